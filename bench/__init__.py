@@ -1,0 +1,1 @@
+"""Benchmarks and experiments. Run them from the checkout, as `python -m bench.NAME`."""

@@ -1,0 +1,1 @@
+"""Private: what `gpuproj bench` and the scripts in bench/ share."""

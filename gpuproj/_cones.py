@@ -1,0 +1,147 @@
+"""The cone class."""
+
+from __future__ import annotations
+
+import copy as copying
+import math
+from typing import Any
+
+from . import _inputs, backends
+from ._errors import ConvergenceWarning, warn
+from ._generators import Generators
+from ._options import Callback, Options
+from ._results import Projection
+from ._scaling import tame
+from ._solve import Job, Side
+from .backends.base import Array
+
+
+def failure_message(result: Projection, options: Options) -> str | None:
+    """Say how many points are not certified and what to try, or return None if all are."""
+    home = backends.home_of(result.converged)
+    with home.active():
+        if result.converged.all():
+            return None
+        failed = ~home.xp.atleast_1d(result.converged)
+        count, worst = int(failed.sum()), float(home.xp.atleast_1d(result.residual)[failed].max())
+        capped = options.max_iter is not None and int(result.iterations.max()) >= options.max_iter
+    single = result.point.dtype == "float32"
+    if capped:
+        advice = "Try a larger max_iter"
+    elif options.tolerance(single) < (1e-6 if single else 1e-13):
+        advice = "Try a larger tol: this one is close to rounding error"
+    elif single:
+        advice = "Try float64 inputs, or a larger tol: float32 may be unable to hold the coefficients"
+    else:
+        advice = "Try a larger tol, or rescale A if the coefficients would overflow or underflow"
+    if options.method != "auto":
+        advice += ', or try method="auto"'
+    return (
+        f"{count} of {failed.size} points did not converge ({result.method}; worst KKT residual {worst:.1e}). "
+        f"The best feasible points are returned. {advice}."
+    )
+
+
+class Cone:
+    """The cone {Ax : x >= 0}. It keeps its Gram matrix and factors between calls.
+
+    A cone can be pickled, and used from several threads at once.
+
+    Parameters
+    ----------
+    A : (m, n) array, sparse matrix or LinearOperator
+        The generators, in columns.
+    device : {None, "cpu", "cuda", "cuda:N", "auto"}
+        Where to compute, unless a call says otherwise. See `project`.
+    copy : bool
+        Keep a copy of A. With False, or for a LinearOperator, A must not change while the cone is in use.
+    """
+
+    def __init__(self, A: Any, device: str | None = None, *, copy: bool = True) -> None:
+        backends.check_device_name(device)
+        matrix = _inputs.matrix(A)
+        if copy and not _inputs.is_linear_operator(matrix):
+            home, sparse = backends.home_of(matrix), _inputs.is_sparse(matrix)
+            with home.active():
+                home.require_memory(0 if sparse else matrix.nbytes, "A copy of A", "Pass copy=False to do without.")
+                matrix = matrix.copy() if sparse else matrix.copy(order="A")
+        self._adopt(Generators(matrix, matrix.shape), device, Side())
+        self._generators.on(self._generators.place(device))  # so that a bad A or device is reported now
+
+    def _adopt(self, generators: Generators, device: str | None, side: Side) -> None:
+        self._generators, self._device, self._side = generators, device, side
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of A: the dimension, and the number of generators."""
+        return self._generators.shape
+
+    def __repr__(self) -> str:
+        view = {Side(): "", Side(False, True): "polar of ", Side(True, True): "dual of "}.get(self._side, "minus ")
+        return f"<{view}Cone with {self.shape[1]} generators in {self.shape[0]} dimensions>"
+
+    def _solve(self, z: Any, options: Options, x0: Any = None, device: str | None = None, name: str = "z",
+               allow_single: bool = True) -> Projection:  # fmt: skip
+        """Project, without warning of points that did not converge."""
+        z = _inputs.real_array(z, name)
+        _inputs.check_points(z.shape, self.shape, name)
+        (m, n), batch = self.shape, z.shape[:-1]
+        single = allow_single and self._generators.single() and _inputs.is_single(z)
+        with backends.home_of(z).active():
+            rows = z.reshape(math.prod(batch), m)
+        job = Job(rows, _inputs.start(x0, (*batch, n)), options, single, self._side, name, one_point=not batch)
+        fields, method = self._generators.solve(job, device or self._device)
+        arrays = [field.reshape(batch + field.shape[1:]) if batch else field[0] for field in fields]
+        return Projection(*arrays, method)  # type: ignore[call-arg]
+
+    def project(self, z: Any, *, method: str = "auto", device: str | None = None, tol: float | None = None,
+                max_iter: int | None = None, x0: Any = None, callback: Callback | None = None,
+                progress: bool = False) -> Projection:  # fmt: skip
+        """Project points z, of shape (m,) or (..., m). The options are those of `gpuproj.project`."""
+        options = Options(method, tol, max_iter, callback, progress)
+        backends.check_device_name(device)
+        if _inputs.is_dask(z):
+            from ._dask import project_lazily
+
+            return project_lazily(self, z, options, x0, device)
+        result = self._solve(z, options, x0, device)
+        if message := failure_message(result, options):
+            warn(message, ConvergenceWarning)
+        return result
+
+    def contains(self, z: Any, *, tol: float | None = None) -> Array:
+        """Return whether each point lies within ``tol * |z|`` of the cone. The default is as for `project`."""
+        if _inputs.is_dask(z):
+            return z.rechunk({-1: -1}).map_blocks(self.contains, tol=tol, drop_axis=z.ndim - 1, dtype=bool)
+        z = _inputs.real_array(z, "z")
+        limit = Options(tol=tol).tolerance(_inputs.is_single(z))
+        options = Options(tol=min(max(limit / 10, 1e-13), 1e-8))
+        result = self._solve(z, options, allow_single=False)
+        home = backends.home_of(z)
+        with home.active():
+            flat = (math.prod(z.shape[:-1]), self.shape[0])
+            _, lengths, exponents = tame(home, z.reshape(flat).astype("float64", copy=False), 1, "z")
+            distances = home.xp.reshape(result.distance, -1)
+            inside = (distances if exponents is None else home.xp.ldexp(distances, -exponents)) <= limit * lengths
+            inside = inside.reshape(z.shape[:-1])[()]
+            result.converged = result.converged | inside  # being near a point of the cone is proof enough
+        if message := failure_message(result, options):
+            warn(message, ConvergenceWarning)
+        return inside
+
+    def _turned(self, negate: bool) -> Cone:
+        turned = copying.copy(self)
+        turned._side = Side(self._side.negated != negate, not self._side.swapped)
+        return turned
+
+    def dual(self) -> Cone:
+        """Return the dual cone {y : A'y >= 0}, which shares this cone's factors.
+
+        Its projections come from Moreau's decomposition, so A is never inverted and may have any shape. Their
+        `coefficients` are ``A.T @ point``: for invertible A, those of the generators ``inv(A.T)``.
+        """
+        return self._turned(negate=True)
+
+    def polar(self) -> Cone:
+        """Return the polar cone {y : A'y <= 0}, the negative of the dual. Its coefficients are ``-A.T @ point``."""
+        return self._turned(negate=False)

@@ -1,0 +1,31 @@
+"""The exceptions and warnings that are gpuproj's own. Bad input raises ValueError or TypeError."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from typing import Any
+
+
+class ConvergenceWarning(UserWarning):
+    """Some points could not be certified. Their `converged` is false."""
+
+
+class ConvergenceError(RuntimeError):
+    """`nnls` could not certify its answer. `result` holds the best one that it found."""
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+class DeviceError(RuntimeError):
+    """The device that was asked for cannot be used."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the caller's line, however deep in the package it arose."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("gpuproj."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

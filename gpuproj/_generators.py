@@ -1,0 +1,79 @@
+"""A matrix as the user gave it, and its operator on each device that has needed one."""
+
+from __future__ import annotations
+
+import threading
+from typing import Any
+
+from . import _inputs, backends
+from ._errors import warn
+from ._solve import Job, Solver
+from .backends.base import Backend, Fields
+from .operators.base import Operator
+from .operators.dense import DenseOperator
+from .operators.matrix_free import MatrixFreeOperator
+from .operators.sparse import SparseOperator
+
+_WORTH_MOVING = 2e7  # entries of A times points. An estimate: `gpuproj bench` measures it for a given machine
+_MATERIALISE_UP_TO = 512  # generators of a LinearOperator
+
+
+class Generators:
+    def __init__(self, matrix: Any, shape: tuple[int, int]) -> None:
+        self.matrix, self.shape = matrix, (int(shape[0]), int(shape[1]))
+        self._operators: dict[Backend, Operator] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.matrix, self.shape)
+
+    def single(self) -> bool:
+        return _inputs.is_single(self.matrix)
+
+    def work(self) -> float:
+        """Return the multiply-adds in one product with A."""
+        if _inputs.is_linear_operator(self.matrix):
+            return 0  # it runs where it lives, so nothing is gained by moving
+        return float(self.matrix.size)
+
+    def _build(self, backend: Backend) -> Operator:
+        if _inputs.is_sparse(self.matrix):
+            return SparseOperator(backend, self.matrix)
+        if not _inputs.is_linear_operator(self.matrix):
+            return DenseOperator(backend, self.matrix)
+        operator, (m, n) = MatrixFreeOperator(backend, self.matrix), self.shape
+        return DenseOperator(backend, operator.materialise()) if n <= _MATERIALISE_UP_TO and m <= 1 << 14 else operator
+
+    def on(self, backend: Backend) -> Operator:
+        with self._lock, backend.active():
+            if backend not in self._operators:
+                operator = self._build(backend)
+                backend.synchronize()  # another thread may read it on another stream
+                self._operators[backend] = operator
+            return self._operators[backend]
+
+    def place(self, device: str | None, z: Any = None) -> Backend:
+        """Return where to compute. Without a device: on A's GPU, or else on z's, or else on the CPU."""
+        if device not in (None, "auto"):
+            return backends.named(str(device))
+        for home in map(backends.home_of, (self.matrix, z)):
+            if home is not backends.CPU:
+                return home
+        if device == "auto" and z is not None and self.work() * len(z) >= _WORTH_MOVING:
+            return backends.working_gpu() or backends.CPU
+        return backends.CPU
+
+    def solver(self, operator: Operator, job: Job) -> Solver:
+        return Solver(operator, job)
+
+    def solve(self, job: Job, device: str | None) -> tuple[Fields, str]:
+        backend = self.place(device, job.z)
+        try:
+            return self.solver(self.on(backend), job).run()
+        except MemoryError as error:
+            if device != "auto" or backend is backends.CPU:
+                raise
+            warn(f"{error} Falling back to the CPU.", RuntimeWarning)
+        with self._lock:
+            self._operators.pop(backend, None)
+        return self.solver(self.on(backends.CPU), job).run()

@@ -1,0 +1,133 @@
+"""Turns what users pass into arrays, or says what is wrong with it."""
+
+from __future__ import annotations
+
+import numbers
+import sys
+from typing import Any
+
+import numpy as np
+
+from . import backends
+from .backends.base import Array
+
+_DLPACK_CUDA = (2, 13)  # device and managed memory
+
+
+def is_sparse(value: Any) -> bool:
+    modules = (sys.modules.get(name) for name in ("scipy.sparse", "cupyx.scipy.sparse"))
+    return any(module.issparse(value) for module in modules if module)
+
+
+def is_linear_operator(value: Any) -> bool:
+    return all(hasattr(value, name) for name in ("matvec", "rmatvec", "shape"))
+
+
+def is_dask(value: Any) -> bool:
+    module = sys.modules.get("dask.array")
+    return module is not None and isinstance(value, module.Array)
+
+
+def check_real(dtype: Any, name: str) -> None:
+    kind = np.dtype(dtype).kind
+    if kind not in "fiub":
+        what = {"c": "complex numbers", "U": "text", "S": "text", "T": "text"}.get(kind, f"values of type {dtype}")
+        raise TypeError(f"{name} must hold real numbers, not {what}")
+
+
+def not_finite(name: str) -> ValueError:
+    return ValueError(f"{name} contains NaN or infinity")
+
+
+def _device_array(value: Any) -> Array | None:
+    """Return a CuPy view of GPU memory, or None if the value lives on the host."""
+    by_interface = hasattr(value, "__cuda_array_interface__")
+    if not by_interface and not (hasattr(value, "__dlpack_device__") and value.__dlpack_device__()[0] in _DLPACK_CUDA):
+        return None
+    backends.gpu_count()
+    cupy = sys.modules["cupy"]
+    if isinstance(value, cupy.ndarray):
+        return value
+    return cupy.asarray(value) if by_interface else cupy.from_dlpack(value)
+
+
+def _host_array(value: Any, name: str) -> Array:
+    rows = value if isinstance(value, list | tuple) else [value]
+    if any(isinstance(row, np.ma.MaskedArray) and np.ma.is_masked(row) for row in rows):
+        raise ValueError(f"{name} has masked entries: fill or remove them first")
+    if hasattr(value, "__dlpack__") and not hasattr(value, "__array__"):
+        return np.from_dlpack(value)
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from None
+    if array.dtype != object:
+        return array
+    for item in array.flat:  # astype would read the text "1" as a number and None as NaN
+        if not isinstance(item, numbers.Number | np.bool_) or isinstance(item, complex | np.complexfloating):
+            raise TypeError(f"{name} must hold real numbers, but holds {item!r:.60} ({type(item).__name__})")
+    try:
+        return array.astype(np.float64)
+    except OverflowError:
+        raise ValueError(f"{name} holds a number too large for float64") from None
+
+
+def real_array(value: Any, name: str) -> Array:
+    """Return a NumPy or CuPy array of real numbers, without a copy where possible. Finiteness is checked later."""
+    if type(value) is np.ndarray and value.dtype != object:
+        array = value
+    elif is_sparse(value):
+        raise TypeError(f"{name} must be a dense array, not a sparse one: call its toarray()")
+    elif (array := _device_array(value)) is None:
+        array = _host_array(value, name)
+    check_real(array.dtype, name)
+    return array
+
+
+def is_single(array: Any) -> bool:
+    """Return whether the type is float32, in either byte order."""
+    return np.dtype(getattr(array, "dtype", None)).char == "f"
+
+
+def matrix(value: Any, name: str = "A") -> Any:
+    """Return a 2-D array, a sparse matrix or a LinearOperator."""
+    if type(value) is not np.ndarray and (is_sparse(value) or is_linear_operator(value)):
+        check_real(getattr(value, "dtype", None), name)
+    else:
+        value = real_array(value, name)
+    if len(value.shape) != 2:
+        raise ValueError(f"{name} must be a 2-D matrix, but has shape {value.shape}")
+    return value
+
+
+def check_points(
+    shape: tuple[int, ...], matrix_shape: tuple[int, int], name: str = "z", matrix_name: str = "A"
+) -> None:
+    m, n = matrix_shape
+    if shape and shape[-1] == m:
+        return
+    hint = ""
+    if len(shape) >= 2 and shape[-2] == m:
+        hint = f" {name} looks transposed: points go in rows, so pass {name}.T."
+    elif shape and shape[-1] == n:
+        hint = f" {matrix_name} looks transposed: generators go in columns."
+    raise ValueError(
+        f"{name} must have shape ({m},) or (..., {m}) to match {matrix_name} of shape {matrix_shape}, "
+        f"but has shape {shape}.{hint}"
+    )
+
+
+def start(x0: Any, shape: tuple[int, ...]) -> Array | None:
+    """Return starting coefficients as a row for each point of a result whose coefficients have this shape."""
+    if x0 is None:
+        return None
+    array = real_array(getattr(x0, "coefficients", x0), "x0")
+    if array.shape not in (shape, shape[-1:]):
+        allowed = " or ".join(map(str, dict.fromkeys([shape, shape[-1:]])))
+        raise ValueError(f"x0 must have shape {allowed}, but has shape {array.shape}")
+    home = backends.home_of(array)
+    with home.active():
+        if not home.xp.isfinite(array).all():
+            raise not_finite("x0")
+        rows = int(np.prod(shape[:-1]))
+        return home.xp.broadcast_to(array, (rows, shape[-1])) if array.ndim == 1 else array.reshape(rows, shape[-1])

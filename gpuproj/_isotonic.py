@@ -1,0 +1,88 @@
+"""Isotonic regression by pooling adjacent violators."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from . import _inputs, backends
+from ._results import IsotonicResult
+from .backends.base import Array, Backend
+
+
+def _without_exponent(backend: Backend, rows: Array) -> tuple[Array, Array]:
+    exponents = backend.xp.frexp(abs(rows).max(axis=1))[1][:, None]
+    return backend.xp.ldexp(rows, -exponents), exponents
+
+
+def _checked_weights(backend: Backend, weights: Array) -> Array:
+    least, most = float(weights.min()), float(weights.max())
+    if not (math.isfinite(least) and math.isfinite(most)):
+        raise _inputs.not_finite("weights")
+    if least <= 0:
+        raise ValueError(f"weights must be strictly positive, but the smallest is {least}")
+    if 1e-30 < least and most < 1e30:
+        return weights
+    weights, _ = _without_exponent(backend, weights)
+    if float(weights.min()) < 1e-290:
+        raise ValueError("weights must not differ by a factor of more than 1e290 within a row")
+    return weights
+
+
+def fit_rows(backend: Backend, y: Array, weights: Array | None, increasing: bool) -> Array:
+    """Return the isotonic fit of each row of a float64 array, rescaling if the sums would leave the range."""
+    if weights is None:
+        fit, finite = backend.pool_violators(y, None, increasing)
+        if finite:
+            return fit
+    if not backend.xp.isfinite(y).all():
+        raise _inputs.not_finite("y")
+    y, exponents = _without_exponent(backend, y)
+    return backend.xp.ldexp(backend.pool_violators(y, weights, increasing)[0], exponents)
+
+
+def isotonic_regression(y: Any, weights: Any = None, increasing: bool = True, *,
+                        device: str | None = None) -> IsotonicResult:  # fmt: skip
+    """Fit a monotone sequence to y, along its last axis, by weighted least squares in linear time.
+
+    Parameters
+    ----------
+    y : (..., m) array
+    weights : (m,) or (..., m) array, optional
+        Strictly positive.
+    increasing : bool
+    device : str, optional
+        As for `project`. Host data is not worth moving, so "auto" leaves it there.
+
+    Returns
+    -------
+    IsotonicResult
+        `x` is the fit: float32 if y is, and otherwise float64.
+    """
+    backends.check_device_name(device)
+    y = _inputs.real_array(y, "y")
+    shape, home = y.shape or (1,), backends.home_of(y)
+    if weights is not None:
+        weights = _inputs.real_array(weights, "weights")
+        if (weights.shape or (1,)) not in (shape, shape[-1:]):
+            raise ValueError(
+                f"weights must have the shape of y, {shape}, or of its last axis, but has shape {weights.shape}"
+            )
+    backend = home if home is not backends.CPU else backends.home_of(weights)
+    if device not in (None, "auto"):
+        backend = backends.named(str(device))
+    dtype = "float32" if _inputs.is_single(y) else "float64"
+    if not y.size:
+        with home.active():
+            return IsotonicResult(home.xp.empty(shape, dtype))
+
+    def rows(array: Array) -> Array:
+        return backend.xp.ascontiguousarray(backend.asarray(array), "float64").reshape(-1, shape[-1])
+
+    with backend.active():
+        weights = None if weights is None else _checked_weights(backend, rows(weights))
+        fit = fit_rows(backend, rows(y), weights, bool(increasing)).astype(dtype, copy=False).reshape(shape)
+        if home is not backend:
+            backend.synchronize()
+    with home.active():
+        return IsotonicResult(home.asarray(fit))

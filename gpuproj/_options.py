@@ -1,0 +1,54 @@
+"""The options of a projection, checked once."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ._results import Iterate
+from .methods.auto import METHODS
+
+DEFAULT_TOL = 1e-8
+DEFAULT_SINGLE_TOL = 1e-3
+Callback = Callable[[Iterate], Any]
+
+
+@dataclass(frozen=True, slots=True)
+class Options:
+    method: str = "auto"
+    tol: float | None = None
+    max_iter: int | None = None
+    callback: Callback | None = None
+    progress: bool = False
+    scipy_pivots: bool = False
+    """Pivot as scipy.optimize.nnls does, so as to need no more iterations than it."""
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.method, str):
+            raise TypeError(f"method must be a string, not {type(self.method).__name__}")
+        if self.method not in METHODS:
+            raise ValueError(f"unknown method {self.method!r}: use one of {', '.join(map(repr, METHODS))}")
+        if self.tol is not None:
+            if isinstance(self.tol, bool) or not isinstance(self.tol, numbers.Real):
+                raise TypeError(f"tol must be a number or None, not {type(self.tol).__name__}")
+            if not 0 <= float(self.tol) < float("inf"):
+                raise ValueError(f"tol must be finite and not negative, but is {self.tol}")
+        if self.max_iter is not None:
+            check_count(self.max_iter, "max_iter")
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be callable or None, not {type(self.callback).__name__}")
+
+    def tolerance(self, single: bool) -> float:
+        if self.tol is None:
+            return DEFAULT_SINGLE_TOL if single else DEFAULT_TOL
+        return float(self.tol)
+
+
+def check_count(value: object, name: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
+    if int(value) < 0:
+        raise ValueError(f"{name} must not be negative, but is {value}")
+    return int(value)

@@ -1,0 +1,97 @@
+"""What the public functions return."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .backends.base import Array
+
+PROJECTION_ARRAYS = ("point", "polar", "coefficients", "distance", "residual", "converged", "iterations")
+
+
+@dataclass(eq=False, slots=True)
+class Projection:
+    """The projection of points z, of shape (..., m), onto a cone with n generators.
+
+    Attributes
+    ----------
+    point, polar : (..., m) array
+        Moreau's two parts: the nearest point of the cone, and ``z - point``.
+    coefficients : (..., n) array
+        Nonnegative, with ``point = A @ coefficients``.
+    distance : (...) array
+        ``|z - point|``.
+    residual : (...) array
+        The KKT residual, recomputed from A, for unit generators and a unit z.
+    converged : (...) array of bool
+        Whether `point` is certified to lie within ``tol * |z|`` of the projection.
+    iterations : (...) array of int
+        Steps and pivots, summed over the methods that ran.
+    method : str
+        The methods that ran, in order, joined by "+".
+    """
+
+    point: Array
+    polar: Array
+    coefficients: Array
+    distance: Array
+    residual: Array
+    converged: Array
+    iterations: Array
+    method: str
+
+
+@dataclass(eq=False, slots=True)
+class Iterate:
+    """What a callback receives after a step.
+
+    Attributes
+    ----------
+    method : str
+        The method that took the step.
+    iteration : int
+        Steps taken so far on this chunk of points.
+    indices : (k,) array of int
+        The points that took it, as rows of ``z.reshape(-1, m)``.
+    coefficients : (k, n) array
+    residual : (k,) array
+        As in `Projection`. For a single point these three have no leading axis.
+    """
+
+    method: str
+    iteration: int
+    indices: Array
+    coefficients: Array
+    residual: Array
+
+
+@dataclass(eq=False, slots=True)
+class QPResult:
+    """The solution of a nonnegative QP or an LCP, for b of shape (..., n).
+
+    Attributes
+    ----------
+    x, y : (..., n) array
+        The solution, which is nonnegative, and ``y = Qx + b``.
+    objective : (...) array
+        ``x'Qx / 2 + b'x``.
+    residual : (...) array
+        The scale-free KKT residual, recomputed from Q and b.
+    converged, iterations, method
+        As in `Projection`.
+    """
+
+    x: Array
+    y: Array
+    objective: Array
+    residual: Array
+    converged: Array
+    iterations: Array
+    method: str
+
+
+@dataclass(eq=False, slots=True)
+class IsotonicResult:
+    """An isotonic regression. `x` holds the fitted values and has the shape of y."""
+
+    x: Array

@@ -1,0 +1,32 @@
+"""Brings vectors of any magnitude into the range where their squares are safe, without rounding them."""
+
+from __future__ import annotations
+
+from ._inputs import not_finite
+from .backends.base import Array, Backend
+
+
+def tame(backend: Backend, array: Array, axis: int, name: str) -> tuple[Array, Array, Array | None]:
+    """Return the array, the lengths of its vectors along `axis`, and the powers of two taken out of them.
+
+    The powers are None, and the array is not copied, unless some vector is extreme.
+    """
+    xp = backend.xp
+    limit = 1e16 if array.dtype == "float32" else 1e120
+    squares = backend.squares(array, axis)
+    if not array.size or ((squares > 1 / limit) & (squares < limit)).all():
+        return array, xp.sqrt(squares), None
+    peaks = xp.maximum(array.max(axis=axis), -array.min(axis=axis))
+    if not (xp.isfinite(peaks) & ~xp.isnan(squares)).all():
+        raise not_finite(name)
+    if ((peaks == 0) | ((squares > 1 / limit) & (squares < limit))).all():
+        return array, xp.sqrt(squares), None
+    backend.require_memory(array.nbytes, f"Rescaling {name}")
+    exponents = xp.frexp(peaks)[1]
+    array = xp.ldexp(array, -xp.expand_dims(exponents, axis))
+    return array, xp.sqrt(backend.squares(array, axis)), exponents
+
+
+def reciprocal(backend: Backend, lengths: Array) -> Array:
+    """Return 1 / lengths, with 1 for a zero vector."""
+    return 1 / backend.xp.where(lengths > 0, lengths, 1.0)

@@ -1,0 +1,86 @@
+"""Private: finds the backend for a device name or an array. CuPy is imported only when a GPU is wanted."""
+
+from __future__ import annotations
+
+import functools
+import re
+import sys
+from typing import Any
+
+from .._errors import DeviceError
+from .base import Array, Backend
+from .cpu.backend import CpuBackend
+
+CPU = CpuBackend()
+_INSTALL = 'Install the "cuda13" or "cuda12" extra of gpuproj, whichever matches the driver (see nvidia-smi)'
+
+
+def check_device_name(device: object) -> None:
+    if device is None:
+        return
+    if not isinstance(device, str):
+        raise TypeError(f"device must be a string or None, not {type(device).__name__}")
+    if not re.fullmatch(r"cpu|auto|cuda(:[0-9]+)?", device):
+        raise ValueError(f'unknown device {device!r}: use "cpu", "cuda", "cuda:N", "auto" or None')
+
+
+def gpu_count() -> int:
+    """Return the number of GPUs, which is at least one, or raise DeviceError saying what is missing."""
+    try:
+        import cupy
+    except ImportError as error:
+        cause = "is not installed" if error.name == "cupy" else f"does not load ({error})"
+        raise DeviceError(f'device "cuda" needs CuPy, which {cause}. {_INSTALL}, e.g. cupy-cuda13x[ctk].') from None
+    try:
+        count = cupy.cuda.runtime.getDeviceCount()
+    except RuntimeError as error:
+        count, detail = 0, f" ({error})"
+    else:
+        detail = ""
+    if not count:
+        raise DeviceError(
+            f'device "cuda" needs an NVIDIA GPU and its driver: CuPy is installed but finds none{detail}. '
+            'Install or update the NVIDIA driver, or use device="cpu".'
+        )
+    return int(count)
+
+
+@functools.cache
+def _gpu(index: int) -> Backend:
+    from .cuda.backend import CudaBackend
+
+    try:
+        return CudaBackend(index)
+    except (ImportError, RuntimeError, OSError) as error:
+        raise DeviceError(f"CuPy sees a GPU but cannot use the CUDA libraries ({error}). {_INSTALL}.") from error
+
+
+def named(device: str) -> Backend:
+    """Return the backend for "cpu", "cuda" or "cuda:N"."""
+    if device == "cpu":
+        return CPU
+    count = gpu_count()
+    index = int(device[5:]) if ":" in device else sys.modules["cupy"].cuda.runtime.getDevice()
+    if index >= count:
+        raise DeviceError(f'device "{device}" does not exist: this machine has cuda:0 to cuda:{count - 1}')
+    return _gpu(index)
+
+
+def working_gpu() -> Backend | None:
+    try:
+        return named("cuda")
+    except DeviceError:
+        return None
+
+
+def home_of(array: Any) -> Backend:
+    """Return the backend on which an array, a sparse matrix or a LinearOperator lives."""
+    cupy = sys.modules.get("cupy")
+    if cupy is None:
+        return CPU
+    if isinstance(array, cupy.ndarray):
+        return _gpu(array.device.id)
+    if any(kind.__module__.startswith("cupyx.") for kind in type(array).__mro__):
+        data: Array = getattr(array, "data", None)
+        return home_of(data) if isinstance(data, cupy.ndarray) else named("cuda")
+    return CPU

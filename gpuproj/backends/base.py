@@ -1,0 +1,205 @@
+"""The shim: what a method may ask of a device. Points are rows, and all arrays are C-ordered unless stated."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, TypeAlias
+
+Array: TypeAlias = Any
+"""A NumPy or a CuPy array."""
+
+EPS = 2.0**-52
+
+
+class Fields(NamedTuple):
+    """The arrays of a result for k points, which solvers fill in place."""
+
+    point: Array
+    polar: Array
+    coefficients: Array
+    distance: Array
+    residual: Array
+    converged: Array
+    iterations: Array
+
+
+class PicardState(NamedTuple):
+    """What the x+ step updates in place."""
+
+    x: Array
+    gradient: Array
+    direction: Array
+    """(k, n): the step on trial, times the column scale, in the precision of the products."""
+    curvature: Array
+    """(k, n): A'A times `direction`."""
+    control: Array
+    """(k, 3): the step length, how far the objective may rise, and the last short Barzilai-Borwein length."""
+    gap: Array
+
+
+class PointJob(NamedTuple):
+    """A cone and the settings for a solver that takes each point to the end by itself."""
+
+    columns: Array
+    """(n, m): the generators, at unit length, in rows."""
+    gram: Array
+    """(n, n), or empty to have its rows computed as they are needed."""
+    scale: Array
+    """(n,): the factor from coefficients of unit generators to those that are returned."""
+    tol: float
+    max_steps: int
+    warm: bool
+    """Start from the coefficients that the output holds, which are those of unit generators."""
+    single: bool
+    """Round the coefficients to float32 before the answer is measured."""
+
+
+class Backend(ABC):
+    """One device. `xp` is its array module, for everything that NumPy and CuPy spell alike."""
+
+    name: str
+    xp: Any
+    check_interval: int
+    """Cheap steps to take between looks at their progress."""
+    chunk_bytes: int
+    """The size of the points and coefficients that are worked on at once."""
+    one_by_one_from: int
+    """The number of generators from which faces are factored singly, not as a batch."""
+
+    @abstractmethod
+    def active(self) -> AbstractContextManager[Any]:
+        """Return a context in which new work goes to this device."""
+
+    @abstractmethod
+    def asarray(self, array: Array, dtype: Any = None) -> Array:
+        """Return the array on this device, copying only if it has to."""
+
+    @abstractmethod
+    def free_bytes(self) -> int: ...
+
+    @abstractmethod
+    def synchronize(self) -> None: ...
+
+    def require_memory(self, size: int, purpose: str, advice: str = "") -> None:
+        """Refuse work that cannot fit. Small requests are let through, since asking has a cost."""
+        if size > 1 << 26 and size > (free := self.free_bytes()):
+            raise MemoryError(
+                f"{purpose} needs {format_bytes(size)} on {self.name}, which has {format_bytes(free)} free. {advice}"
+            )
+
+    # Linear algebra
+
+    @abstractmethod
+    def matmul(self, rows: Array, matrix: Array, out: Array = None) -> Array:
+        """Return rows @ matrix. The matrix may be in either order."""
+
+    def normal_product(self, matrix: Array, rows: Array, out: Array) -> None:
+        """Set out to rows @ A'A."""
+        self.matmul(self.matmul(rows, matrix.T), matrix, out)
+
+    @abstractmethod
+    def gram(self, matrix: Array) -> Array:
+        """Return A'A in float64."""
+
+    @abstractmethod
+    def squares(self, matrix: Array, axis: int) -> Array:
+        """Return the sums of squares along an axis, in float64, without a temporary."""
+
+    @abstractmethod
+    def dots(self, a: Array, b: Array) -> Array:
+        """Return the scalar product of each row of a with the same row of b."""
+
+    @abstractmethod
+    def cholesky(self, matrix: Array) -> Array | None:
+        """Return a factor whose lower triangle is L, or None on failure. The symmetric matrix is overwritten."""
+
+    @abstractmethod
+    def cholesky_solve(self, factor: Array, rows: Array) -> Array:
+        """Solve for each row, in place, and return the rows."""
+
+    @abstractmethod
+    def triangular_solve(self, factor: Array, rows: Array) -> Array:
+        """Return the solution of L x = row for each row."""
+
+    @abstractmethod
+    def eigenvalues(self, matrix: Array) -> Array:
+        """Return those of a symmetric matrix, in ascending order."""
+
+    @abstractmethod
+    def principal_block(self, matrix: Array, index: Array) -> Array:
+        """Return the rows and columns `index` of a symmetric matrix, as far as `cholesky` reads them."""
+
+    @abstractmethod
+    def solve_faces(self, gram: Array, faces: Array, rows: Array) -> Array:
+        """Solve each point's block of the Gram matrix by Cholesky: zero off the face, NaN where that fails."""
+
+    @abstractmethod
+    def solve_tridiagonal(self, shift: float, factor: float, rows: Array) -> Array:
+        """Solve (B'B + shift I) x = factor * row for the paper's bidiagonal B. The rows may be overwritten."""
+
+    @abstractmethod
+    def tridiagonal_product(self, rows: Array, out: Array) -> None:
+        """Set out to rows @ B'B."""
+
+    @abstractmethod
+    def csr(self, matrix: Any) -> Any:
+        """Return a canonical float64 CSR copy, on this device, of any sparse matrix."""
+
+    @abstractmethod
+    def sparse_product(self, matrix: Any, rows: Array, out: Array = None) -> Array:
+        """Return rows @ matrix.T for a CSR matrix."""
+
+    # Fused steps. Each leaves in `gap` partial sums, a row for each point, of how far it has to go.
+
+    @abstractmethod
+    def new_gap(self, points: int, length: int) -> Array: ...
+
+    @abstractmethod
+    def tally(self, gap: Array, aim: Array) -> tuple[Array, int, float]:
+        """Return which points have sum(gap) <= aim**2 or NaN, their number, and the others' mean log10 sqrt(sum)."""
+
+    @abstractmethod
+    def picard_step(self, state: PicardState, scale: Array, tuned: bool) -> None:
+        """Take the step on trial, shortened if need be, and propose the next. The gap is the squared residual."""
+
+    @abstractmethod
+    def picard2_step(self, solved: Array, u: Array, b: Array, rhs: Array, gap: Array, shift: float,
+                     relaxation: float) -> None:  # fmt: skip
+        """Move u towards 2 solved - |u| and set rhs to shift |u| + b. The gap is the squared length of the move."""
+
+    @abstractmethod
+    def face_update(self, x: Array, y: Array, slack: Array, face: Array, u: Array, gap: Array) -> None:
+        """Set u to x on the face and -y off it, and flip where x < -slack[:, 0] or y < -slack[:, 1].
+
+        The gap counts the flips.
+        """
+
+    @abstractmethod
+    def kkt_residual(self, x: Array, gradient: Array) -> Array:
+        """Return the length of each projected gradient."""
+
+    # Solvers that take each point to the end.
+
+    @abstractmethod
+    def active_set(self, job: PointJob, z: Array, out: Fields) -> None:
+        """Fill all of `out`, which is float64, for points z of any real type and layout."""
+
+    @abstractmethod
+    def qr_active_set(self, columns: Array, priority: Array, z: Array, x: Array, max_steps: int) -> tuple[Array, Array]:
+        """Improve x in place, for unit points z. Return which points were finished, and their pivots."""
+
+    @abstractmethod
+    def pool_violators(self, y: Array, weights: Array | None, increasing: bool) -> tuple[Array, bool]:
+        """Return the isotonic fit of each float64 row, and whether all of it is finite.
+
+        The weights are None, one row for all, or a row for each.
+        """
+
+
+def format_bytes(size: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB"):
+        if size < 1000:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:,.1f} TB"

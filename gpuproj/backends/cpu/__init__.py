@@ -1,0 +1,1 @@
+"""Private: the backend on NumPy, SciPy and Numba."""

@@ -1,0 +1,178 @@
+"""The CPU backend. Kernels are imported where they are used, so that Numba loads only when it is needed."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+
+from ..base import Array, Backend, Fields, PicardState, PointJob
+from . import memory, threads
+
+_ONE_PASS_FROM = 1 << 18  # entries of A; a smaller matrix stays in cache between two products
+
+
+class CpuBackend(Backend):
+    name = "cpu"
+    xp = np
+    check_interval = 1
+    chunk_bytes = 1 << 21
+    one_by_one_from = 500
+
+    def active(self) -> AbstractContextManager[Any]:
+        # Overflow and NaN are looked for where they matter; a GPU does not warn of them either.
+        return np.errstate(all="ignore")
+
+    def asarray(self, array: Array, dtype: Any = None) -> Array:
+        return np.asarray(array if isinstance(array, np.ndarray) else array.get(order="A"), dtype)
+
+    def free_bytes(self) -> int:
+        return memory.available_bytes()
+
+    def synchronize(self) -> None:
+        pass
+
+    def matmul(self, rows: Array, matrix: Array, out: Array = None) -> Array:
+        from . import blas
+
+        return blas.matmul(rows, matrix, out)
+
+    def normal_product(self, matrix: Array, rows: Array, out: Array) -> None:
+        if len(rows) > 2 or matrix.size < _ONE_PASS_FROM or not matrix.flags.c_contiguous:
+            super().normal_product(matrix, rows, out)
+            return
+        from .products import normal_product
+
+        for row, result in zip(rows, out, strict=True):
+            normal_product(matrix, row, result)
+
+    def gram(self, matrix: Array) -> Array:
+        from . import blas
+
+        return blas.gram(matrix)
+
+    def squares(self, matrix: Array, axis: int) -> Array:
+        return np.einsum("ij,ij->" + "ji"[axis], matrix, matrix, dtype=np.float64)
+
+    def dots(self, a: Array, b: Array) -> Array:
+        return np.einsum("ij,ij->i", a, b)
+
+    def cholesky(self, matrix: Array) -> Array | None:
+        from . import blas
+
+        return blas.cholesky(matrix)
+
+    def cholesky_solve(self, factor: Array, rows: Array) -> Array:
+        from . import blas
+
+        return blas.cholesky_solve(factor, rows)
+
+    def triangular_solve(self, factor: Array, rows: Array) -> Array:
+        from . import blas
+
+        return blas.triangular_solve(factor, rows)
+
+    def eigenvalues(self, matrix: Array) -> Array:
+        from . import blas
+
+        return blas.eigenvalues(matrix)
+
+    def principal_block(self, matrix: Array, index: Array) -> Array:
+        from .faces import gather_lower
+
+        block = np.empty((len(index), len(index)))
+        gather_lower(matrix, index, block)
+        return block
+
+    def solve_faces(self, gram: Array, faces: Array, rows: Array) -> Array:
+        from .faces import solve_faces
+
+        out = np.zeros_like(rows)
+        threads.share(
+            lambda part, _: solve_faces(gram, faces[part], rows[part], out[part]), len(rows), len(gram) ** 3 / 30
+        )
+        return out
+
+    def solve_tridiagonal(self, shift: float, factor: float, rows: Array) -> Array:
+        from .monotone import solve_tridiagonal
+
+        threads.share(lambda part, _: solve_tridiagonal(shift, factor, rows[part]), len(rows), 10 * rows.shape[1])
+        return rows
+
+    def tridiagonal_product(self, rows: Array, out: Array) -> None:
+        np.subtract(rows[:, 1:], rows[:, :-1], out=out[:, 1:])
+        out[:, 0] = rows[:, 0]
+        out[:, :-1] -= out[:, 1:]
+
+    def csr(self, matrix: Any) -> Any:
+        import scipy.sparse
+
+        copy = scipy.sparse.csr_array((matrix if scipy.sparse.issparse(matrix) else matrix.get()).astype(np.float64))
+        copy.sum_duplicates()
+        return copy
+
+    def sparse_product(self, matrix: Any, rows: Array, out: Array = None) -> Array:
+        from .products import sparse_product
+
+        out = np.empty((len(rows), matrix.shape[0])) if out is None else out
+        sparse_product(matrix, rows, out)
+        return out
+
+    def new_gap(self, points: int, length: int) -> Array:
+        return np.full((points, 1), np.inf)
+
+    def tally(self, gap: Array, aim: Array) -> tuple[Array, int, float]:
+        from .steps import tally
+
+        done = np.empty(len(gap), np.bool_)
+        return (done, *tally(gap, aim, done))
+
+    def picard_step(self, state: PicardState, scale: Array, tuned: bool) -> None:
+        from .steps import picard_step
+
+        picard_step(*state, scale, tuned)
+
+    def picard2_step(self, solved: Array, u: Array, b: Array, rhs: Array, gap: Array, shift: float,
+                     relaxation: float) -> None:  # fmt: skip
+        from .steps import picard2_step
+
+        picard2_step(solved, u, b, rhs, gap, u.dtype.type(shift), u.dtype.type(relaxation))
+
+    def face_update(self, x: Array, y: Array, slack: Array, face: Array, u: Array, gap: Array) -> None:
+        from .steps import face_update
+
+        face_update(x, y, slack, face, u, gap)
+
+    def kkt_residual(self, x: Array, gradient: Array) -> Array:
+        from .steps import kkt_residual
+
+        residual = np.empty(len(x))
+        kkt_residual(x, gradient, residual)
+        return residual
+
+    def active_set(self, job: PointJob, z: Array, out: Fields) -> None:
+        from .active_set import solve_points
+
+        def solve(part: slice, stop: Array) -> None:
+            out.polar[part] = z[part]  # converts any type and layout while the part is in cache
+            solve_points(*job, stop, *(field[part] for field in out))
+
+        n, m = job.columns.shape
+        threads.share(solve, len(z), 1e4 + 4 * m * n + n * min(m, n) ** 2)
+
+    def qr_active_set(self, columns: Array, priority: Array, z: Array, x: Array, max_steps: int) -> tuple[Array, Array]:
+        from .qr_active_set import solve_points
+
+        finished, steps = np.zeros(len(z), np.bool_), np.zeros(len(z), np.int64)
+
+        def solve(part: slice, stop: Array) -> None:
+            solve_points(columns, priority, max_steps, stop, z[part], x[part], finished[part], steps[part])
+
+        threads.share(solve, len(z), 1e3 + 3 * columns.size * min(columns.shape))
+        return finished, steps
+
+    def pool_violators(self, y: Array, weights: Array | None, increasing: bool) -> tuple[Array, bool]:
+        from .monotone import pool_violators
+
+        return pool_violators(y, weights, increasing)

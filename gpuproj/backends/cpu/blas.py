@@ -1,0 +1,74 @@
+"""Dense linear algebra on SciPy's BLAS alone: NumPy ships a second one, and their idle threads compete."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import blas, eigvalsh, lapack
+
+from ..base import Array
+from . import threads
+
+_PANEL_FLOPS = 1e10  # these wrappers hold the GIL, so Ctrl-C waits for a whole call
+
+
+def _routine(module: Any, name: str, array: Array) -> Any:
+    return getattr(module, ("s" if array.dtype == np.float32 else "d") + name)
+
+
+def matmul(rows: Array, matrix: Array, out: Array = None) -> Array:
+    if out is None:
+        out = np.empty((len(rows), matrix.shape[1]), rows.dtype)
+    if not (out.size and rows.size):
+        out[...] = 0
+        return out
+    transposed = not matrix.flags.c_contiguous
+    operand = matrix if transposed else matrix.T
+    if len(rows) == 1:
+        _routine(blas, "gemv", rows)(1, operand, rows[0], y=out[0], trans=transposed, overwrite_y=True)
+    else:
+        _routine(blas, "gemm", rows)(1, operand, rows.T, c=out.T, trans_a=transposed, overwrite_c=True)
+    return out
+
+
+def gram(matrix: Array) -> Array:
+    m, n = matrix.shape
+    product = np.zeros((n, n))
+    height = max(32, min(int(_PANEL_FLOPS / n**2), (1 << 23) // n))
+    for start in range(0, m, height):
+        panel = matrix[start : start + height].astype(np.float64, copy=False)
+        by_columns = panel.flags.f_contiguous
+        blas.dsyrk(1, panel if by_columns else panel.T, beta=1, c=product.T, trans=by_columns, overwrite_c=True)
+    for start in range(0, n, 128):  # mirror the lower triangle, in strips that stay in cache
+        end = start + 128
+        corner = product[start:end, start:end]
+        corner += np.tril(corner, -1).T
+        product[start:end, end:] = product[end:, start:end].T
+    return product
+
+
+def cholesky(matrix: Array) -> Array | None:
+    """Factor the lower triangle of a C-ordered matrix, which LAPACK sees as an upper one."""
+    potrf = _routine(lapack, "potrf", matrix)
+    factor, failed = threads.interruptibly(lambda: potrf(matrix.T, clean=False, overwrite_a=True), len(matrix) ** 3 / 6)
+    return None if failed or not np.isfinite(factor.diagonal()).all() else factor.T
+
+
+def cholesky_solve(factor: Array, rows: Array) -> Array:
+    if len(rows) > 2:
+        _routine(lapack, "potrs", rows)(factor.T, rows.T, overwrite_b=True)
+        return rows
+    trsv = _routine(blas, "trsv", rows)  # for one vector, three times as fast as potrs
+    for row in rows:
+        trsv(factor.T, row, trans=1, overwrite_x=True)
+        trsv(factor.T, row, overwrite_x=True)
+    return rows
+
+
+def triangular_solve(factor: Array, rows: Array) -> Array:
+    return _routine(blas, "trsm", rows)(1, factor.T, rows.T, trans_a=1).T
+
+
+def eigenvalues(matrix: Array) -> Array:
+    return eigvalsh(matrix, driver="evd", check_finite=False)

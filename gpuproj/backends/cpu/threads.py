@@ -1,0 +1,80 @@
+"""Runs compiled kernels, which release the GIL, on all cores.
+
+Numba's own threading layers are either unsafe under concurrent callers or unsafe after a fork,
+and none lets Ctrl-C through.
+"""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import TypeVar
+
+import numpy as np
+
+from ..base import Array
+
+T = TypeVar("T")
+
+_WORTH_SHARING = 5e5  # multiply-adds that outweigh waking a thread
+_PIECE = 2e7  # multiply-adds between chances to take Ctrl-C and to even out the load
+_UNINTERRUPTIBLE = 5e8
+
+
+@functools.cache
+def count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    limit = os.environ.get("NUMBA_NUM_THREADS") or os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(cores, int(limit))) if limit.isdigit() else cores
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(count(), 4), thread_name_prefix="gpuproj")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def _result(future: Future[T]) -> T:
+    while not wait([future], timeout=0.2).done:  # an endless wait cannot be interrupted on Windows
+        pass
+    return future.result()
+
+
+def interruptibly(task: Callable[[], T], cost: float) -> T:
+    """Run a library call that releases the GIL. If it is long, Ctrl-C abandons it to a worker."""
+    return task() if cost < 20 * _UNINTERRUPTIBLE else _result(_pool().submit(task))
+
+
+def share(task: Callable[[slice, Array], None], items: int, cost: float, piece: int = 0) -> None:
+    """Call task(part, stop) on parts that cover range(items), each item costing about `cost` multiply-adds.
+
+    `stop[0]` becomes true on Ctrl-C; a task whose single items are long must watch it.
+    """
+    stop = np.zeros(1, np.bool_)
+    slow = cost > _UNINTERRUPTIBLE
+    if not slow and (items <= 1 or items * cost < _WORTH_SHARING):
+        task(slice(0, items), stop)
+        return
+    piece = piece or max(1, min(int(_PIECE / cost), -(-items // (4 * count()))))
+    starts = iter(range(0, items, piece))
+
+    def work() -> None:
+        for start in starts:
+            if not stop[0]:
+                task(slice(start, min(start + piece, items)), stop)
+
+    workers = min(count(), -(-items // piece))
+    futures = [_pool().submit(work) for _ in range(workers if slow else workers - 1)]
+    try:
+        if not slow:
+            work()
+        for future in futures:
+            if slow or not future.cancel():
+                _result(future)
+    finally:
+        stop[0] = True

@@ -1,0 +1,198 @@
+"""The CUDA backend. Everything is queued on the caller's current stream."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+import cupy
+import numpy as np
+
+from ..base import Array, Backend, Fields, PicardState, PointJob
+from . import monotone, solver
+from .launch import MAX_SHARED, block_size, launch, launch_flat, launch_tiled, tiles
+
+_WORKSPACE_BYTES = 1 << 28
+_BLOCKS_PER_MULTIPROCESSOR = 32
+_WIDENED_AT_ONCE = 1 << 24  # entries
+# A cone this small would leave most of a warp idle, so each thread takes a point.
+_SOLO_GENERATORS, _SOLO_DIMENSION, _SOLO_THREADS = 8, 32, 128
+
+_squares = cupy.ReductionKernel("T a", "float64 total", "(double)a * a", "a + b", "total = a", "0", "gpuproj_squares")
+
+
+class CudaBackend(Backend):
+    xp = cupy
+    check_interval = 12
+    chunk_bytes = 1 << 26
+    one_by_one_from = 500
+
+    def __init__(self, index: int) -> None:
+        self.index, self.name = index, f"cuda:{index}"
+        with self.active() as device:
+            self._resident_blocks = _BLOCKS_PER_MULTIPROCESSOR * device.attributes["MultiProcessorCount"]
+            # Missing libraries would otherwise show up in the middle of a solve.
+            cupy.cuda.device.get_cublas_handle()
+            cupy.cuda.device.get_cusolver_handle()
+            cupy.cuda.nvrtc.getVersion()
+
+    def active(self) -> AbstractContextManager[Any]:
+        return cupy.cuda.Device(self.index)  # type: ignore[no-any-return]
+
+    def asarray(self, array: Array, dtype: Any = None) -> Array:
+        if isinstance(array, np.ndarray):
+            if array.dtype.char == "g" or not array.dtype.isnative:  # types that a GPU does not have
+                array = array.astype(dtype or "float64")
+        elif array.device.id != self.index:
+            with array.device:
+                array = array if array.flags.c_contiguous or array.flags.f_contiguous else array.copy()
+                cupy.cuda.get_current_stream().synchronize()
+            array = array.copy(order="A")
+        return cupy.asarray(array, dtype)
+
+    def free_bytes(self) -> int:
+        pool = cupy.get_default_memory_pool()
+        free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
+
+    def synchronize(self) -> None:
+        cupy.cuda.get_current_stream().synchronize()
+
+    def matmul(self, rows: Array, matrix: Array, out: Array = None) -> Array:
+        return cupy.matmul(rows, matrix, out=out)
+
+    def gram(self, matrix: Array) -> Array:
+        m, n = matrix.shape
+        if matrix.dtype == "float64":
+            return cupy.ascontiguousarray(matrix.T @ matrix)
+        product, height = cupy.zeros((n, n)), max(1, _WIDENED_AT_ONCE // n)
+        for start in range(0, m, height):
+            panel = matrix[start : start + height].astype("float64")
+            product += panel.T @ panel
+        return product
+
+    def squares(self, matrix: Array, axis: int) -> Array:
+        if axis == 1 and matrix.flags.c_contiguous:
+            return self.dots(matrix, matrix)
+        return _squares(matrix, axis=axis)
+
+    def dots(self, a: Array, b: Array) -> Array:
+        a, b = cupy.ascontiguousarray(a), cupy.ascontiguousarray(b)
+        return self._row_sums("row_dots", a, b)
+
+    def _row_sums(self, kernel: str, a: Array, b: Array) -> Array:
+        shares = self.new_gap(*a.shape)
+        launch_tiled(kernel, a, a, b, shares)
+        return shares[:, 0] if shares.shape[1] == 1 else shares.sum(axis=1)
+
+    def cholesky(self, matrix: Array) -> Array | None:
+        return solver.cholesky(matrix)
+
+    def cholesky_solve(self, factor: Array, rows: Array) -> Array:
+        return solver.cholesky_solve(factor, rows)
+
+    def triangular_solve(self, factor: Array, rows: Array) -> Array:
+        from cupyx.scipy.linalg import solve_triangular
+
+        return solve_triangular(factor, rows.T, lower=True).T
+
+    def eigenvalues(self, matrix: Array) -> Array:
+        return cupy.linalg.eigvalsh(matrix)
+
+    def principal_block(self, matrix: Array, index: Array) -> Array:
+        return matrix.take(index, axis=0).take(index, axis=1)
+
+    def solve_faces(self, gram: Array, faces: Array, rows: Array) -> Array:
+        return solver.solve_faces(gram, faces, rows)
+
+    def solve_tridiagonal(self, shift: float, factor: float, rows: Array) -> Array:
+        return monotone.solve_tridiagonal(shift, factor, rows)
+
+    def tridiagonal_product(self, rows: Array, out: Array) -> None:
+        launch_flat("monotone", "tridiagonal_product", rows.size, rows, out, rows.size, rows.shape[1])
+
+    def csr(self, matrix: Any) -> Any:
+        import cupyx.scipy.sparse as sparse
+
+        from .. import CPU, home_of
+
+        if (home := home_of(matrix)) is not self:
+            with home.active():
+                matrix = CPU.csr(matrix)
+        copy = sparse.csr_matrix(matrix.astype("float64").tocsr(), copy=True)
+        copy.sum_duplicates()
+        return copy
+
+    def sparse_product(self, matrix: Any, rows: Array, out: Array = None) -> Array:
+        from cupyx import cusparse
+
+        out = cupy.empty((len(rows), matrix.shape[0])) if out is None else out
+        if len(rows) == 1:
+            cusparse.spmv(matrix, rows[0], out[0])
+        else:
+            cusparse.spmm(matrix, rows.T, out.T)
+        return out
+
+    def new_gap(self, points: int, length: int) -> Array:
+        return cupy.empty((points, tiles(length)))
+
+    def tally(self, gap: Array, aim: Array) -> tuple[Array, int, float]:
+        done, summary = cupy.empty(len(gap), "bool"), cupy.empty(2)
+        launch("steps", "tally", 1, block_size(len(gap)), gap, aim, done, summary, *gap.shape)
+        finished, level = summary.get()
+        return done, int(finished), float(level) / max(len(gap) - int(finished), 1)
+
+    def picard_step(self, state: PicardState, scale: Array, tuned: bool) -> None:
+        x, gradient, direction, curvature, control, gap = state
+        sums = cupy.empty((len(x), 4 * gap.shape[1] + 3))
+        launch_tiled("picard_measure", direction, x, gradient, curvature, control, scale, sums)
+        launch_tiled("picard_step", direction, *state, scale, sums, tuned)
+
+    def picard2_step(self, solved: Array, u: Array, b: Array, rhs: Array, gap: Array, shift: float,
+                     relaxation: float) -> None:  # fmt: skip
+        launch_tiled("picard2_step", u, solved, u, b, rhs, gap, u.dtype.type(shift), u.dtype.type(relaxation))
+
+    def face_update(self, x: Array, y: Array, slack: Array, face: Array, u: Array, gap: Array) -> None:
+        launch_tiled("face_update", x, x, y, slack, face, u, gap)
+
+    def kkt_residual(self, x: Array, gradient: Array) -> Array:
+        return cupy.sqrt(self._row_sums("kkt_residual", x, gradient))
+
+    def _workspace(self, points: int, doubles: int) -> Array:
+        """Return a row of global memory for each of as many blocks as it pays to run at once."""
+        budget = min(_WORKSPACE_BYTES, self.free_bytes() // 2)
+        return cupy.empty((max(1, min(points, self._resident_blocks, budget // (8 * doubles))), doubles))
+
+    def active_set(self, job: PointJob, z: Array, out: Fields) -> None:
+        (n, m), k = job.columns.shape, len(z)
+        doubles = (min(m, n) + 7) * n
+        out.polar[...] = z
+
+        def run(blocks: int, threads: int, spill: Array = None, **options: Any) -> None:
+            cone = job.columns, job.gram if job.gram.size else None, job.scale
+            settings = float(job.tol), job.max_steps, job.warm, job.single
+            launch(
+                "active_set", "active_set", blocks, threads, *cone, *settings, *out, spill, k, m, np.int32(n), **options
+            )
+
+        threads = block_size(max(n, m // 16))
+        if n <= _SOLO_GENERATORS and m <= _SOLO_DIMENSION:
+            run(-(-k // _SOLO_THREADS), _SOLO_THREADS, define="SOLO")
+        elif 8 * doubles <= MAX_SHARED:
+            run(k, threads, shared=8 * doubles)
+        else:
+            spill = self._workspace(k, doubles)
+            run(len(spill), threads, spill)
+
+    def qr_active_set(self, columns: Array, priority: Array, z: Array, x: Array, max_steps: int) -> tuple[Array, Array]:
+        (n, m), k = columns.shape, len(z)
+        finished, steps = cupy.empty(k, "bool"), cupy.empty(k, "int64")
+        workspace = self._workspace(k, (m + 4) * (n + 1))
+        launch(
+            "qr_active_set", "qr_active_set", len(workspace), block_size(n + 1),
+            columns, priority, max_steps, z, x, finished, steps, workspace, k, m, np.int32(n),
+        )  # fmt: skip
+        return finished, steps
+
+    def pool_violators(self, y: Array, weights: Array | None, increasing: bool) -> tuple[Array, bool]:
+        return monotone.pool_violators(y, weights, increasing)

@@ -1,0 +1,61 @@
+"""Cholesky factorisation and solves by cuSOLVER."""
+
+from __future__ import annotations
+
+import cupy
+import cupyx
+import cupyx.lapack
+import numpy as np
+from cupy.cuda import cublas, cusolver
+
+from ..base import Array
+from .launch import block_size, launch
+
+_BATCH_BYTES = 1 << 27
+
+
+def cholesky(matrix: Array) -> Array | None:
+    try:
+        with cupyx.errstate(linalg="raise"):  # or else a failure is silent
+            factor = cupy.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return None
+    return factor if cupy.isfinite(factor.diagonal()).all() else None  # a NaN pivot need not be reported
+
+
+def cholesky_solve(factor: Array, rows: Array) -> Array:
+    # Both transposes are in Fortran order, so potrs copies neither and solves in place.
+    solved = cupyx.lapack.potrs(factor.T, rows.T, lower=False).T
+    if solved.data.ptr != rows.data.ptr:
+        rows[...] = solved
+    return rows
+
+
+def _addresses(stack: Array) -> Array:
+    return cupy.arange(len(stack), dtype="int64") * stack[0].nbytes + stack.data.ptr
+
+
+def solve_faces(gram: Array, faces: Array, rows: Array) -> Array:
+    out, n = cupy.zeros_like(rows), len(gram)
+    ranks = cupy.cumsum(faces, axis=1, dtype="int64").copy()
+    size = int(ranks[:, -1].max())
+    if not size:
+        return out
+    handle, lower = cupy.cuda.device.get_cusolver_handle(), cublas.CUBLAS_FILL_MODE_LOWER
+    at_once = max(1, _BATCH_BYTES // (8 * size * size))
+    for start in range(0, len(rows), at_once):
+        part = slice(start, start + at_once)
+        k = len(rows[part])
+        blocks, rhs = cupy.empty((k, size, size)), cupy.empty((k, size))
+        launch(
+            "steps", "pack_faces", k, block_size(n), gram, faces[part], ranks[part], rows[part], blocks, rhs, n, size
+        )
+        failed, unused = cupy.empty(k, "int32"), cupy.empty(1, "int32")
+        matrices, vectors = _addresses(blocks), _addresses(rhs)
+        cusolver.dpotrfBatched(handle, lower, size, matrices.data.ptr, size, failed.data.ptr, k)
+        cusolver.dpotrsBatched(
+            handle, lower, size, 1, matrices.data.ptr, size, vectors.data.ptr, size, unused.data.ptr, k
+        )
+        solved = cupy.take_along_axis(rhs, cupy.maximum(ranks[part] - 1, 0), axis=1)
+        out[part] = cupy.where(failed[:, None] != 0, np.nan, cupy.where(faces[part], solved, 0.0))
+    return out

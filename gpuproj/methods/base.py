@@ -1,0 +1,71 @@
+"""What the driver needs of a method, and how a plan names one."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from .._batch import Batch
+from ..backends.base import Array
+
+
+class Method(ABC):
+    """The state of one method on some points of a batch.
+
+    A point stops once the sum of its row of `gap` is at most `aim` squared, or is NaN.
+    """
+
+    name: ClassVar[str]
+    per_point: ClassVar[tuple[str, ...]] = ()
+    """The attributes, beside `gap` and `aim`, that have a row for each point."""
+    cheap_steps: ClassVar[bool] = False
+    """Whether a step costs so little that a GPU should take several between looks."""
+
+    gap: Array
+    aim: Array
+    floor = 0.0
+    """The root of the gap below which rounding may stop all progress."""
+    exact: Array | None = None
+    """The points that the method has itself certified, on their exact face."""
+    settled: Array | None = None
+    """The points that stopped because they were done, not because the method failed. None means all."""
+    pivots: Array | None = None
+    """For a method that finishes in one step: the iterations that each point took inside it."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.backend, self.xp = batch.backend, batch.backend.xp
+
+    @abstractmethod
+    def step(self, allowed: int) -> None:
+        """Take one step. A method that iterates inside it takes at most `allowed` iterations."""
+
+    @abstractmethod
+    def iterate(self) -> Array:
+        """Return the signed iterate u. Its positive part is the coefficients."""
+
+    def coefficients(self, rows: Any) -> Array:
+        """Return those of some points, in a new array."""
+        return self.xp.maximum(self.iterate()[rows], 0).astype("float64", copy=False)
+
+    def keep(self, rows: Array) -> None:
+        """Go on with these points only."""
+        for name in ("gap", "aim", *self.per_point):
+            setattr(self, name, getattr(self, name)[rows])
+
+
+@dataclass(frozen=True, slots=True)
+class Stage:
+    """One run of a method on the points that are not yet certified."""
+
+    start: Callable[[Batch, Array], Method]
+    limit: int = 100_000
+    patience: int = 10_000
+    """The steps in which the gap's root must fall tenfold, or else the next stage takes over."""
+    scout: bool = False
+    """It only looks for the face, so its answer is not worth judging."""
+    follow_up: bool = False
+    """It takes only the points that the stage before settled but could not get certified."""
+    group: int | None = None
+    """The most points that it takes at once."""

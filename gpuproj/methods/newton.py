@@ -1,0 +1,87 @@
+"""The semi-smooth Newton method (18), in block form: solve on the face {u > 0}, then read the next face off the signs.
+
+Each step solves for a correction to coefficients whose gradient was computed from A. A second run therefore refines
+the first against A, and a correction that turns out negligible certifies the face. The plain method can cycle, so a
+point stops once its count of wrong signs has not fallen for a few steps, and the plan hands it on.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from .._batch import Batch
+from ..backends.base import EPS, Array, Backend
+from ..operators.base import FaceSolver
+from .base import Method
+
+_MAX_INVERSE = 1e13  # the largest |inv(G[face, face])| at which a Cholesky factor is believed
+
+
+class NewtonSteps:
+    """The iteration itself, from the face of u, as corrections to coefficients x with this gradient."""
+
+    def __init__(self, backend: Backend, normal: Callable[[Array], Array], solve: FaceSolver, x: Array,
+                 gradient: Array, u: Array) -> None:  # fmt: skip
+        self.backend, self.normal, self.solve = backend, normal, solve
+        self.x, self.gradient, self.u, self.face = x, gradient, u, u > 0
+        self.gap = backend.new_gap(*u.shape)
+
+    def correct(self) -> tuple[Array, Array]:
+        """Return the correction that solves on the face, and G times it."""
+        leaving = self.backend.xp.where(self.face, 0.0, self.x)
+        rhs = self.normal(leaving) - self.gradient if leaving.any() else -self.gradient
+        correction = self.solve(self.face, rhs)
+        correction -= leaving
+        return correction, self.normal(correction)
+
+    def move(self, correction: Array, change: Array, slack: Array) -> None:
+        self.backend.face_update(self.x + correction, self.gradient + change, slack, self.face, self.u, self.gap)
+
+    def step(self) -> None:
+        self.move(*self.correct(), self.backend.xp.zeros((len(self.x), 2)))
+
+    def iterate(self) -> Array:
+        return self.u.copy()
+
+
+class Newton(Method):
+    name = "newton"
+    per_point = ("_distance", "_fewest", "_tries")
+
+    def __init__(self, batch: Batch, rows: Array, tries: int = 3) -> None:
+        super().__init__(batch)
+        xp, k = self.xp, len(rows)
+        operator = batch.operator.explicit() or batch.operator
+        self._steps = NewtonSteps(
+            self.backend, operator.normal, batch.solve_faces, batch.x[rows], batch.gradient[rows], batch.guess(rows)
+        )
+        self._tol, self._distance, self._max_tries = batch.tol, batch.distance[rows], tries
+        self._fewest, self._tries = xp.full(k, float("inf")), xp.zeros(k, "int64")
+        self.gap, self.aim = xp.ones((k, 1)), xp.zeros(k)
+
+    def step(self, allowed: int) -> None:
+        xp, steps = self.xp, self._steps
+        correction, change = steps.correct()
+        size = xp.sqrt(self.backend.squares(correction, 1))
+        move_squared = self.backend.dots(correction, change)
+        solved = xp.isfinite(size)
+        previous = None if solved.all() else steps.u.copy()
+        steps.move(correction, change, xp.stack([1e-13 * size, 4 * EPS * (self._distance + size)], axis=1))
+        if previous is not None:
+            steps.u = xp.where(solved[:, None], steps.u, previous)
+
+        wrong = steps.gap.sum(axis=1)
+        self._tries = xp.where(wrong < 0.9 * self._fewest, 0, self._tries + 1)
+        self._fewest = xp.minimum(wrong, self._fewest)
+        self.settled = solved & (wrong == 0)
+        negligible = (move_squared <= (0.01 * self._tol) ** 2) & (size**2 <= _MAX_INVERSE * move_squared)
+        self.exact = self.settled & negligible
+        self.gap = xp.where(solved & (self._tries < self._max_tries), wrong, 0.0)[:, None]
+
+    def iterate(self) -> Array:
+        return self._steps.u
+
+    def keep(self, rows: Array) -> None:
+        super().keep(rows)
+        for name in ("x", "gradient", "u", "face", "gap"):
+            setattr(self._steps, name, getattr(self._steps, name)[rows])

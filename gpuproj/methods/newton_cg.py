@@ -1,0 +1,55 @@
+"""Newton steps by conjugate gradients, for cones too large to factor.
+
+Each step is inexact and is followed by a search along its projection onto x >= 0, so the objective always falls.
+"""
+
+from __future__ import annotations
+
+from .._batch import Batch
+from ..backends.base import Array
+from ..operators.krylov import conjugate_gradients
+from .base import Method
+
+_HALVINGS = 30
+
+
+class NewtonCG(Method):
+    name = "newton_cg"
+    per_point = ("_x", "_gradient")
+
+    def __init__(self, batch: Batch, rows: Array) -> None:
+        super().__init__(batch)
+        self._normal = batch.operator.normal
+        self._x, self._gradient = batch.x[rows], batch.gradient[rows]
+        self.gap, self.aim = batch.residual[rows][:, None] ** 2, self.xp.full(len(rows), batch.aim())
+        self._inner = 50
+
+    def _search(self, direction: Array) -> Array:
+        """Move along the projected direction, halving it until the objective falls. Return who took all of it."""
+        xp, dots = self.xp, self.backend.dots
+        length = xp.ones(len(direction))
+        for _ in range(_HALVINGS):
+            move = xp.maximum(length[:, None] * direction, -self._x)
+            change = self._normal(move)
+            slope = dots(move, self._gradient)
+            falls = (slope <= 0) & (0.99 * slope + dots(move, change) / 2 <= 0)
+            if falls.all():
+                break
+            length = xp.where(falls, length, length / 2)
+        self._x += move * falls[:, None]
+        self._gradient += change * falls[:, None]
+        return length == 1
+
+    def step(self, allowed: int) -> None:
+        face = (self._x > 0) | (self._gradient < 0)
+        for _ in range(3):
+            direction, solved = conjugate_gradients(
+                self.backend, lambda v, face=face: self._normal(v) * face, -self._gradient * face, 0.01, self._inner
+            )
+            whole = self._search(direction)
+            face = self._x > 0
+        self._inner = min(2 * self._inner, 5000) if (whole & ~solved).any() else max(self._inner * 3 // 4, 20)
+        self.gap = self.backend.kkt_residual(self._x, self._gradient)[:, None] ** 2
+
+    def iterate(self) -> Array:
+        return self.xp.where(self._x > 0, self._x, -abs(self._gradient))

@@ -1,0 +1,1 @@
+"""Private: the ways in which a method sees A."""

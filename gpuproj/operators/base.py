@@ -1,0 +1,195 @@
+"""What a method knows of A: products and solves with its generators scaled to unit length."""
+
+from __future__ import annotations
+
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
+
+from ..backends.base import EPS, Array, Backend
+from .krylov import conjugate_gradients
+
+T = TypeVar("T")
+FaceSolver = Callable[[Array, Array], Array]
+"""Takes face masks and right-hand sides. Returns solutions that are zero off the face, and NaN where it failed."""
+
+_CACHED_SHIFTS = 3
+
+
+class NormalProduct(NamedTuple):
+    """G x is scale * y after product(scale * x, y), with x and y of this dtype."""
+
+    product: Callable[[Array, Array], Any]
+    scale: Array
+    dtype: Any
+
+
+class Operator(ABC):
+    """A on one device. Vectors are float64 rows, and G is the Gram matrix of the unit generators.
+
+    The user's generator j is 2**exponents[j] / scale[j] times the unit one. Solves default to conjugate gradients.
+    """
+
+    exponents: Array | None = None
+    assumed_sigma = 1e-6
+    """The least singular value that is taken on trust where the true one is too dear to find."""
+    first_shift_change = 64
+    """The step at which Picard 2 may first change its shift."""
+
+    def __init__(self, backend: Backend, shape: tuple[int, int], scale: Array) -> None:
+        self.backend, self.shape, self.scale = backend, shape, scale
+        self._cache: dict[Hashable, Any] = {}
+        self._lock = threading.RLock()
+
+    @abstractmethod
+    def apply(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def adjoint(self, r: Array) -> Array: ...
+
+    def normal(self, x: Array) -> Array:
+        return self.adjoint(self.apply(x))
+
+    def normal_product(self, points: int) -> NormalProduct:
+        """Return the cheapest way to multiply this many points by G again and again."""
+
+        def product(rows: Array, out: Array) -> None:
+            out[...] = self.normal(rows)
+
+        return NormalProduct(product, self.backend.xp.ones(self.shape[1]), "float64")
+
+    def shifted_solver(self, shift: float, dtype: Any, points: int) -> Callable[[Array], Array]:
+        """Return a function that solves with G + shift I. It may overwrite its argument."""
+
+        def solve(rows: Array) -> Array:
+            return conjugate_gradients(self.backend, lambda x: self.normal(x) + shift * x, rows, 1e-15, 1000)[0]
+
+        return solve
+
+    def face_solver(self) -> FaceSolver:
+        def solve(faces: Array, rows: Array) -> Array:
+            steps = min(20 * self.shape[1], 20_000)
+            x, solved = conjugate_gradients(self.backend, lambda x: self.normal(x) * faces, rows * faces, 1e-10, steps)
+            return self.backend.xp.where(solved[:, None], x, float("nan"))
+
+        return solve
+
+    def extremes(self) -> tuple[float, float] | None:
+        """Return bounds on the least and greatest eigenvalue of G, if they are known already."""
+        return None
+
+    def starting_shift(self) -> float:
+        return 0.5
+
+    def explicit(self) -> FactoredOperator | None:
+        """Return the same operator with G and its factors on offer, if they fit."""
+        return None
+
+    def cached(self, key: Hashable, build: Callable[[], T]) -> T:
+        with self._lock:
+            if key not in self._cache:
+                value = build()
+                self.backend.synchronize()  # another thread may read it on another stream
+                self._cache[key] = value
+            return self._cache[key]  # type: ignore[no-any-return]
+
+
+class FactoredOperator(Operator):
+    """An operator whose generators are at hand, so that G can be formed and factored."""
+
+    first_shift_change = 512
+
+    @abstractmethod
+    def columns(self) -> Array:
+        """Return the unit generators as the rows of a float64 array."""
+
+    @abstractmethod
+    def _gram(self) -> Array: ...
+
+    def gram(self) -> Array:
+        return self.cached("gram", self._gram)
+
+    def has_gram(self) -> bool:
+        return "gram" in self._cache
+
+    def explicit(self) -> FactoredOperator | None:
+        return self
+
+    def normal(self, x: Array) -> Array:
+        return self.backend.matmul(x, self.gram().T) if self.has_gram() else super().normal(x)
+
+    def shifted_gram(self, shift: Array | float, dtype: Any = "float64") -> Array:
+        matrix = self.gram().astype(dtype)
+        matrix.reshape(-1)[:: self.shape[1] + 1] += shift
+        return matrix
+
+    def spectrum(self) -> tuple[float, float, float]:
+        """Return bounds on the extreme eigenvalues of G, and the geometric mean of those that count."""
+
+        def build() -> tuple[float, float, float]:
+            xp, values = self.backend.xp, self.backend.eigenvalues(self.gram())
+            least, most = float(values[0]), float(values[-1])
+            rounding = 4 * EPS * max(self.shape) ** 0.5 * (most + 100)
+            mean = float(xp.exp(xp.log(xp.maximum(values, 1e-3)).mean()))
+            return max(least - rounding, 0.0), most + rounding, mean
+
+        return self.cached("spectrum", build)
+
+    def extremes(self) -> tuple[float, float] | None:
+        return self.spectrum()[:2] if "spectrum" in self._cache else None
+
+    def starting_shift(self) -> float:
+        if "spectrum" in self._cache:
+            return self.spectrum()[2]
+        # The inverse of the eigenvalues' mean square: 1 for orthogonal generators and 1/2 for Gaussian ones.
+        return self.cached("shift", lambda: max(0.05, 1 / float(self.backend.squares(self.gram(), 1).mean())))
+
+    def shifted_solver(self, shift: float, dtype: Any, points: int) -> Callable[[Array], Array]:
+        backend, n = self.backend, self.shape[1]
+
+        def factorise() -> Array:
+            if (factor := backend.cholesky(self.shifted_gram(shift, dtype))) is None:
+                raise FloatingPointError("G plus the shift is not positive definite in this precision")
+            return factor
+
+        def invert() -> Array:
+            inverse = backend.xp.eye(n, dtype=dtype)
+            for start in range(0, n, 512):
+                backend.cholesky_solve(factor, inverse[start : start + 512])
+            return inverse
+
+        with self._lock:
+            key = (shift, str(dtype))
+            stale = [old for old in self._cache if isinstance(old, tuple) and old[1:] != key]
+            for old in stale[: -2 * _CACHED_SHIFTS]:
+                del self._cache[old]
+            factor = self.cached(("factor", *key), factorise)
+            if points < max(n // 16, 3):
+                return lambda rows: backend.cholesky_solve(factor, rows)
+            inverse = self.cached(("inverse", *key), invert)
+        return lambda rows: backend.matmul(rows, inverse)
+
+    def face_solver(self) -> FaceSolver:
+        backend, xp = self.backend, self.backend.xp
+        last: list[Array] = []  # a face and its factor, for a refinement to reuse
+
+        def solve_one(face: Array, row: Array, out: Array) -> None:
+            index = xp.flatnonzero(face)
+            if not len(index):
+                return
+            if not (last and xp.array_equal(last[0], index)):
+                last.clear()
+                fits = len(index) <= self.shape[0]
+                last[:] = index, backend.cholesky(backend.principal_block(self.gram(), index)) if fits else None
+            out[index] = float("nan") if last[1] is None else backend.cholesky_solve(last[1], row[index][None])[0]
+
+        def solve(faces: Array, rows: Array) -> Array:
+            if self.shape[1] < backend.one_by_one_from and len(rows) > 1:
+                return backend.solve_faces(self.gram(), faces, rows)
+            out = xp.zeros_like(rows)
+            for i in range(len(rows)):
+                solve_one(faces[i], rows[i], out[i])
+            return out
+
+        return solve

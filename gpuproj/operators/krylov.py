@@ -1,0 +1,31 @@
+"""Conjugate gradients on a batch of systems that share a product."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from ..backends.base import Array, Backend
+
+
+def conjugate_gradients(backend: Backend, product: Callable[[Array], Array], rows: Array, rtol: Array | float,
+                        max_steps: int) -> tuple[Array, Array]:  # fmt: skip
+    """Solve product(x) = row for each row. Return the solutions, and which of them reached `rtol`."""
+    xp = backend.xp
+    x, rest, direction = xp.zeros_like(rows), rows.copy(), rows.copy()
+    square = backend.squares(rest, 1)
+    goal = rtol**2 * square
+    for step in range(max_steps):
+        going = square > goal
+        if step % backend.check_interval == 0 and not going.any():
+            break
+        image = product(direction)
+        curvature = backend.dots(direction, image)
+        going &= curvature > 0
+        length = xp.where(going, square / curvature, 0.0)[:, None]
+        x += length * direction
+        image *= length
+        rest -= image
+        previous, square = square, backend.squares(rest, 1)
+        direction *= xp.where(going, square / previous, 0.0)[:, None]
+        direction += rest
+    return x, square <= goal

@@ -1,0 +1,66 @@
+"""A as a LinearOperator."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._inputs import check_real, not_finite
+from .._scaling import reciprocal
+from ..backends import home_of
+from ..backends.base import Array, Backend
+from .base import Operator
+
+_PROBES = 12
+
+
+class MatrixFreeOperator(Operator):
+    """Calls a LinearOperator where it lives. The lengths of its generators are estimated from random probes."""
+
+    def __init__(self, backend: Backend, operator: Any) -> None:
+        self._operator, self._home = operator, home_of(operator)
+        super().__init__(backend, operator.shape, None)
+        xp, (m, n) = backend.xp, operator.shape
+        rng = np.random.default_rng(0)
+        lengths = xp.zeros(n)
+        for _ in range(_PROBES):
+            probe = backend.asarray(rng.choice([-1.0, 1.0], (1, m)) * rng.uniform(0.9, 1.1, m))
+            image = self._call("rmatvec", probe, n)
+            lengths = xp.hypot(lengths, image[0] / _PROBES**0.5)
+        if not xp.isfinite(lengths).all():
+            raise not_finite("A")
+        scale = reciprocal(backend, lengths)
+        # Differences that the probes' own scatter explains would only worsen the conditioning.
+        typical = float(xp.exp(xp.log(scale).mean())) if n else 1.0
+        self.scale = xp.where((scale > typical / 3) & (scale < 8 * typical), typical, scale)
+        self._check_adjoint(probe, image * self.scale)
+
+    def _check_adjoint(self, probe: Array, image: Array) -> None:
+        forward = self.apply(image)
+        mismatch = abs(float((forward * probe).sum() - (image * image).sum()))
+        if mismatch > 1e-5 * float(self.backend.squares(forward, 1)[0] * self.shape[0]) ** 0.5:
+            raise ValueError("A.rmatvec is not the transpose of A.matvec")
+
+    def _call(self, name: str, rows: Array, length: int) -> Array:
+        out = self.backend.xp.empty((len(rows), length))
+        for row, result in zip(rows, out, strict=True):
+            try:
+                product = getattr(self._operator, name)(self._home.asarray(row.copy()))
+            except NotImplementedError:
+                raise TypeError(f"A is a LinearOperator without {name}, which a projection needs") from None
+            check_real(product.dtype, f"the result of A.{name}")
+            result[...] = self.backend.asarray(product).reshape(length)
+        return out
+
+    def apply(self, x: Array) -> Array:
+        return self._call("matvec", x * self.scale, self.shape[0])
+
+    def adjoint(self, r: Array) -> Array:
+        product = self._call("rmatvec", r, self.shape[1])
+        product *= self.scale
+        return product
+
+    def materialise(self) -> Array:
+        n = self.shape[1]
+        return self._call("matvec", self.backend.xp.eye(n), self.shape[0]).T

@@ -1,0 +1,56 @@
+"""A as a sparse matrix."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._inputs import not_finite
+from .._scaling import reciprocal
+from ..backends.base import Array, Backend
+from .base import FactoredOperator, NormalProduct, Operator
+from .dense import DenseOperator
+
+_DENSE_UP_TO = 1 << 23  # entries
+
+
+class SparseOperator(Operator):
+    """Holds the unit generators as CSR, and their transpose too, so that both products go by rows."""
+
+    def __init__(self, backend: Backend, matrix: Any) -> None:
+        xp, n = backend.xp, matrix.shape[1]
+        columns = backend.csr(backend.csr(matrix).T)
+        values = columns.data
+        if not xp.isfinite(values).all():
+            raise not_finite("A")
+        owner = xp.searchsorted(columns.indptr, xp.arange(len(values)), side="right") - 1
+
+        def column_sums(entries: Array) -> Array:
+            return xp.bincount(owner, entries, minlength=n) if len(entries) else xp.zeros(n)
+
+        sizes = abs(values)
+        if ((sizes > 1e60) | ((sizes < 1e-60) & (sizes > 0))).any():
+            self.exponents = xp.frexp(column_sums(xp.sqrt(sizes)))[1] * 2
+            values[...] = xp.ldexp(values, -self.exponents[owner])
+        scale = reciprocal(backend, xp.sqrt(column_sums(values * values)))
+        values *= scale[owner]
+        self._columns, self._rows = columns, backend.csr(columns.T)
+        super().__init__(backend, matrix.shape, scale)
+
+    def apply(self, x: Array) -> Array:
+        return self.backend.sparse_product(self._rows, x)
+
+    def adjoint(self, r: Array) -> Array:
+        return self.backend.sparse_product(self._columns, r)
+
+    def normal_product(self, points: int) -> NormalProduct:
+        return NormalProduct(
+            lambda x, out: self.backend.sparse_product(self._columns, self.apply(x), out),
+            self.backend.xp.ones(self.shape[1]),
+            "float64",
+        )
+
+    def explicit(self) -> FactoredOperator | None:
+        m, n = self.shape
+        if max(m, n) * n > _DENSE_UP_TO:
+            return None
+        return self.cached("dense", lambda: DenseOperator(self.backend, self._rows.toarray()))

@@ -1,0 +1,160 @@
+"""The methods exactly as printed in Barrios, Ferreira and Németh (2015), with their rates and error bounds.
+
+Numbers in parentheses are the paper's equations (arXiv:1503.02757). The sequences come from the same step code as
+`gpuproj.project`, with the tuning off, on whichever device the arrays are on. They are computed in float64.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from . import _inputs, backends
+from ._cones import Cone
+from ._generators import Generators
+from ._monotone import MonotoneCone
+from ._options import check_count
+from ._scaling import tame
+from ._solve import Side
+from .backends.base import Array, Backend
+from .methods.newton import NewtonSteps
+from .methods.picard import PicardSteps
+from .methods.picard2 import Picard2Steps
+from .operators.base import Operator
+from .operators.bidiagonal import BidiagonalOperator
+from .operators.dense import DenseOperator
+
+__all__ = ["contraction_factor", "error_bound", "iterates", "monotone_eigenvalues", "monotone_matrices", "rate_bound"]
+
+_GOLDEN = (1 + math.sqrt(5)) / 2
+
+
+def _check_method(method: str, allowed: tuple[str, ...]) -> None:
+    if method not in allowed:
+        raise ValueError(f"method must be one of {', '.join(map(repr, allowed))}, but is {method!r}")
+
+
+def _unscaled(A: Any, z: Array = None) -> Operator:
+    """Return the operator of A as it stands, without scaling its generators."""
+    if isinstance(A, Cone):
+        if not isinstance(A, MonotoneCone) or A._side != Side():
+            raise TypeError("A must be a matrix, or MonotoneCone(m).dual() for the paper's bidiagonal one")
+        return BidiagonalOperator(A._generators.place(A._device, z), A.shape[0], scaled=False)
+    A = _inputs.matrix(_inputs.real_array(A, "A"))
+    backend = Generators(A, A.shape).place(None, z)
+    with backend.active():
+        return DenseOperator(backend, backend.asarray(A, "float64"), scaled=False)
+
+
+def _steps(operator: Operator, method: str, b: Array, u: Array) -> PicardSteps | Picard2Steps | NewtonSteps:
+    backend, xp = operator.backend, operator.backend.xp
+    if method == "picard2":
+        return Picard2Steps(backend, operator.shifted_solver(1.0, u.dtype, len(u)), u, b, shift=1.0, relaxation=1.0)
+    if method == "newton":
+        return NewtonSteps(backend, operator.normal, operator.face_solver(), xp.zeros_like(u), -b, u)
+    x = xp.maximum(u, 0)
+    return PicardSteps(backend, operator.normal_product(len(u)), x, operator.normal(x) - b, tuned=False)
+
+
+def iterates(A: Any, z: Any, method: str, x0: Any = None) -> Iterator[Array]:
+    """Yield x1, x2, ... of Picard (8), Picard 2 (13) or the semi-smooth Newton method (18), for ever.
+
+    If they converge to u, the projection is ``A @ maximum(u, 0)``. Nothing safeguards them: (8) may diverge and (18)
+    may cycle.
+
+    Parameters
+    ----------
+    A : (m, n) array, or ``MonotoneCone(m).dual()``
+        The second is the bidiagonal matrix of the paper's section 5.1.1, at O(m) a step.
+    z : (m,) or (..., m) array
+    method : {"picard", "picard2", "newton"}
+    x0 : (n,) or (..., n) array, optional
+        The starting point, of any signs. By default zero.
+    """
+    _check_method(method, ("picard", "picard2", "newton"))
+    z = _inputs.real_array(z, "z")
+    operator, home = _unscaled(A, z), backends.home_of(z)
+    backend: Backend = operator.backend
+    _inputs.check_points(z.shape, operator.shape)
+    shape = (*z.shape[:-1], operator.shape[1])
+    x0 = _inputs.start(x0, shape)
+    with backend.active():
+        rows = backend.xp.ascontiguousarray(backend.asarray(z, "float64")).reshape(math.prod(shape[:-1]), z.shape[-1])
+        tame(backend, rows, 1, "z")
+        b = operator.adjoint(rows)
+        steps = _steps(
+            operator, method, b, backend.xp.zeros_like(b) if x0 is None else backend.asarray(x0, "float64").copy()
+        )
+
+    def sequence() -> Iterator[Array]:
+        ready = method == "picard"  # its state is the gradient at x0, which gives x1 without a step
+        while True:
+            with backend.active():
+                if not ready:
+                    steps.step()
+                ready, iterate = False, steps.iterate().reshape(shape)
+            with home.active():
+                iterate = home.asarray(iterate)
+            yield iterate
+
+    return sequence()
+
+
+def contraction_factor(A: Any, method: str) -> float:
+    """Return ``|A'A - I|`` for "picard" (9), or ``|C|`` for "picard2" (14). A is as for `iterates`."""
+    _check_method(method, ("picard", "picard2"))
+    operator = _unscaled(A)
+    with operator.backend.active():
+        if isinstance(operator, DenseOperator):
+            values = operator.backend.eigenvalues(operator.gram())
+        else:
+            values = monotone_eigenvalues(operator.shape[0])
+        return float(abs(values - 1 if method == "picard" else (values - 1) / (values + 1)).max())
+
+
+def _check_factor(factor: float) -> None:
+    if not 0 <= factor < 1:
+        raise ValueError(f"factor must be in [0, 1) for the paper's bounds to hold, but is {factor}")
+
+
+def error_bound(factor: float, x: Array, previous: Array) -> Array:
+    """Return the bound (10) or (15) on ``|u - x|``, from an iterate and the one before it."""
+    _check_factor(factor)
+    step = _inputs.real_array(x, "x") - _inputs.real_array(previous, "previous")
+    return factor / (1 - factor) * (step * step).sum(axis=-1) ** 0.5
+
+
+def rate_bound(factor: float, error: Array | float, steps: Array | int = 1) -> Array:
+    """Return the bound (11) or (16) on ``|u - x|`` so many steps after it was `error`."""
+    _check_factor(factor)
+    return error * factor**steps
+
+
+def monotone_eigenvalues(m: int) -> np.ndarray:
+    """Return the eigenvalues (21) of A'A for the bidiagonal A of section 5.1.1, from the largest down."""
+    odd = 2 * np.arange(check_count(m, "m"), 0, -1) - 1
+    return 4 * np.sin(odd * np.pi / (4 * m + 2)) ** 2  # 2 + 2 cos, without its cancellation
+
+
+def monotone_matrices(m: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``R = inv(A'A + I)(A'A - I)`` and ``S = inv(A'A + I) A'`` for the bidiagonal A of section 5.1.1.
+
+    Notes
+    -----
+    For i <= j, entry (i, j) of inv(A'A + I) is F(2i) F(2m - 2j + 1) / F(2m + 1), with F the Fibonacci numbers. Their
+    powers of the golden ratio are cancelled beforehand, since F(2m + 1) overflows past m = 737. Some entries in the
+    first row and last column of R are misprinted in the paper; these are the correct ones.
+    """
+    index = np.arange(1, check_count(m, "m") + 1)
+    i, j = np.minimum.outer(index, index), np.maximum.outer(index, index)
+
+    def correction(k: Any) -> Any:  # F(k) is golden**k / sqrt(5) times this
+        return 1 - (-(_GOLDEN**-2)) ** k
+
+    with np.errstate(under="ignore"):
+        inverse = _GOLDEN ** (2.0 * (i - j)) / math.sqrt(5)
+        inverse *= correction(2 * i) * correction(2 * (m - j) + 1) / correction(2 * m + 1)
+    return np.eye(m) - 2 * inverse, np.diff(inverse, axis=1, prepend=0)

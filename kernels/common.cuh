@@ -1,0 +1,83 @@
+// Shared by all kernels. Arrays are row-major with a point in each row, and blocks are whole warps.
+#ifndef GPUPROJ_COMMON_CUH
+#define GPUPROJ_COMMON_CUH
+
+#ifndef REAL
+#define REAL double
+#endif
+typedef REAL real;
+typedef long long index_t;
+
+constexpr int WARP = 32;
+constexpr int MAX_THREADS = 256;
+constexpr unsigned ALL_LANES = 0xffffffffu;
+constexpr double EPS = 2.220446049250313e-16;
+
+#define KERNEL extern "C" __global__ void __launch_bounds__(MAX_THREADS)
+
+__device__ inline index_t global_thread() { return (index_t)blockIdx.x * blockDim.x + threadIdx.x; }
+
+// A team is the threads that share a piece of work: the block, or with -DSOLO each thread by itself.
+#ifdef SOLO
+constexpr int LANES = 1;
+__device__ inline int team_rank() { return 0; }
+__device__ inline int team_size() { return 1; }
+__device__ inline void team_sync() {}
+#else
+constexpr int LANES = WARP;
+__device__ inline int team_rank() { return threadIdx.x; }
+__device__ inline int team_size() { return blockDim.x; }
+__device__ inline void team_sync() { __syncthreads(); }
+#endif
+
+#define FOR_THREADS(i, count) for (index_t i = team_rank(); i < (count); i += team_size())
+
+// Every lane gets the same bits, so branches on the result are uniform.
+__device__ inline double warp_sum(double value) {
+    for (int offset = LANES / 2; offset > 0; offset /= 2) value += __shfl_xor_sync(ALL_LANES, value, offset);
+    return value;
+}
+
+// The whole team must call it, and all get the sum. It is not a barrier for other memory.
+__device__ inline double team_sum(double value) {
+    __shared__ double partial[MAX_THREADS / WARP];
+    value = warp_sum(value);
+    if (team_size() == LANES) return value;
+    __syncthreads();  // the last call's readers are done
+    if (threadIdx.x % WARP == 0) partial[threadIdx.x / WARP] = value;
+    __syncthreads();
+    value = 0;
+    for (int warp = 0; warp < blockDim.x / WARP; ++warp) value += partial[warp];
+    return value;
+}
+
+// The largest value on offer, with ties going to the lower index. An index of -1 offers nothing.
+struct Best {
+    double value;
+    int index;
+
+    __device__ void offer(double other_value, int other_index) {
+        bool better = index < 0 || other_value > value || (other_value == value && other_index < index);
+        if (other_index >= 0 && better) {
+            value = other_value;
+            index = other_index;
+        }
+    }
+};
+
+// Values must not be NaN. Like team_sum, it is called by the whole team and is not a barrier.
+__device__ inline Best team_best(Best best) {
+    __shared__ Best partial[MAX_THREADS / WARP];
+    for (int offset = LANES / 2; offset > 0; offset /= 2) {
+        double value = __shfl_xor_sync(ALL_LANES, best.value, offset);
+        best.offer(value, __shfl_xor_sync(ALL_LANES, best.index, offset));
+    }
+    if (team_size() == LANES) return best;
+    __syncthreads();
+    if (threadIdx.x % WARP == 0) partial[threadIdx.x / WARP] = best;
+    __syncthreads();
+    for (int warp = 0; warp < blockDim.x / WARP; ++warp) best.offer(partial[warp].value, partial[warp].index);
+    return best;
+}
+
+#endif

@@ -1,0 +1,118 @@
+// Lawson and Hanson's method on A itself, a thread block for each point and a thread for each generator.
+// gpuproj/backends/cpu/qr_active_set.py is its twin and explains the method.
+#include "face.cuh"
+
+constexpr double MIN_WARM_HEIGHT = 1e-7;
+
+struct QRSolver : Face {
+    double* work;  // m rows of the generators and then z
+    double *pull, *scratch;
+    index_t m, pitch;
+
+    __device__ double& at(index_t i, index_t j) { return work[i * pitch + j]; }
+
+    __device__ double height_of(index_t j) { return length_of(&at(size, j), m - size, pitch); }
+
+    // Zeroes rows first + 1 to last - 1 of generator j. Those already in the triangle are zero there, and stay so.
+    __device__ void reflect(index_t j, index_t first, index_t last) {
+        double top = at(first, j), height = -copysign(length_of(&at(first, j), last - first, pitch), top);
+        top -= height;
+        FOR_THREADS(other, pitch) {
+            if (other == j) continue;
+            double weight = top * at(first, other);
+            for (index_t i = first + 1; i < last; ++i) weight += at(i, j) * at(i, other);
+            if (weight == 0) continue;
+            weight /= height * top;
+            at(first, other) += weight * top;
+            for (index_t i = first + 1; i < last; ++i) at(i, other) += weight * at(i, j);
+        }
+        team_sync();
+        FOR_THREADS(i, last - first) at(first + i, j) = i ? 0 : height;
+        team_sync();
+    }
+
+    __device__ void enter(int j) {
+        if (team_rank() == 0) members[size] = j;
+        reflect(j, size, m);
+        ++size;
+    }
+
+    // Puts in `solution` the combination of the face's generators that is nearest to column j.
+    __device__ void express(index_t j) {
+        FOR_THREADS(k, size) scratch[k] = at(k, j);
+        team_sync();
+        back_substitute(work, pitch, scratch);
+    }
+
+    __device__ int best_to_enter(const double* priority) {
+        double distance = height_of(n);
+        if (distance <= 4 * EPS) return -1;
+        FOR_THREADS(j, n) {
+            double total = 0;
+            for (index_t i = size; i < m; ++i) total += at(i, j) * at(i, n);
+            pull[j] = total;
+        }
+        while (true) {
+            team_sync();
+            Best best{0, -1};
+            FOR_THREADS(j, n) if (pull[j] > EPS * distance / 2) best.offer(pull[j] * priority[j], j);
+            int j = team_best(best).index;
+            if (j < 0) return -1;
+            double height = height_of(j);
+            if (pull[j] > 2 * EPS * height) {
+                express(j);
+                double spread = length_of(solution, size);
+                if (height > 20 * EPS * sqrt(1 + spread * spread)) return j;
+            }
+            team_sync();
+            if (team_rank() == 0) pull[j] = 0;
+        }
+    }
+
+    __device__ bool solve(const double* priority, index_t max_steps, index_t& steps) {
+        size = 0;
+        for (int j = 0; j < n; ++j) {
+            bool wanted = x[j] > 0 && height_of(j) > MIN_WARM_HEIGHT;
+            team_sync();
+            if (wanted) enter(j);
+            else if (team_rank() == 0) x[j] = 0;
+        }
+        while (true) {
+            express(n);
+            int position = first_to_block();
+            if (position >= 0) {
+                remove(position);
+                for (int k = position; k < size; ++k) reflect(members[k], k, k + 2);
+                continue;
+            }
+            int j = best_to_enter(priority);
+            if (j < 0 || steps >= max_steps) return j < 0;
+            enter(j);
+            ++steps;
+        }
+    }
+};
+
+// A block needs (m + 4) (n + 1) doubles of `workspace`.
+KERNEL qr_active_set(const double* columns, const double* priority, index_t max_steps, const double* z, double* x,
+                     bool* finished, index_t* iterations, double* workspace, index_t points, index_t m, int n) {
+    QRSolver s;
+    s.m = m, s.n = n, s.pitch = n + 1;
+    s.solution = workspace + blockIdx.x * (m + 4) * s.pitch, s.pull = s.solution + s.pitch, s.scratch = s.pull + s.pitch;
+    s.members = (index_t*)(s.scratch + s.pitch), s.work = s.scratch + 2 * s.pitch;
+
+    for (index_t p = blockIdx.x; p < points; p += gridDim.x) {
+        s.x = x + p * n;
+        FOR_THREADS(j, s.pitch) {
+            for (index_t i = 0; i < m; ++i) s.at(i, j) = j < n ? columns[j * m + i] : z[p * m + i];
+        }
+        team_sync();
+        index_t steps = 0;
+        bool done = s.solve(priority, max_steps, steps);
+        if (team_rank() == 0) {
+            finished[p] = done;
+            iterations[p] = steps;
+        }
+        team_sync();
+    }
+}

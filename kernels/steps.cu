@@ -1,0 +1,173 @@
+// The fused steps. gpuproj/backends/base.py says what each does.
+//
+// The grid is one-dimensional, with `tiles` blocks for each point, so one long vector and a large batch both fill the
+// device. Each block leaves its share of the point's gap in gap[blockIdx.x]. No atomics: results are reproducible.
+#include "common.cuh"
+
+struct Tile {
+    index_t point, number, row, stride;
+
+    __device__ Tile(index_t n, index_t tiles)
+        : point(blockIdx.x / (unsigned)tiles), number(blockIdx.x % (unsigned)tiles), row(point * n),
+          stride(tiles * blockDim.x) {}
+};
+
+#define FOR_TILE(j, tile, n) for (index_t j = tile.number * blockDim.x + threadIdx.x; j < (n); j += tile.stride)
+
+__device__ inline void store_sum(double* out, double value) {
+    value = team_sum(value);
+    if (threadIdx.x == 0) *out = value;
+}
+
+// NaN counts as a violation.
+__device__ inline double violation(double x, double gradient) {
+    return x > 0 || !(gradient >= 0) ? gradient * gradient : 0.0;
+}
+
+// The x+ step, first half: the four sums that fix its length. A point's row of `sums` has four for each tile, and then
+// a copy of its control values, which the second half overwrites while other blocks still need them.
+KERNEL picard_measure(const double* x, const double* gradient, const real* curvature, const double* control,
+                      const double* scale, double* sums, index_t n, index_t tiles) {
+    Tile tile(n, tiles);
+    double length = control[3 * tile.point], dd = 0, dh = 0, hh = 0, slope = 0;
+    FOR_TILE(j, tile, n) {
+        index_t at = tile.row + j;
+        double d = fmax(-length * gradient[at], -x[at]), h = scale[j] * curvature[at];
+        dd += d * d;
+        dh += d * h;
+        hh += d > -x[at] ? h * h : 0.0;
+        slope += d * gradient[at];
+    }
+    sums += tile.point * (4 * tiles + 3);
+    store_sum(sums + tile.number, dd);
+    store_sum(sums + tiles + tile.number, dh);
+    store_sum(sums + 2 * tiles + tile.number, hh);
+    store_sum(sums + 3 * tiles + tile.number, slope);
+    if (tile.number == 0 && threadIdx.x < 3) sums[4 * tiles + threadIdx.x] = control[3 * tile.point + threadIdx.x];
+}
+
+__device__ inline double sum_of_tiles(const double* shares, index_t tiles) {
+    if (tiles == 1) return shares[0];
+    double total = 0;
+    FOR_THREADS(t, tiles) total += shares[t];
+    return team_sum(total);
+}
+
+// The x+ step, second half: take it, and propose the next.
+KERNEL picard_step(double* x, double* gradient, real* direction, const real* curvature, double* control, double* gap,
+                   const double* scale, const double* sums, int tuned, index_t n, index_t tiles) {
+    Tile tile(n, tiles);
+    sums += tile.point * (4 * tiles + 3);
+    double dd = sum_of_tiles(sums, tiles), dh = sum_of_tiles(sums + tiles, tiles);
+    double hh = sum_of_tiles(sums + 2 * tiles, tiles), slope = sum_of_tiles(sums + 3 * tiles, tiles);
+    double length = sums[4 * tiles], allowance = sums[4 * tiles + 1], last_short = sums[4 * tiles + 2];
+
+    double fraction = 1, next_length = 1;
+    if (tuned && dh > 0) {
+        if (0.9999 * slope + dh / 2 > allowance) fraction = fmin(1.0, -slope / dh);
+        allowance = 0.95 * (allowance - fraction * (slope + fraction * dh / 2));
+        double long_step = dd / dh, short_step = hh > 0 ? dh / hh : long_step;
+        next_length = fmin(short_step < 0.6 * long_step ? fmin(short_step, last_short) : long_step, 1e12);
+        last_short = short_step;
+    }
+    if (tile.number == 0 && threadIdx.x == 0) {
+        control[3 * tile.point] = next_length;
+        control[3 * tile.point + 1] = allowance;
+        control[3 * tile.point + 2] = last_short;
+    }
+
+    double total = 0;
+    FOR_TILE(j, tile, n) {
+        index_t at = tile.row + j;
+        double value = x[at] + fraction * fmax(-length * gradient[at], -x[at]);
+        double g = gradient[at] + fraction * scale[j] * curvature[at];
+        x[at] = value;
+        gradient[at] = g;
+        direction[at] = scale[j] * fmax(-next_length * g, -value);
+        total += violation(value, g);
+    }
+    store_sum(gap + blockIdx.x, total);
+}
+
+// The |x| step. `rhs` may be `solved`.
+KERNEL picard2_step(const real* solved, real* u, const real* b, real* rhs, double* gap, real shift, real relaxation,
+                    index_t n, index_t tiles) {
+    Tile tile(n, tiles);
+    real total = 0;
+    FOR_TILE(j, tile, n) {
+        index_t at = tile.row + j;
+        real old = u[at], move = 2 * solved[at] - fabs(old) - old, value = old + relaxation * move;
+        u[at] = value;
+        rhs[at] = shift * fabs(value) + b[at];
+        total += move * move;
+    }
+    store_sum(gap + blockIdx.x, total);
+}
+
+// Newton's face update.
+KERNEL face_update(const real* x, const real* y, const real* slack, bool* face, real* u, double* gap, index_t n,
+                   index_t tiles) {
+    Tile tile(n, tiles);
+    index_t flips = 0;
+    FOR_TILE(j, tile, n) {
+        index_t at = tile.row + j;
+        bool inside = face[at];
+        real value = inside ? x[at] : y[at];
+        bool flip = value < -slack[2 * tile.point + !inside];
+        u[at] = inside ? value : -value;
+        face[at] = inside != flip;
+        flips += flip;
+    }
+    store_sum(gap + blockIdx.x, flips);
+}
+
+// The squared KKT residual.
+KERNEL kkt_residual(const real* x, const real* gradient, double* gap, index_t n, index_t tiles) {
+    Tile tile(n, tiles);
+    double total = 0;
+    FOR_TILE(j, tile, n) total += violation(x[tile.row + j], gradient[tile.row + j]);
+    store_sum(gap + blockIdx.x, total);
+}
+
+// Scalar products of rows, summed in double.
+KERNEL row_dots(const real* a, const real* b, double* shares, index_t n, index_t tiles) {
+    Tile tile(n, tiles);
+    double total = 0;
+    FOR_TILE(j, tile, n) total += (double)a[tile.row + j] * b[tile.row + j];
+    store_sum(shares + blockIdx.x, total);
+}
+
+// One block boils the gaps down to the two scalars that the host reads.
+KERNEL tally(const double* gap, const double* aim, bool* done, double* summary, index_t points, index_t tiles) {
+    double finished = 0, level = 0;
+    FOR_THREADS(point, points) {
+        double total = 0;
+        for (index_t t = 0; t < tiles; ++t) total += gap[point * tiles + t];
+        bool going = total > aim[point] * aim[point];
+        done[point] = !going;
+        finished += !going;
+        if (going) level += log10(total) / 2;
+    }
+    store_sum(summary, finished);
+    store_sum(summary + 1, level);
+}
+
+// Packs each point's block of the Gram matrix and right-hand side for the batched Cholesky, a thread block for each
+// point. `rank` is the running count of the face; blocks are padded to `size` with the identity.
+KERNEL pack_faces(const double* gram, const bool* face, const index_t* rank, const double* rows, double* blocks,
+                  double* rhs, index_t n, index_t size) {
+    index_t point = blockIdx.x;
+    face += point * n;
+    rank += point * n;
+    blocks += point * size * size;
+    rhs += point * size;
+    FOR_THREADS(at, size * size) blocks[at] = at % (size + 1) == 0;
+    FOR_THREADS(i, size) rhs[i] = 0;
+    __syncthreads();
+    FOR_THREADS(j, n) {
+        if (!face[j]) continue;
+        rhs[rank[j] - 1] = rows[point * n + j];
+        for (index_t i = 0; i < n; ++i)
+            if (face[i]) blocks[(rank[i] - 1) * size + rank[j] - 1] = gram[i * n + j];
+    }
+}
