@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from ._batch import EVERY, Batch
 from .backends.base import Array
 from .methods.base import Method, Stage
+from .operators.base import CannotFactor
 
 Watcher = Callable[[str, int, Array, Array], None]
 """Told after each step of the method's name, the steps so far, the batch's live rows and their coefficients."""
@@ -17,15 +18,15 @@ Watcher = Callable[[str, int, Array, Array], None]
 class _Progress:
     """Notices when the gap of the live points stops falling."""
 
-    def __init__(self, patience: int, floor: float) -> None:
-        self._patience, self._floor = patience, math.log10(floor) if floor else -math.inf
+    def __init__(self, patience: int) -> None:
+        self._patience = patience
         self._level, self._since = math.inf, 0
         self.at_floor = False
 
-    def stalled(self, level: float, steps: int) -> bool:
+    def stalled(self, level: float, floor: float, steps: int) -> bool:
         if level < self._level - 1:
             self._level, self._since = level, steps
-        self.at_floor = level < self._floor
+        self.at_floor = floor > 0 and level < math.log10(floor)
         return steps - self._since >= (min(self._patience, 30 + steps // 4) if self.at_floor else self._patience)
 
     def restart(self) -> None:
@@ -71,11 +72,11 @@ class Driver:
         self._settled[rows] = False
         try:
             method = stage.start(batch, rows)
-        except FloatingPointError:  # a factorisation failed; the next stage does without it
+        except CannotFactor:
             return
         limit, steps = min(stage.limit, allowed), 0
         interval = batch.backend.check_interval if method.cheap_steps and not self._watcher else 1
-        progress = _Progress(stage.patience, method.floor)
+        progress = _Progress(stage.patience)
         while True:
             for _ in range(min(interval, limit - steps)):
                 method.step(allowed - steps)
@@ -83,7 +84,7 @@ class Driver:
                 self._steps += 1
             self._report(method, rows)
             done, finished, level = batch.backend.tally(method.gap, method.aim)
-            stalled = finished < len(rows) and progress.stalled(level, steps)
+            stalled = finished < len(rows) and progress.stalled(level, method.floor, steps)
             if finished == len(rows) or stalled or steps == limit or self.stopped:
                 self._retire(stage, method, rows, EVERY, done | (stalled and progress.at_floor), steps)
                 return

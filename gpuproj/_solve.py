@@ -141,7 +141,7 @@ class Solver:
         self._plan = self._plan._replace(direct=self._plan.direct and not watched)
         size = self.backend.chunk_bytes // (8 * (m + n) or 1)
         if self._plan.direct:  # it works inside the result, so a chunk needs little memory of its own
-            return max(size, 1) * (16 if self.backend is home_of(job.z) and not job.single else 2)
+            return max(size, 1) * (64 if self.backend is home_of(job.z) and not job.single else 2)
         return max(size, min(n // 16, 256) if isinstance(self.operator, FactoredOperator) else 1, 1)
 
     @contextlib.contextmanager

@@ -10,6 +10,7 @@ Array: TypeAlias = Any
 """A NumPy or a CuPy array."""
 
 EPS = 2.0**-52
+_WIDENED_AT_ONCE = 1 << 20  # entries
 
 
 class Fields(NamedTuple):
@@ -94,6 +95,22 @@ class Backend(ABC):
     def matmul(self, rows: Array, matrix: Array, out: Array = None) -> Array:
         """Return rows @ matrix. The matrix may be in either order."""
 
+    def wide_product(self, rows: Array, matrix: Array) -> Array:
+        """Return rows @ matrix in float64, without a float64 copy of the whole of a float32 matrix."""
+        if matrix.dtype == rows.dtype or matrix.size <= _WIDENED_AT_ONCE:
+            return self.matmul(rows, matrix.astype(rows.dtype, copy=False))
+        out = self.xp.zeros((len(rows), matrix.shape[1]))
+        by_rows = matrix.flags.c_contiguous
+        length, other = matrix.shape if by_rows else matrix.shape[::-1]
+        width = max(1, _WIDENED_AT_ONCE // other, length // 64)
+        for start in range(0, length, width):
+            part = slice(start, start + width)
+            if by_rows:
+                out += self.matmul(rows[:, part].copy(), matrix[part].astype(rows.dtype))
+            else:
+                out[:, part] = self.matmul(rows, matrix[:, part].astype(rows.dtype))
+        return out
+
     def normal_product(self, matrix: Array, rows: Array, out: Array) -> None:
         """Set out to rows @ A'A."""
         self.matmul(self.matmul(rows, matrix.T), matrix, out)
@@ -149,6 +166,10 @@ class Backend(ABC):
     @abstractmethod
     def sparse_product(self, matrix: Any, rows: Array, out: Array = None) -> Array:
         """Return rows @ matrix.T for a CSR matrix."""
+
+    def banded_gram(self, columns: Any, rows: Any) -> Any:
+        """Return a factorable form of the Gram matrix of sparse unit generators, or None if there is none."""
+        return None
 
     # Fused steps. Each leaves in `gap` partial sums, a row for each point, of how far it has to go.
 

@@ -43,12 +43,19 @@ def _safeguarded_newton(n: int) -> list[Stage]:
     if n < _INTERIOR_POINT_FROM:
         return [*_repeated(Stage(Newton, limit=50), 1), *_exact()]
     newton = _repeated(Stage(Newton, limit=50, group=1), 2)
-    return [*newton, Stage(InteriorPoint, limit=60, scout=True, group=1), *newton, *_exact()]
+    return [
+        *newton,
+        Stage(partial(InteriorPoint, tolerated=n // 1000), limit=60, scout=True, group=1),
+        *newton,
+        *_exact(),
+    ]
 
 
 def _matrix_free_newton() -> list[Stage]:
-    steps = _repeated(Stage(NewtonCG, limit=5000, patience=300), 2)
-    return [*steps, *[Stage(Newton, limit=10, follow_up=True)] * 2]
+    """The interior-point steps run only where the operator finds a sparse factorisation."""
+    finish = [Stage(Newton, limit=20, follow_up=True)] * 2
+    iterative = _repeated(Stage(NewtonCG, limit=5000, patience=100), 2)
+    return [Stage(InteriorPoint, limit=60, scout=True, group=1), *finish, *iterative, *finish]
 
 
 def _factoring_bytes(operator: Operator) -> int:
@@ -85,7 +92,7 @@ def _batch(operator: FactoredOperator, points: int, single: bool) -> Plan:
         return Plan([*_repeated(Stage(Picard, patience=20), 2), *_safeguarded_newton(n)])
     if n <= FEW_GENERATORS:
         return Plan(_exact(), direct=True)
-    scout = Stage(partial(Picard2, dtype="float32"), limit=20, scout=True)
+    scout = Stage(partial(Picard2, dtype="float32", first_review=8), limit=26, scout=True)
     return Plan([scout, *_safeguarded_newton(n)])
 
 
@@ -107,7 +114,9 @@ def _automatic(operator: Operator, points: int, single: bool) -> Plan:
     if explicit and n <= SPECTRUM_UP_TO:
         return Plan([Stage(Picard, limit=10, scout=True), *_safeguarded_newton(n)])
     if dense:
-        return Plan([*_repeated(Stage(Picard, patience=max(20, n // 60)), 3), *_safeguarded_newton(n)])
+        # Products are bound by memory, so a float32 copy of A halves their cost. It pays only if many are needed.
+        narrow = _repeated(Stage(partial(Picard, narrow=True), patience=max(20, n // 60)), 4)
+        return Plan([Stage(Picard, patience=4), *narrow, *_safeguarded_newton(n)])
     stronger = _safeguarded_newton(n) if operator.explicit() else _matrix_free_newton()
     return Plan([*_repeated(Stage(Picard, patience=300), 2), *stronger])
 

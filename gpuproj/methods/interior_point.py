@@ -5,8 +5,11 @@ Their number hardly depends on the conditioning, and G + diag(y / x) can be fact
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from .._batch import Batch
 from ..backends.base import Array
+from ..operators.base import CannotFactor
 from .base import Method
 
 _REGULARISATION = 1e-13
@@ -15,11 +18,11 @@ _REGULARISATION = 1e-13
 class InteriorPoint(Method):
     name = "interior_point"
 
-    def __init__(self, batch: Batch, rows: Array) -> None:
+    def __init__(self, batch: Batch, rows: Array, tolerated: int = 0) -> None:
+        """The steps end when at most `tolerated` generators change sides in one of them."""
         super().__init__(batch)
-        xp, operator = self.xp, batch.operator.explicit()
-        assert operator is not None and len(rows) == 1
-        self._operator = operator
+        xp, self._operator = self.xp, batch.operator.explicit() or batch.operator
+        self._tolerated = tolerated
         self._b = batch.operator.adjoint(batch.z[rows])
         x, gradient = batch.x[rows], batch.gradient[rows]
         n = x.shape[1]
@@ -27,6 +30,10 @@ class InteriorPoint(Method):
         self._y = xp.maximum(gradient, 0) + max(float(abs(gradient).mean()), 1e-12)
         self._face = batch.guess(rows) > 0
         self.gap, self.aim = xp.full((1, 1), float("inf")), xp.zeros(1)
+        self._solve: Callable[[Array], Array] | None = self._factor()
+
+    def _factor(self) -> Callable[[Array], Array]:
+        return self._operator.factor_with_diagonal((self._y / self._x)[0] + _REGULARISATION)
 
     def _reach(self, dx: Array, dy: Array) -> float:
         """Return the longest step that keeps x and y nonnegative."""
@@ -34,15 +41,16 @@ class InteriorPoint(Method):
         return 1 / max(steepest, 1e-3)
 
     def step(self, allowed: int) -> None:
-        backend, x, y = self.backend, self._x, self._y
-        factor = backend.cholesky(self._operator.shifted_gram((y / x)[0] + _REGULARISATION))
-        if factor is None:
+        x, y = self._x, self._y
+        try:
+            solve, self._solve = self._solve or self._factor(), None
+        except CannotFactor:
             self.gap[...] = 0
             return
         gradient = self._operator.normal(x) - self._b
 
         def direction(target: Array | float) -> tuple[Array, Array]:
-            dx = backend.cholesky_solve(factor, target / x - gradient)
+            dx = solve(target / x - gradient)
             return dx, (target - y * dx) / x - y
 
         mean = float((x * y).mean())
@@ -56,7 +64,7 @@ class InteriorPoint(Method):
         face = dx / x > dy / y  # Tapia's indicator: of x and y, the one that is bound for zero shrinks faster
         changes = int(self.xp.count_nonzero(face != self._face))
         self._face = face
-        done = (changes <= x.size // 200 and reach > 0.5 and mean * x.size < 1e-6) or not mean * x.size > 1e-17
+        done = (changes <= self._tolerated and reach > 0.5 and mean * x.size < 1e-7) or not mean * x.size > 1e-17
         self.gap[...] = 0 if done else 1
 
     def iterate(self) -> Array:

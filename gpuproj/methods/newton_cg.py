@@ -24,6 +24,10 @@ class NewtonCG(Method):
         self.gap, self.aim = batch.residual[rows][:, None] ** 2, self.xp.full(len(rows), batch.aim())
         self._inner = 50
 
+    def _direction(self, face: Array) -> tuple[Array, Array]:
+        rhs = -self._gradient * face
+        return conjugate_gradients(self.backend, lambda v: self._normal(v) * face, rhs, 0.01, self._inner)
+
     def _search(self, direction: Array) -> Array:
         """Move along the projected direction, halving it until the objective falls. Return who took all of it."""
         xp, dots = self.xp, self.backend.dots
@@ -43,12 +47,10 @@ class NewtonCG(Method):
     def step(self, allowed: int) -> None:
         face = (self._x > 0) | (self._gradient < 0)
         for _ in range(3):
-            direction, solved = conjugate_gradients(
-                self.backend, lambda v, face=face: self._normal(v) * face, -self._gradient * face, 0.01, self._inner
-            )
+            direction, solved = self._direction(face)
             whole = self._search(direction)
             face = self._x > 0
-        self._inner = min(2 * self._inner, 5000) if (whole & ~solved).any() else max(self._inner * 3 // 4, 20)
+        self._inner = min(2 * self._inner, 1000) if (whole & ~solved).any() else max(self._inner * 3 // 4, 20)
         self.gap = self.backend.kkt_residual(self._x, self._gradient)[:, None] ** 2
 
     def iterate(self) -> Array:

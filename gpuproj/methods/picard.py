@@ -39,9 +39,9 @@ class Picard(Method):
     name = "picard"
     cheap_steps = True
 
-    def __init__(self, batch: Batch, rows: Array) -> None:
+    def __init__(self, batch: Batch, rows: Array, narrow: bool = False) -> None:
         super().__init__(batch)
-        normal = batch.operator.normal_product(len(rows))
+        normal = batch.operator.normal_product(len(rows), narrow)
         self._steps = PicardSteps(self.backend, normal, batch.x[rows], batch.gradient[rows], tuned=True)
         self.gap = self._steps.state.gap
         reachable = _SINGLE_GAIN if normal.dtype == "float32" else 0.0

@@ -6,15 +6,16 @@ averages its steps unless G is known to be well conditioned. Averaging makes it 
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 
 from .._batch import Batch
 from ..backends.base import Array, Backend
+from ..operators.base import CannotFactor
 from .base import Method
 
 _AVERAGING = 0.9
-_MIN_SHIFT = 1e-9
 
 
 class Picard2Steps:
@@ -40,51 +41,59 @@ class Picard2(Method):
     name = "picard2"
     cheap_steps = True
 
-    def __init__(self, batch: Batch, rows: Array, dtype: str = "float64") -> None:
+    def __init__(self, batch: Batch, rows: Array, dtype: str = "float64", first_review: int | None = None) -> None:
         super().__init__(batch)
+        xp = self.xp
         self._operator = operator = batch.operator.explicit() or batch.operator
         shift, (least, most) = operator.starting_shift(), operator.extremes() or (0.0, 4.0)
-        relaxation = 1.0 if most < 10 * least else _AVERAGING
-        x, gradient = batch.x[rows], batch.gradient[rows]
+        contracts = most < 10 * least
         if batch.hint is None:
-            b = self.xp.negative(gradient, out=gradient).astype(dtype, copy=False)
-            u = b * (1 / (1 + abs(1 - shift)))
+            b = xp.negative(batch.gradient[rows], dtype=dtype)
+            u = b.copy() if contracts else xp.zeros_like(b)
         else:
             b = batch.operator.adjoint(batch.z[rows]).astype(dtype, copy=False)
-            u = self.xp.where(x > 0, x, -gradient / shift).astype(dtype, copy=False)
-        self._start(u, b, shift, relaxation)
+            u = xp.where(batch.x[rows] > 0, batch.x[rows], -batch.gradient[rows] / shift).astype(dtype, copy=False)
+        precision = float(xp.finfo(dtype).eps)
+        self._precision, self._most = precision, most
+        self._start(u, b, shift, 1.0 if contracts else _AVERAGING)
         # The KKT residual is at most (|G| + w) / 2 times the length of a step.
-        precision = float(self.xp.finfo(dtype).eps)
-        self.aim = self.xp.full(len(rows), max(2 * batch.aim() / (most + shift), precision))
-        self.floor = 1000 * precision
-        self._taken, self._next_review = 0, operator.first_shift_change
+        self.aim = xp.full(len(rows), max(2 * batch.aim() / (most + shift), precision))
+        self._min_shift = max(1e-9, 100 * precision * most)
+        self._taken, self._next_review = 0, first_review or operator.first_shift_change
+        self._earlier: Array = None
 
     def _start(self, u: Array, b: Array, shift: float, relaxation: float) -> None:
         solve = self._operator.shifted_solver(shift, u.dtype, len(u))
         self._steps = Picard2Steps(self.backend, solve, u, b, shift, relaxation)
         self.gap = self._steps.gap
+        self.floor = self._precision * max(1000, 10 * self._most / shift)
 
     def step(self, allowed: int) -> None:
         self._taken += 1
         if self._taken == self._next_review:
-            self._next_review += self._next_review // 2
             self._review_shift()
+            self._next_review += self._next_review // 2
+        elif self._taken == self._next_review * 3 // 4:
+            self._earlier = self._steps.u.copy()
         self._steps.step()
 
     def _review_shift(self) -> None:
-        """Balance how fast the coefficients and the multipliers still move."""
-        xp, steps = self.xp, self._steps
-        solved = steps.solve(steps.rhs.copy())
-        # What is left to do: x - u+ is the primal residual, and the change in u+ the dual one.
-        move = 2 * solved - abs(steps.u) - steps.u
-        on_face = self.backend.squares(move * (steps.u > 0), 1)
-        off_face = self.backend.squares(move * (steps.u <= 0), 1)
-        ratio = float(xp.sqrt(off_face.sum() / on_face.sum()))
-        if not 0 < ratio < math.inf or 1 / 3 < ratio < 3:
+        """Move the shift to the geometric mean of two estimates, which tend to err in opposite directions.
+
+        One is how far the multipliers have lately moved for each move of the coefficients. The other is the best
+        shift for the curvature along that move.
+        """
+        xp, steps, squares = self.xp, self._steps, self.backend.squares
+        dx, dy = (part(steps.u, 0, dtype="float64") - part(self._earlier, 0) for part in (xp.maximum, xp.minimum))
+        self._earlier, moved = None, squares(dx, 1).sum()
+        by_multipliers = xp.sqrt(squares(dy, 1).sum() / moved)
+        by_curvature = 0.3 * xp.sqrt(self.backend.dots(dx, self._operator.normal(dx)).sum() / moved) / steps.shift
+        ratio = float(xp.sqrt(by_multipliers * by_curvature))
+        if not 0 < ratio < math.inf or 0.4 < ratio < 2.5:
             return
-        shift = max(steps.shift * 2.0 ** max(-4, min(4, round(math.log2(ratio)))), _MIN_SHIFT)
-        u = xp.where(steps.u > 0, steps.u, steps.u * (steps.shift / shift))
-        self._start(u, steps.b, shift, _AVERAGING)
+        shift = max(steps.shift * 2.0 ** max(-4, min(4, round(math.log2(ratio)))), self._min_shift)
+        with contextlib.suppress(CannotFactor):  # then the old shift stays
+            self._start(xp.where(steps.u > 0, steps.u, steps.u * (steps.shift / shift)), steps.b, shift, _AVERAGING)
 
     def iterate(self) -> Array:
         return self._steps.u
@@ -93,3 +102,5 @@ class Picard2(Method):
         steps = self._steps
         steps.u, steps.b, steps.rhs, steps.gap = steps.u[rows], steps.b[rows], steps.rhs[rows], steps.gap[rows]
         self.gap, self.aim = steps.gap, self.aim[rows]
+        if self._earlier is not None:
+            self._earlier = self._earlier[rows]

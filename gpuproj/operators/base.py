@@ -17,6 +17,10 @@ FaceSolver = Callable[[Array, Array], Array]
 _CACHED_SHIFTS = 3
 
 
+class CannotFactor(ArithmeticError):
+    """A factorisation that a method needs has failed or is not on offer. The next method must do without it."""
+
+
 class NormalProduct(NamedTuple):
     """G x is scale * y after product(scale * x, y), with x and y of this dtype."""
 
@@ -34,7 +38,7 @@ class Operator(ABC):
     exponents: Array | None = None
     assumed_sigma = 1e-6
     """The least singular value that is taken on trust where the true one is too dear to find."""
-    first_shift_change = 64
+    first_shift_change = 32
     """The step at which Picard 2 may first change its shift."""
 
     def __init__(self, backend: Backend, shape: tuple[int, int], scale: Array) -> None:
@@ -51,8 +55,8 @@ class Operator(ABC):
     def normal(self, x: Array) -> Array:
         return self.adjoint(self.apply(x))
 
-    def normal_product(self, points: int) -> NormalProduct:
-        """Return the cheapest way to multiply this many points by G again and again."""
+    def normal_product(self, points: int, narrow: bool = False) -> NormalProduct:
+        """Return the cheapest way to multiply this many points by G again and again; `narrow` allows float32."""
 
         def product(rows: Array, out: Array) -> None:
             out[...] = self.normal(rows)
@@ -66,6 +70,10 @@ class Operator(ABC):
             return conjugate_gradients(self.backend, lambda x: self.normal(x) + shift * x, rows, 1e-15, 1000)[0]
 
         return solve
+
+    def factor_with_diagonal(self, diagonal: Array) -> Callable[[Array], Array]:
+        """Return a direct solver for G + diag(diagonal). It may overwrite its argument."""
+        raise CannotFactor
 
     def face_solver(self) -> FaceSolver:
         def solve(faces: Array, rows: Array) -> Array:
@@ -98,7 +106,7 @@ class Operator(ABC):
 class FactoredOperator(Operator):
     """An operator whose generators are at hand, so that G can be formed and factored."""
 
-    first_shift_change = 512
+    first_shift_change = 256
 
     @abstractmethod
     def columns(self) -> Array:
@@ -119,10 +127,16 @@ class FactoredOperator(Operator):
     def normal(self, x: Array) -> Array:
         return self.backend.matmul(x, self.gram().T) if self.has_gram() else super().normal(x)
 
-    def shifted_gram(self, shift: Array | float, dtype: Any = "float64") -> Array:
+    def _factor(self, shift: Array | float, dtype: Any) -> Array:
         matrix = self.gram().astype(dtype)
         matrix.reshape(-1)[:: self.shape[1] + 1] += shift
-        return matrix
+        if (factor := self.backend.cholesky(matrix)) is None:
+            raise CannotFactor
+        return factor
+
+    def factor_with_diagonal(self, diagonal: Array) -> Callable[[Array], Array]:
+        factor = self._factor(diagonal, "float64")
+        return lambda rows: self.backend.cholesky_solve(factor, rows)
 
     def spectrum(self) -> tuple[float, float, float]:
         """Return bounds on the extreme eigenvalues of G, and the geometric mean of those that count."""
@@ -148,11 +162,6 @@ class FactoredOperator(Operator):
     def shifted_solver(self, shift: float, dtype: Any, points: int) -> Callable[[Array], Array]:
         backend, n = self.backend, self.shape[1]
 
-        def factorise() -> Array:
-            if (factor := backend.cholesky(self.shifted_gram(shift, dtype))) is None:
-                raise FloatingPointError("G plus the shift is not positive definite in this precision")
-            return factor
-
         def invert() -> Array:
             inverse = backend.xp.eye(n, dtype=dtype)
             for start in range(0, n, 512):
@@ -164,7 +173,7 @@ class FactoredOperator(Operator):
             stale = [old for old in self._cache if isinstance(old, tuple) and old[1:] != key]
             for old in stale[: -2 * _CACHED_SHIFTS]:
                 del self._cache[old]
-            factor = self.cached(("factor", *key), factorise)
+            factor = self.cached(("factor", *key), lambda: self._factor(shift, dtype))
             if points < max(n // 16, 3):
                 return lambda rows: backend.cholesky_solve(factor, rows)
             inverse = self.cached(("inverse", *key), invert)

@@ -28,7 +28,7 @@ class BidiagonalOperator(Operator):
         out *= self.scale
         return out
 
-    def normal_product(self, points: int) -> NormalProduct:
+    def normal_product(self, points: int, narrow: bool = False) -> NormalProduct:
         return NormalProduct(
             self.backend.tridiagonal_product, self.backend.xp.full(self.shape[1], self.scale), "float64"
         )

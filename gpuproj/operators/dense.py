@@ -6,7 +6,7 @@ from .._scaling import reciprocal, tame
 from ..backends.base import Array, Backend
 from .base import FactoredOperator, NormalProduct
 
-_BLOCK = 1 << 20  # entries of a float32 matrix that are widened at a time
+_NARROW_UP_TO = 1 << 25  # entries of A; beyond this a float32 copy is not worth its memory
 
 
 class DenseOperator(FactoredOperator):
@@ -27,38 +27,24 @@ class DenseOperator(FactoredOperator):
         self.assumed_sigma = max(1e-6, 5e-9 * len(matrix) ** 0.5)  # rounding in a product grows with its length
 
     def apply(self, x: Array) -> Array:
-        return self._product(x * self.scale, self.matrix.T)
+        return self.backend.wide_product(x * self.scale, self.matrix.T)
 
     def adjoint(self, r: Array) -> Array:
-        product = self._product(r, self.matrix)
+        product = self.backend.wide_product(r, self.matrix)
         product *= self.scale
         return product
 
-    def _product(self, rows: Array, matrix: Array) -> Array:
-        """Return rows @ matrix in float64, without a wide copy of the whole of a float32 matrix."""
-        backend = self.backend
-        if matrix.dtype == rows.dtype or matrix.size <= _BLOCK:
-            return backend.matmul(rows, matrix.astype(rows.dtype, copy=False))
-        out = backend.xp.zeros((len(rows), matrix.shape[1]))
-        by_rows = matrix.flags.c_contiguous
-        length, other = matrix.shape if by_rows else matrix.shape[::-1]
-        width = max(1, _BLOCK // other, length // 64)
-        for start in range(0, length, width):
-            part = slice(start, start + width)
-            if by_rows:
-                out += backend.matmul(rows[:, part].copy(), matrix[part].astype(rows.dtype))
-            else:
-                out[:, part] = backend.matmul(rows, matrix[:, part].astype(rows.dtype))
-        return out
-
-    def normal_product(self, points: int) -> NormalProduct:
+    def normal_product(self, points: int, narrow: bool = False) -> NormalProduct:
         backend, (m, n) = self.backend, self.shape
-        if n > 2 * m or not (self.has_gram() or 8 * points >= n):
-            return NormalProduct(
-                lambda x, out: backend.normal_product(self.matrix, x, out), self.scale, self.matrix.dtype
-            )
-        gram = self.cached("narrow gram", lambda: self.gram().astype(self.matrix.dtype, copy=False))
-        return NormalProduct(lambda x, out: backend.matmul(x, gram.T, out), backend.xp.ones(n), gram.dtype)
+        dtype = "float32" if narrow and self._fits_float32() else self.matrix.dtype.name
+        if n <= 2 * m and (self.has_gram() or 8 * points >= n):
+            gram = self.cached(f"{dtype} gram", lambda: self.gram().astype(dtype, copy=False))
+            return NormalProduct(lambda x, out: backend.matmul(x, gram.T, out), backend.xp.ones(n), dtype)
+        matrix = self.cached(f"{dtype} matrix", lambda: self.matrix.astype(dtype, copy=False))
+        return NormalProduct(lambda x, out: backend.normal_product(matrix, x, out), self.scale, dtype)
+
+    def _fits_float32(self) -> bool:
+        return self.matrix.size <= _NARROW_UP_TO and bool(((self.scale > 1e-8) & (self.scale < 1e8)).all())
 
     def columns(self) -> Array:
         def build() -> Array:

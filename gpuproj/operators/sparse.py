@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from .._inputs import not_finite
 from .._scaling import reciprocal
 from ..backends.base import Array, Backend
-from .base import FactoredOperator, NormalProduct, Operator
+from .base import CannotFactor, FaceSolver, FactoredOperator, NormalProduct, Operator
 from .dense import DenseOperator
 
 _DENSE_UP_TO = 1 << 23  # entries
@@ -42,12 +43,32 @@ class SparseOperator(Operator):
     def adjoint(self, r: Array) -> Array:
         return self.backend.sparse_product(self._columns, r)
 
-    def normal_product(self, points: int) -> NormalProduct:
+    def normal_product(self, points: int, narrow: bool = False) -> NormalProduct:
         return NormalProduct(
             lambda x, out: self.backend.sparse_product(self._columns, self.apply(x), out),
             self.backend.xp.ones(self.shape[1]),
             "float64",
         )
+
+    def factor_with_diagonal(self, diagonal: Array) -> Callable[[Array], Array]:
+        banded = self.cached("banded", lambda: self.backend.banded_gram(self._columns, self._rows))
+        if banded is None or (solve := banded.factor(diagonal)) is None:
+            raise CannotFactor
+        return solve  # type: ignore[no-any-return]
+
+    def face_solver(self) -> FaceSolver:
+        iteratively = super().face_solver()
+
+        def solve(faces: Array, rows: Array) -> Array:
+            if (banded := self._cache.get("banded")) is None:  # looking for a band is left to harder problems
+                return iteratively(faces, rows)
+            out = rows.copy()
+            for face, row in zip(faces, out, strict=True):
+                on_face = banded.factor(0.0, face)
+                row[...] = on_face(row[None])[0] if on_face else float("nan")
+            return out
+
+        return solve
 
     def explicit(self) -> FactoredOperator | None:
         m, n = self.shape

@@ -13,28 +13,11 @@ import numpy as np
 
 from ..base import EPS, Array
 from .jit import compiled, helper
+from .products import dots
 
 MIN_ROOM = 1e-11  # closer to the span than this, G has too few digits left
 MAX_INVERSE = 1e13  # the largest |inv(G[face, face])| at which the factor is believed
 ROUNDS = 4
-
-
-@helper
-def _dots(columns: Array, vector: Array, out: Array) -> None:
-    n, m = columns.shape
-    for j in range(0, n - 3, 4):
-        a = b = c = d = 0.0
-        for i in range(m):
-            a += columns[j, i] * vector[i]
-            b += columns[j + 1, i] * vector[i]
-            c += columns[j + 2, i] * vector[i]
-            d += columns[j + 3, i] * vector[i]
-        out[j], out[j + 1], out[j + 2], out[j + 3] = a, b, c, d
-    for j in range(n - n % 4, n):
-        a = 0.0
-        for i in range(m):
-            a += columns[j, i] * vector[i]
-        out[j] = a
 
 
 @helper
@@ -53,7 +36,7 @@ def _enter(j: int, size: int, columns: Array, gram: Array, factor: Array, face: 
         for i in range(n):
             row[i] = gram[j, i]
     else:
-        _dots(columns, columns[j], row)
+        dots(columns, columns[j], row)
     for k in range(0, size - 3, 4):
         a, b, c, d = factor[k, j], factor[k + 1, j], factor[k + 2, j], factor[k + 3, j]
         for i in range(n):
@@ -148,7 +131,7 @@ def _measure(size: int, columns: Array, face: Array, x: Array, z: Array, point: 
     for i in range(m):
         rest[i] = z[i] - point[i]
         distance += rest[i] * rest[i]
-    _dots(columns, rest, pull)
+    dots(columns, rest, pull)
     residual = 0.0
     for j in range(len(x)):
         residual += pull[j] * pull[j] if (x[j] > 0) | (pull[j] > 0) else 0.0
@@ -178,7 +161,7 @@ def _solve(columns: Array, gram: Array, scale: Array, tol: float, max_steps: int
     pull, room, target, solution, scratch = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
     n, rank = len(x), len(factor)
     norm = _length(z)
-    _dots(columns, z, pull)
+    dots(columns, z, pull)
     size = steps = 0
     for j in range(n):
         room[j] = 1.0

@@ -10,7 +10,7 @@ import numpy as np
 from ..base import Array, Backend, Fields, PicardState, PointJob
 from . import memory, threads
 
-_ONE_PASS_FROM = 1 << 18  # entries of A; a smaller matrix stays in cache between two products
+_ONE_PASS_FROM = 1 << 19  # entries of A; a smaller matrix stays in cache between two products
 
 
 class CpuBackend(Backend):
@@ -39,13 +39,19 @@ class CpuBackend(Backend):
         return blas.matmul(rows, matrix, out)
 
     def normal_product(self, matrix: Array, rows: Array, out: Array) -> None:
-        if len(rows) > 2 or matrix.size < _ONE_PASS_FROM or not matrix.flags.c_contiguous:
+        if len(rows) != 1 or matrix.size < _ONE_PASS_FROM or not matrix.flags.c_contiguous:
             super().normal_product(matrix, rows, out)
             return
         from .products import normal_product
 
-        for row, result in zip(rows, out, strict=True):
-            normal_product(matrix, row, result)
+        out[0] = normal_product(matrix, rows[0])
+
+    def wide_product(self, rows: Array, matrix: Array) -> Array:
+        if len(rows) != 1 or matrix.size < _ONE_PASS_FROM:
+            return super().wide_product(rows, matrix)
+        from .products import wide_product
+
+        return wide_product(rows[0], matrix)[None]
 
     def gram(self, matrix: Array) -> Array:
         from . import blas
@@ -53,6 +59,10 @@ class CpuBackend(Backend):
         return blas.gram(matrix)
 
     def squares(self, matrix: Array, axis: int) -> Array:
+        if axis == 0 and matrix.size >= _ONE_PASS_FROM and matrix.flags.c_contiguous:
+            from .products import column_squares
+
+            return column_squares(matrix)
         return np.einsum("ij,ij->" + "ji"[axis], matrix, matrix, dtype=np.float64)
 
     def dots(self, a: Array, b: Array) -> Array:
@@ -118,6 +128,11 @@ class CpuBackend(Backend):
         out = np.empty((len(rows), matrix.shape[0])) if out is None else out
         sparse_product(matrix, rows, out)
         return out
+
+    def banded_gram(self, columns: Any, rows: Any) -> Any:
+        from .banded import banded_gram
+
+        return banded_gram(columns, rows)
 
     def new_gap(self, points: int, length: int) -> Array:
         return np.full((points, 1), np.inf)

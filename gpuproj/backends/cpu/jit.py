@@ -30,4 +30,4 @@ def helper(function: Function) -> Function:
 
     It counts no references: on arrays that threads share, the atomic counts cost more than the arithmetic.
     """
-    return cast(Function, numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))

@@ -1,14 +1,36 @@
-"""Products that BLAS and SciPy do not offer on all cores."""
+"""Products with one vector, on our own threads.
+
+A loop that mixed these with BLAS would compete with BLAS's idle threads, which spin for a while after each call.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..base import Array
 from . import threads
-from .jit import compiled
+from .jit import compiled, helper
+
+
+@helper
+def dots(columns: Array, vector: Array, out: Array) -> None:
+    n, m = columns.shape
+    for j in range(0, n - 3, 4):
+        a = b = c = d = 0.0
+        for i in range(m):
+            a += columns[j, i] * vector[i]
+            b += columns[j + 1, i] * vector[i]
+            c += columns[j + 2, i] * vector[i]
+            d += columns[j + 3, i] * vector[i]
+        out[j], out[j + 1], out[j + 2], out[j + 3] = a, b, c, d
+    for j in range(n - n % 4, n):
+        a = 0.0
+        for i in range(m):
+            a += columns[j, i] * vector[i]
+        out[j] = a
 
 
 @compiled
@@ -36,12 +58,53 @@ def _add_normal_product(matrix: Array, x: Array, out: Array) -> None:
             out[j] += p * matrix[i, j]
 
 
-def normal_product(matrix: Array, x: Array, out: Array) -> None:
+@compiled
+def _add_rows(matrix: Array, weights: Array, out: Array) -> None:
     m, n = matrix.shape
-    piece = -(-m // threads.count())
-    partial = np.zeros((threads.count(), n), matrix.dtype)
-    threads.share(lambda part, _: _add_normal_product(matrix[part], x, partial[part.start // piece]), m, n, piece)
-    partial.sum(axis=0, out=out)
+    for i in range(0, m - 3, 4):
+        a, b, c, d = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
+        for j in range(n):
+            out[j] += a * matrix[i, j] + b * matrix[i + 1, j] + c * matrix[i + 2, j] + d * matrix[i + 3, j]
+    for i in range(m - m % 4, m):
+        for j in range(n):
+            out[j] += weights[i] * matrix[i, j]
+
+
+@compiled
+def _add_squares(matrix: Array, out: Array) -> None:
+    for i in range(len(matrix)):
+        for j in range(len(out)):
+            out[j] += np.float64(matrix[i, j]) ** 2
+
+
+@compiled
+def _row_dots(matrix: Array, vector: Array, out: Array) -> None:
+    dots(matrix, vector, out)
+
+
+def _summed_over_rows(add: Callable[[slice, Array], None], matrix: Array, dtype: Any) -> Array:
+    """Call add(rows, total) on strips of the matrix. Each has its own total, so the sum is reproducible."""
+    m, n = matrix.shape
+    strips = threads.count() * max(1, min(8, matrix.size // (threads.count() << 23)))
+    height, totals = -(-m // strips), np.zeros((strips, n), dtype)
+    threads.share(lambda part, _: add(part, totals[part.start // height]), m, n, height)
+    return totals.sum(axis=0)
+
+
+def normal_product(matrix: Array, x: Array) -> Array:
+    return _summed_over_rows(lambda part, total: _add_normal_product(matrix[part], x, total), matrix, matrix.dtype)
+
+
+def column_squares(matrix: Array) -> Array:
+    return _summed_over_rows(lambda part, total: _add_squares(matrix[part], total), matrix, np.float64)
+
+
+def wide_product(row: Array, matrix: Array) -> Array:
+    if matrix.flags.c_contiguous:
+        return _summed_over_rows(lambda part, total: _add_rows(matrix[part], row[part], total), matrix, np.float64)
+    out = np.empty(matrix.shape[1])
+    threads.share(lambda part, _: _row_dots(matrix.T[part], row, out[part]), len(out), len(row))
+    return out
 
 
 @compiled

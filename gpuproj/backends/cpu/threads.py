@@ -6,6 +6,8 @@ and none lets Ctrl-C through.
 
 from __future__ import annotations
 
+import contextlib
+import ctypes
 import functools
 import os
 from collections.abc import Callable
@@ -19,7 +21,7 @@ from ..base import Array
 T = TypeVar("T")
 
 _WORTH_SHARING = 5e5  # multiply-adds that outweigh waking a thread
-_PIECE = 2e7  # multiply-adds between chances to take Ctrl-C and to even out the load
+_PIECE = 6e7  # multiply-adds between chances to take Ctrl-C and to even out the load
 _UNINTERRUPTIBLE = 5e8
 
 
@@ -39,6 +41,27 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
+@functools.cache
+def _current_core() -> Callable[[], int] | None:
+    return getattr(ctypes.CDLL(None), "sched_getcpu", None) if hasattr(os, "sched_setaffinity") else None
+
+
+def _submit(task: Callable[[], T], beside_caller: bool) -> Future[T]:
+    """Linux tends to wake a thread on the waker's core, where a short task would not run in parallel at all."""
+    current_core = _current_core()
+    if current_core is None:
+        return _pool().submit(task)
+    allowed = os.sched_getaffinity(0)
+    cores = (allowed - {current_core()} if beside_caller else allowed) or allowed
+
+    def placed() -> T:
+        with contextlib.suppress(OSError):
+            os.sched_setaffinity(0, cores)  # of this worker alone
+        return task()
+
+    return _pool().submit(placed)
+
+
 def _result(future: Future[T]) -> T:
     while not wait([future], timeout=0.2).done:  # an endless wait cannot be interrupted on Windows
         pass
@@ -47,7 +70,7 @@ def _result(future: Future[T]) -> T:
 
 def interruptibly(task: Callable[[], T], cost: float) -> T:
     """Run a library call that releases the GIL. If it is long, Ctrl-C abandons it to a worker."""
-    return task() if cost < 20 * _UNINTERRUPTIBLE else _result(_pool().submit(task))
+    return task() if cost < 20 * _UNINTERRUPTIBLE else _result(_submit(task, beside_caller=False))
 
 
 def share(task: Callable[[slice, Array], None], items: int, cost: float, piece: int = 0) -> None:
@@ -69,7 +92,7 @@ def share(task: Callable[[slice, Array], None], items: int, cost: float, piece: 
                 task(slice(start, min(start + piece, items)), stop)
 
     workers = min(count(), -(-items // piece))
-    futures = [_pool().submit(work) for _ in range(workers if slow else workers - 1)]
+    futures = [_submit(work, beside_caller=not slow) for _ in range(workers if slow else workers - 1)]
     try:
         if not slow:
             work()
