@@ -6,8 +6,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpuproj._bench.workloads import error
-
 Rng = np.random.Generator
 
 
@@ -53,6 +51,7 @@ CONES: dict[str, Callable[[int, int, Rng], np.ndarray]] = {
     "opposite": _copies(-1),
     "zero": _copies(0),
     "near-duplicate": _copies(1, blur=True),
+    "near-opposite": _copies(-1, blur=True),
     "dependent": _dependent,
     "low-rank": _low_rank,
     "bumps": _bumps,
@@ -80,7 +79,3 @@ def scale_factors(kind: str, n: int, rng: Rng) -> tuple[np.ndarray, float]:
     extreme = {"plain": 1.0, "tiny": 2.0**-565, "huge": 2.0**565}[kind]
     for_generators, for_z = [(extreme, extreme), (extreme, 1.0), (1.0, extreme)][rng.integers(3)]
     return np.full(n, for_generators), for_z
-
-
-def is_right(A: np.ndarray, z: np.ndarray, x: np.ndarray, reference: np.ndarray, tol: float = 1e-8) -> bool:
-    return error(A, z, x, reference) <= tol

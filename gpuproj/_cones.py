@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy as copying
 import math
 from typing import Any
 
@@ -12,8 +11,22 @@ from ._generators import Generators
 from ._options import Callback, Options
 from ._results import Projection
 from ._scaling import tame
-from ._solve import Job, Side
+from ._solve import Job
+from ._units import Side
 from .backends.base import Array
+
+
+def failure_advice(result: Projection, options: Options) -> str:
+    single = result.residual.dtype == "float32"
+    if options.max_iter is not None and int(result.iterations.max()) >= options.max_iter:
+        advice = "Try a larger max_iter"
+    elif options.tolerance(single) < (1e-6 if single else 1e-13):
+        advice = "Try a larger tol: this one is close to rounding error"
+    elif single:
+        advice = "Try float64 inputs, or a larger tol: float32 may be unable to hold the coefficients"
+    else:
+        advice = "Try a larger tol, or a dense A, or rescale A if the coefficients are out of range"
+    return advice if options.method == "auto" else f'{advice}, or try method="auto"'
 
 
 def failure_message(result: Projection, options: Options) -> str | None:
@@ -22,24 +35,12 @@ def failure_message(result: Projection, options: Options) -> str | None:
     with home.active():
         if result.converged.all():
             return None
-        failed = ~home.xp.atleast_1d(result.converged)
-        count, worst = int(failed.sum()), float(home.xp.atleast_1d(result.residual)[failed].max())
-        capped = options.max_iter is not None and int(result.iterations.max()) >= options.max_iter
-    single = result.point.dtype == "float32"
-    if capped:
-        advice = "Try a larger max_iter"
-    elif options.tolerance(single) < (1e-6 if single else 1e-13):
-        advice = "Try a larger tol: this one is close to rounding error"
-    elif single:
-        advice = "Try float64 inputs, or a larger tol: float32 may be unable to hold the coefficients"
-    else:
-        advice = "Try a larger tol, or rescale A if the coefficients would overflow or underflow"
-    if options.method != "auto":
-        advice += ', or try method="auto"'
-    return (
-        f"{count} of {failed.size} points did not converge ({result.method}; worst KKT residual {worst:.1e}). "
-        f"The best feasible points are returned. {advice}."
-    )
+        failed = ~result.converged
+        worst = float(home.xp.where(failed, result.residual, 0).max())
+        return (
+            f"{int(failed.sum())} of {failed.size} points did not converge ({result.method}; worst KKT residual "
+            f"{worst:.1e}). The best feasible points are returned. {failure_advice(result, options)}."
+        )
 
 
 class Cone:
@@ -57,6 +58,8 @@ class Cone:
         Keep a copy of A. With False, or for a LinearOperator, A must not change while the cone is in use.
     """
 
+    _generators_type = Generators
+
     def __init__(self, A: Any, device: str | None = None, *, copy: bool = True) -> None:
         backends.check_device_name(device)
         matrix = _inputs.matrix(A)
@@ -70,6 +73,19 @@ class Cone:
 
     def _adopt(self, generators: Generators, device: str | None, side: Side) -> None:
         self._generators, self._device, self._side = generators, device, side
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Users store this, so it holds nothing that is private: no factors, and none of our classes.
+        state = {"format": 1, "matrix": self._generators.matrix, "shape": self.shape, "device": self._device}
+        return state | self._side._asdict()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format"] != 1:
+            raise ValueError(
+                f"this Cone was pickled in format {state['format']}, by a newer gpuproj: upgrade to read it"
+            )
+        generators = self._generators_type(state["matrix"], state["shape"])
+        self._adopt(generators, state["device"], Side(state["negated"], state["swapped"]))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -89,10 +105,8 @@ class Cone:
         single = allow_single and self._generators.single() and _inputs.is_single(z)
         with backends.home_of(z).active():
             rows = z.reshape(math.prod(batch), m)
-        job = Job(rows, _inputs.start(x0, (*batch, n)), options, single, self._side, name, one_point=not batch)
-        fields, method = self._generators.solve(job, device or self._device)
-        arrays = [field.reshape(batch + field.shape[1:]) if batch else field[0] for field in fields]
-        return Projection(*arrays, method)  # type: ignore[call-arg]
+        job = Job(rows, _inputs.start(x0, (*batch, n)), batch, options, single, self._side, name)
+        return self._generators.solve(job, device or self._device)
 
     def project(self, z: Any, *, method: str = "auto", device: str | None = None, tol: float | None = None,
                 max_iter: int | None = None, x0: Any = None, callback: Callback | None = None,
@@ -112,7 +126,9 @@ class Cone:
     def contains(self, z: Any, *, tol: float | None = None) -> Array:
         """Return whether each point lies within ``tol * |z|`` of the cone. The default is as for `project`."""
         if _inputs.is_dask(z):
-            return z.rechunk({-1: -1}).map_blocks(self.contains, tol=tol, drop_axis=z.ndim - 1, dtype=bool)
+            from ._dask import contains_lazily
+
+            return contains_lazily(self, z, tol)
         z = _inputs.real_array(z, "z")
         limit = Options(tol=tol).tolerance(_inputs.is_single(z))
         options = Options(tol=min(max(limit / 10, 1e-13), 1e-8))
@@ -130,8 +146,8 @@ class Cone:
         return inside
 
     def _turned(self, negate: bool) -> Cone:
-        turned = copying.copy(self)
-        turned._side = Side(self._side.negated != negate, not self._side.swapped)
+        turned = object.__new__(type(self))
+        turned._adopt(self._generators, self._device, Side(self._side.negated != negate, not self._side.swapped))
         return turned
 
     def dual(self) -> Cone:

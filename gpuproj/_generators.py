@@ -7,8 +7,9 @@ from typing import Any
 
 from . import _inputs, backends
 from ._errors import warn
+from ._results import Projection
 from ._solve import Job, Solver
-from .backends.base import Backend, Fields
+from .backends.base import Backend
 from .operators.base import Operator
 from .operators.dense import DenseOperator
 from .operators.matrix_free import MatrixFreeOperator
@@ -23,9 +24,7 @@ class Generators:
         self.matrix, self.shape = matrix, (int(shape[0]), int(shape[1]))
         self._operators: dict[Backend, Operator] = {}
         self._lock = threading.Lock()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.matrix, self.shape)
+        self.last_device = "cpu"
 
     def single(self) -> bool:
         return _inputs.is_single(self.matrix)
@@ -66,8 +65,9 @@ class Generators:
     def solver(self, operator: Operator, job: Job) -> Solver:
         return Solver(operator, job)
 
-    def solve(self, job: Job, device: str | None) -> tuple[Fields, str]:
+    def solve(self, job: Job, device: str | None) -> Projection:
         backend = self.place(device, job.z)
+        self.last_device = backend.name
         try:
             return self.solver(self.on(backend), job).run()
         except MemoryError as error:
@@ -76,4 +76,5 @@ class Generators:
             warn(f"{error} Falling back to the CPU.", RuntimeWarning)
         with self._lock:
             self._operators.pop(backend, None)
+        self.last_device = "cpu"
         return self.solver(self.on(backends.CPU), job).run()

@@ -74,6 +74,7 @@ def _host_array(value: Any, name: str) -> Array:
 
 def real_array(value: Any, name: str) -> Array:
     """Return a NumPy or CuPy array of real numbers, without a copy where possible. Finiteness is checked later."""
+    array: Array
     if type(value) is np.ndarray and value.dtype != object:
         array = value
     elif is_sparse(value):
@@ -117,14 +118,18 @@ def check_points(
     )
 
 
+def check_start(given: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    if given not in (shape, shape[-1:]):
+        allowed = " or ".join(map(str, dict.fromkeys([shape, shape[-1:]])))
+        raise ValueError(f"x0 must have shape {allowed}, but has shape {given}")
+
+
 def start(x0: Any, shape: tuple[int, ...]) -> Array | None:
     """Return starting coefficients as a row for each point of a result whose coefficients have this shape."""
     if x0 is None:
         return None
     array = real_array(getattr(x0, "coefficients", x0), "x0")
-    if array.shape not in (shape, shape[-1:]):
-        allowed = " or ".join(map(str, dict.fromkeys([shape, shape[-1:]])))
-        raise ValueError(f"x0 must have shape {allowed}, but has shape {array.shape}")
+    check_start(array.shape, shape)
     home = backends.home_of(array)
     with home.active():
         if not home.xp.isfinite(array).all():

@@ -21,7 +21,7 @@ def _checked_weights(backend: Backend, weights: Array) -> Array:
         raise _inputs.not_finite("weights")
     if least <= 0:
         raise ValueError(f"weights must be strictly positive, but the smallest is {least}")
-    if 1e-30 < least and most < 1e30:
+    if least > 1e-30 and most < 1e30:
         return weights
     weights, _ = _without_exponent(backend, weights)
     if float(weights.min()) < 1e-290:

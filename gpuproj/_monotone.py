@@ -7,7 +7,8 @@ from ._cones import Cone
 from ._generators import Generators
 from ._options import check_count
 from ._scaling import reciprocal, tame
-from ._solve import Job, Side, Solver
+from ._solve import Job, Solver
+from ._units import Side
 from .backends.base import Array, Backend, Fields
 from .operators.base import Operator
 from .operators.bidiagonal import BidiagonalOperator
@@ -102,6 +103,8 @@ class MonotoneCone(Cone):
     device : str, optional
         As for `Cone`.
     """
+
+    _generators_type = _MonotoneGenerators
 
     def __init__(self, m: int, device: str | None = None) -> None:
         backends.check_device_name(device)

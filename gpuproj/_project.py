@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from . import _inputs
 from ._cones import Cone
 from ._options import DEFAULT_TOL, Callback
 from ._results import Projection
 from .methods.active_set import ActiveSet
 
-_ONE_CALL_UP_TO = 200 * 200  # entries of A
+_ONE_CALL_UP_TO = 300 * 300  # entries of A
 _FLOAT64 = np.dtype(np.float64)
 
 
@@ -86,6 +87,8 @@ def project(A: Any, z: Any, *, method: str = "auto", device: str | None = None, 
     plain = tol is None and max_iter is None and x0 is None and callback is None and not progress
     if plain and method == "auto" and device in (None, "cpu", "auto") and (result := project_small(A, z)):
         return result
-    return Cone(A, device, copy=False).project(
-        z, method=method, tol=tol, max_iter=max_iter, x0=x0, callback=callback, progress=progress
+    # A lazy result outlives this call, and its device is the workers'.
+    cone = Cone(A) if _inputs.is_dask(z) else Cone(A, device, copy=False)
+    return cone.project(
+        z, method=method, device=device, tol=tol, max_iter=max_iter, x0=x0, callback=callback, progress=progress
     )

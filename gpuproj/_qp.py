@@ -96,7 +96,7 @@ def solve_qp(Q: Any, b: Any, *, method: str = "auto", device: str | None = None,
         dtype = "float32" if single else "float64"
         arrays = [array.astype(dtype, copy=False) for array in (x, y, backend.dots(x, y + b) / 2, residual)]
         arrays += [found.converged & (residual <= tol), found.iterations]
-        checked = Projection(arrays[0], None, None, None, *arrays[3:], found.method)  # type: ignore[call-arg]
+        checked = Projection(None, None, None, None, *arrays[3:], found.method)  # type: ignore[call-arg]
         if home is not backend:
             backend.synchronize()
     if message := failure_message(checked, options):

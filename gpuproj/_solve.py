@@ -5,14 +5,15 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from ._batch import EVERY, Batch
+from ._deferred import DeferredProjection
 from ._driver import Driver, Watcher
 from ._options import Options
-from ._results import Iterate
-from ._scaling import reciprocal, tame
-from .backends import home_of
+from ._results import Iterate, Projection
+from ._units import Side, Units
+from .backends import CPU, home_of
 from .backends.base import Array, Backend, Fields, format_bytes
 from .methods import auto
 from .methods.active_set import ActiveSet, point_job
@@ -21,69 +22,23 @@ from .operators.base import FactoredOperator, Operator
 _WORKING_ARRAYS = 16  # about how many arrays the size of a point and its coefficients are alive at once
 
 
-class Side(NamedTuple):
-    """Which of K = {Ax : x >= 0}, its polar, its dual and -K is meant. Moreau's theorem gives all four from K."""
-
-    negated: bool = False
-    swapped: bool = False
-
-
 @dataclass(slots=True)
 class Job:
     """One call's points, in rows, and how to project them."""
 
     z: Array
     x0: Array | None
+    batch_shape: tuple[int, ...]
     options: Options
     single: bool
     side: Side
     name: str = "z"
-    one_point: bool = False
 
 
 def _empty_fields(backend: Backend, k: int, m: int, n: int, dtype: str) -> Fields:
     empty = backend.xp.empty
     vectors = [empty((k, length), dtype) for length in (m, m, n)]
     return Fields(*vectors, empty(k, dtype), empty(k, dtype), empty(k, "bool"), empty(k, "int64"))  # type: ignore[call-arg]
-
-
-class _Units:
-    """Converts between the user's points and coefficients and those of unit length."""
-
-    def __init__(self, operator: Operator, z: Array, job: Job) -> None:
-        self._operator, self._xp, self._side = operator, operator.backend.xp, job.side
-        tamed, lengths, self._exponents = tame(operator.backend, z, 1, job.name)
-        self._lengths = lengths[:, None]
-        self.z = tamed * (reciprocal(operator.backend, self._lengths) * (-1 if job.side.negated else 1))
-
-    def _shift(self, values: Array, rows: Any, by_points: int, by_columns: int = 0) -> Array:
-        """Multiply by the powers of two that were taken out of the points and the generators, each to a sign."""
-        powers = [] if self._exponents is None else [by_points * self._exponents[rows, None]]
-        if by_columns and self._operator.exponents is not None:
-            powers.append(by_columns * self._operator.exponents)
-        return self._xp.ldexp(values, sum(powers)) if powers else values
-
-    @property
-    def extreme(self) -> bool:
-        return self._exponents is not None or self._operator.exponents is not None
-
-    def lengths(self, values: Array) -> Array:
-        """Return unit points or distances, as rows, at the user's scale."""
-        return self._shift(values * self._lengths, EVERY, 1)
-
-    def coefficients(self, x: Array, rows: Any = EVERY) -> Array:
-        scaled = x * self._operator.scale
-        scaled *= self._lengths[rows]
-        return self._shift(scaled, rows, 1, -1)
-
-    def unit_coefficients(self, coefficients: Array) -> Array:
-        x = self._shift(coefficients, EVERY, -1, 1) / self._operator.scale
-        return x * reciprocal(self._operator.backend, self._lengths)
-
-    def multipliers(self, x: Array, gradient: Array, rows: Any = EVERY) -> Array:
-        """Return the coefficients of the polar part, whose generators are the columns of -inv(A')."""
-        y = self._xp.where(x > 0, 0.0, self._xp.maximum(gradient, 0)) / self._operator.scale
-        return self._shift(y * self._lengths[rows], rows, 1, 1)
 
 
 class Solver:
@@ -97,17 +52,31 @@ class Solver:
         self._tick: Callable[[], None] = lambda: None
         self._plan = auto.Plan([])
 
-    def run(self) -> tuple[Fields, str]:
-        """Return the result's arrays, on the device that z is on, and the methods that ran."""
-        job, (m, n), home = self.job, self.operator.shape, home_of(self.job.z)
-        k, dtype = len(job.z), "float32" if job.single else "float64"
+    def run(self) -> Projection:
+        """Return the result, on the device that z is on."""
+        job, (m, n), home, k = self.job, self.operator.shape, home_of(self.job.z), len(self.job.z)
         with home.active():
-            home.require_memory(
-                k * (2 * m + n) * (4 if job.single else 8), "The result", "Project fewer points at once."
-            )
-            result = _empty_fields(home, k, m, n, dtype)
+            size = k * (2 * m + n) * (4 if job.single else 8)
+            home.require_memory(size, "The result", "Project fewer points at once.")
+            result = _empty_fields(home, k, m, n, "float32" if job.single else "float64")
+        with self.backend.active():
+            chunk = self._prepare()
+        deferred = (
+            self._plan.direct and home is self.backend is CPU and not job.single and m >= 4 * n and size > 1 << 23
+        )
+        if deferred:
+            result = result._replace(point=None, polar=home.xp.empty(job.z.shape, job.z.dtype))
+        self._fill(result, chunk)
+
+        shape, method = job.batch_shape, "+".join(self.names) or self._idle_name()
+        arrays = [field.reshape(shape + field.shape[1:]) if shape else field[0] for field in result[deferred:]]
+        if isinstance(self.operator, FactoredOperator) and deferred:
+            return DeferredProjection(arrays[0], self.operator.columns(), self.operator.scale, *arrays[1:], method)
+        return Projection(*arrays, method)  # type: ignore[call-arg]
+
+    def _fill(self, result: Fields, size: int) -> None:
+        job, home, k, start = self.job, home_of(self.job.z), len(self.job.z), 0
         with self.backend.active(), self._progress_bar(k) as advance:
-            size, start = self._prepare(), 0
             while start < k:
                 part = slice(start, min(start + size, k))
                 try:
@@ -119,7 +88,6 @@ class Solver:
                 else:
                     advance(part.stop - start)
                     start = part.stop
-        return result, "+".join(self.names) or self._idle_name()
 
     def _idle_name(self) -> str:
         """Name the method of a job that needed no step."""
@@ -157,7 +125,7 @@ class Solver:
 
     def _chunk_into(self, result: Fields, part: slice, in_place: bool) -> None:
         job, backend, home = self.job, self.backend, home_of(self.job.z)
-        views = Fields(*(field[part] for field in result))
+        views = Fields(*(None if field is None else field[part] for field in result))
         out = views if in_place else _empty_fields(backend, part.stop - part.start, *self.operator.shape, "float64")
         x0 = None if job.x0 is None else backend.asarray(job.x0[part], "float64")
         self.solve_chunk(backend.asarray(job.z[part]), x0, out, part.start)
@@ -182,7 +150,8 @@ class Solver:
             rows = rest[start : start + size]
             again = _empty_fields(self.backend, len(rows), *self.operator.shape, "float64")
             self._through_stages(z[rows], None if x0 is None else x0[rows], again, first)
-            for field, values in zip(out, again, strict=True):
+            kept = slice(2 if out.point is None else 0, None)
+            for field, values in zip(out[kept], again[kept], strict=True):
                 field[rows] = values
 
     def _direct(self, z: Array, x0: Array | None, out: Fields) -> None:
@@ -198,7 +167,7 @@ class Solver:
     def _through_stages(self, z: Array, x0: Array | None, out: Fields, first: int) -> None:
         job, xp = self.job, self.backend.xp
         z = xp.ascontiguousarray(z, "float64")
-        units = _Units(self.operator, z, job)
+        units = Units(self.operator, z, job.side, job.name)
         # Rounding the coefficients to float32 may take the other half of the tolerance.
         batch = Batch(self.operator, units.z, self.tol / 2 if job.single else self.tol)
         if x0 is not None:
@@ -210,7 +179,7 @@ class Solver:
             self.names += [name for name in driver.names if name not in self.names]
         self._export(batch, units, z, out)
 
-    def _warm_start(self, batch: Batch, units: _Units, x0: Array) -> None:
+    def _warm_start(self, batch: Batch, units: Units, x0: Array) -> None:
         xp = self.backend.xp
         rows = xp.flatnonzero(~batch.converged)
         if self.job.side.swapped:  # these are multipliers, which tell the face but not the coefficients on it
@@ -221,7 +190,7 @@ class Solver:
             batch.submit(rows, x.copy())
             batch.suggest(rows, x)
 
-    def _watcher(self, batch: Batch, units: _Units, first: int) -> Watcher | None:
+    def _watcher(self, batch: Batch, units: Units, first: int) -> Watcher | None:
         job, callback = self.job, self.job.options.callback
         if callback is None:
             return None
@@ -230,11 +199,11 @@ class Solver:
             _, gradient, _, residual = batch.measure(rows, x)
             shown = units.multipliers(x, gradient, rows) if job.side.swapped else units.coefficients(x, rows)
             arrays = [home_of(job.z).asarray(array) for array in (rows + first, shown, residual)]
-            callback(Iterate(name, steps, *(array[0] if job.one_point else array for array in arrays)))
+            callback(Iterate(name, steps, *(array if job.batch_shape else array[0] for array in arrays)))
 
         return watch
 
-    def _representable(self, batch: Batch, units: _Units) -> Array:
+    def _representable(self, batch: Batch, units: Units) -> Array:
         """Return the user's coefficients. If their type cannot hold ours, judge the ones that it can hold."""
         xp, coefficients = self.backend.xp, units.coefficients(batch.x)
         if not (self.job.single or units.extreme):
@@ -249,7 +218,7 @@ class Solver:
         batch.image = image
         return coefficients
 
-    def _export(self, batch: Batch, units: _Units, z: Array, out: Fields) -> None:
+    def _export(self, batch: Batch, units: Units, z: Array, out: Fields) -> None:
         xp, side = self.backend.xp, self.job.side
         if side.swapped:
             out.coefficients[...] = units.multipliers(batch.x, batch.gradient)

@@ -18,7 +18,7 @@ from ._generators import Generators
 from ._monotone import MonotoneCone
 from ._options import check_count
 from ._scaling import tame
-from ._solve import Side
+from ._units import Side
 from .backends.base import Array, Backend
 from .methods.newton import NewtonSteps
 from .methods.picard import PicardSteps

@@ -65,6 +65,8 @@ class Backend(ABC):
     """Cheap steps to take between looks at their progress."""
     chunk_bytes: int
     """The size of the points and coefficients that are worked on at once."""
+    per_point_up_to: int
+    """The number of generators up to which the per-point solver beats factoring whole faces."""
     one_by_one_from: int
     """The number of generators from which faces are factored singly, not as a batch."""
 
@@ -204,7 +206,10 @@ class Backend(ABC):
 
     @abstractmethod
     def active_set(self, job: PointJob, z: Array, out: Fields) -> None:
-        """Fill all of `out`, which is float64, for points z of any real type and layout."""
+        """Fill all of `out`, which is float64, for points z of any real type and layout.
+
+        The CPU also takes an `out.point` of None, and then only copies z to `out.polar`.
+        """
 
     @abstractmethod
     def qr_active_set(self, columns: Array, priority: Array, z: Array, x: Array, max_steps: int) -> tuple[Array, Array]:

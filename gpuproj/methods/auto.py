@@ -18,8 +18,9 @@ from .picard2 import Picard2
 
 METHODS = ("auto", "picard", "picard2", "newton")
 
-FEW_GENERATORS = 160
-"""Up to here the per-point solver wins, except on a large batch in a well-conditioned cone."""
+# The thresholds were measured on a CPU; docs/methods.md lists them.
+_SCOUT_FROM = 100  # generators
+_SCOUTABLE = 0.06  # the geometric mean of G's eigenvalues above which a few steps of Picard 2 find the face
 _INTERIOR_POINT_FROM = 800
 _WELL_CONDITIONED = 30  # a condition number of G at which Picard 2 gains a digit in about six steps
 
@@ -58,21 +59,15 @@ def _matrix_free_newton() -> list[Stage]:
     return [Stage(InteriorPoint, limit=60, scout=True, group=1), *finish, *iterative, *finish]
 
 
-def _factoring_bytes(operator: Operator) -> int:
-    """G and two matrices like it; or G, the unit generators and one working copy of them."""
-    m, n = operator.shape
-    return 8 * n * (n + 2 * max(m, n))
-
-
 def _named(method: str, operator: Operator) -> list[Stage]:
-    n, explicit = operator.shape[1], operator.explicit()
+    n = operator.shape[1]
+    explicit = operator.explicit() if method != "picard" or n <= SPECTRUM_UP_TO else None
     if explicit and method != "picard" and not explicit.has_gram():
         advice = 'Try method="picard" or "auto", which can do without it.'
         operator.backend.require_memory(24 * n * n, f'method="{method}" factors a {n} x {n} matrix and', advice)
     if method == "newton":
         if not explicit:
             return [*_repeated(Stage(Newton, limit=50), 2), *_matrix_free_newton()]
-        explicit.gram()
         return _safeguarded_newton(n)
     stages = _repeated(Stage(Picard), 3) if method == "picard" else [Stage(Picard2)]
     if explicit and n <= SPECTRUM_UP_TO:
@@ -81,43 +76,51 @@ def _named(method: str, operator: Operator) -> list[Stage]:
     return [*stages, *[Stage(Newton, limit=10, follow_up=True)] * 2]
 
 
-def _batch(operator: FactoredOperator, points: int, single: bool) -> Plan:
+def _per_point(operator: Operator) -> Plan:
+    operator.backend.require_memory(24 * operator.shape[0] * operator.shape[1], "The working copies of A")
+    return Plan(_exact(), direct=isinstance(operator, FactoredOperator))
+
+
+def _many_points(operator: Operator, explicit: FactoredOperator, points: int, single: bool) -> Plan:
+    """G is worth forming, and a step of Picard 2 is one matrix product."""
     n = operator.shape[1]
     if n <= SPECTRUM_UP_TO or (n <= 2048 and points >= n // 2):
-        least, most, _ = operator.spectrum()
+        least, most, typical = explicit.spectrum()
         if most < _WELL_CONDITIONED * least:
             picard2 = partial(Picard2, dtype="float32" if single else "float64")
             return Plan([Stage(picard2, patience=30), *_safeguarded_newton(n)])
-    elif operator.starting_shift() > 0.8:
+        if n <= operator.backend.per_point_up_to and (typical < _SCOUTABLE or n < _SCOUT_FROM):
+            return _per_point(operator)
+    elif explicit.starting_shift() > 0.8:  # nearly orthogonal generators
         return Plan([*_repeated(Stage(Picard, patience=20), 2), *_safeguarded_newton(n)])
-    if n <= FEW_GENERATORS:
-        return Plan(_exact(), direct=True)
-    scout = Stage(partial(Picard2, dtype="float32", first_review=8), limit=26, scout=True)
+    scout = Stage(partial(Picard2, dtype="float32", first_review=8), limit=20, scout=True)
     return Plan([scout, *_safeguarded_newton(n)])
 
 
-def _automatic(operator: Operator, points: int, single: bool) -> Plan:
-    m, n = operator.shape
-    dense = operator if isinstance(operator, FactoredOperator) else None
-    if dense and (n <= FEW_GENERATORS or (m <= FEW_GENERATORS and n > 2 * m)):
-        if 48 <= n <= m and points >= 4 * n:
-            return _batch(dense, points, single)
-        operator.backend.require_memory(24 * m * n, "The working copies of A")
-        return Plan(_exact(), direct=True)
+def _dense(operator: FactoredOperator, points: int, single: bool) -> Plan:
+    backend, (m, n) = operator.backend, operator.shape
+    many = points >= 32 and n >= 48 and points * n * n >= 3e6
+    if (n <= backend.per_point_up_to and not many) or (n > 1.5 * m and m <= 2 * backend.per_point_up_to):
+        return _per_point(operator)
+    needed = 8 * n * (n + 2 * max(m, n))  # G, and two matrices like it or like A
+    if needed > 1 << 26 and not operator.has_gram() and needed > backend.free_bytes():
+        return Plan([*_repeated(Stage(Picard, patience=300), 3), *_matrix_free_newton()])
+    if 16 * points >= n:
+        return _many_points(operator, operator, points, single)
+    if n <= SPECTRUM_UP_TO:
+        return Plan([Stage(Picard, limit=12, scout=True), *_safeguarded_newton(n)])
+    # Products are bound by memory, so a float32 copy of A halves their cost. It pays only if many are needed.
+    narrow = _repeated(Stage(partial(Picard, narrow=True), patience=max(20, n // 60)), 4)
+    return Plan([Stage(Picard, patience=4), *narrow, *_safeguarded_newton(n)])
 
-    explicit = operator.explicit() if dense or n <= SPECTRUM_UP_TO else None
-    needed = _factoring_bytes(operator)
-    if dense and needed > 1 << 26 and not dense.has_gram() and needed > operator.backend.free_bytes():
-        return Plan([*_repeated(Stage(Picard, patience=300), 3), *_matrix_free_newton()], False)
-    if explicit and 16 * points >= n:
-        return _batch(explicit, points, single)
-    if explicit and n <= SPECTRUM_UP_TO:
-        return Plan([Stage(Picard, limit=10, scout=True), *_safeguarded_newton(n)])
-    if dense:
-        # Products are bound by memory, so a float32 copy of A halves their cost. It pays only if many are needed.
-        narrow = _repeated(Stage(partial(Picard, narrow=True), patience=max(20, n // 60)), 4)
-        return Plan([Stage(Picard, patience=4), *narrow, *_safeguarded_newton(n)])
-    stronger = _safeguarded_newton(n) if operator.explicit() else _matrix_free_newton()
+
+def _automatic(operator: Operator, points: int, single: bool) -> Plan:
+    if isinstance(operator, FactoredOperator):
+        return _dense(operator, points, single)
+    n = operator.shape[1]
+    if n <= SPECTRUM_UP_TO and (explicit := operator.explicit()):
+        return _many_points(operator, explicit, points, single) if points >= 32 else _per_point(operator)
+    stronger = _safeguarded_newton(n) if operator.fits_explicitly else _matrix_free_newton()
     return Plan([*_repeated(Stage(Picard, patience=300), 2), *stronger])
 
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 from .._batch import Batch
 from ..backends.base import EPS, Array, Backend
-from ..operators.base import FaceSolver
+from ..operators.base import FaceSolver, FactoredOperator
 from .base import Method
 
 _MAX_INVERSE = 1e13  # the largest |inv(G[face, face])| at which a Cholesky factor is believed
@@ -52,6 +52,8 @@ class Newton(Method):
         super().__init__(batch)
         xp, k = self.xp, len(rows)
         operator = batch.operator.explicit() or batch.operator
+        if isinstance(operator, FactoredOperator):
+            operator.gram()  # so that products go through it too
         self._steps = NewtonSteps(
             self.backend, operator.normal, batch.solve_faces, batch.x[rows], batch.gradient[rows], batch.guess(rows)
         )

@@ -36,6 +36,8 @@ class Operator(ABC):
     """
 
     exponents: Array | None = None
+    fits_explicitly = False
+    """Whether `explicit` has something to offer."""
     assumed_sigma = 1e-6
     """The least singular value that is taken on trust where the true one is too dear to find."""
     first_shift_change = 32
@@ -106,6 +108,7 @@ class Operator(ABC):
 class FactoredOperator(Operator):
     """An operator whose generators are at hand, so that G can be formed and factored."""
 
+    fits_explicitly = True
     first_shift_change = 256
 
     @abstractmethod

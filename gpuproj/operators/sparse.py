@@ -36,6 +36,7 @@ class SparseOperator(Operator):
         values *= scale[owner]
         self._columns, self._rows = columns, backend.csr(columns.T)
         super().__init__(backend, matrix.shape, scale)
+        self.fits_explicitly = max(matrix.shape) * n <= _DENSE_UP_TO
 
     def apply(self, x: Array) -> Array:
         return self.backend.sparse_product(self._rows, x)
@@ -71,7 +72,6 @@ class SparseOperator(Operator):
         return solve
 
     def explicit(self) -> FactoredOperator | None:
-        m, n = self.shape
-        if max(m, n) * n > _DENSE_UP_TO:
+        if not self.fits_explicitly:
             return None
         return self.cached("dense", lambda: DenseOperator(self.backend, self._rows.toarray()))

@@ -11,6 +11,7 @@ from ..base import Array, Backend, Fields, PicardState, PointJob
 from . import memory, threads
 
 _ONE_PASS_FROM = 1 << 19  # entries of A; a smaller matrix stays in cache between two products
+_SCRATCH_ENTRIES = 1 << 17
 
 
 class CpuBackend(Backend):
@@ -18,6 +19,7 @@ class CpuBackend(Backend):
     xp = np
     check_interval = 1
     chunk_bytes = 1 << 21
+    per_point_up_to = 512
     one_by_one_from = 500
 
     def active(self) -> AbstractContextManager[Any]:
@@ -120,6 +122,8 @@ class CpuBackend(Backend):
 
         copy = scipy.sparse.csr_array((matrix if scipy.sparse.issparse(matrix) else matrix.get()).astype(np.float64))
         copy.sum_duplicates()
+        if max(copy.nnz, *copy.shape) < 1 << 31:  # products are bound by memory
+            copy.indices, copy.indptr = (part.astype(np.int32, copy=False) for part in (copy.indices, copy.indptr))
         return copy
 
     def sparse_product(self, matrix: Any, rows: Array, out: Array = None) -> Array:
@@ -170,10 +174,20 @@ class CpuBackend(Backend):
         from .active_set import solve_points
 
         def solve(part: slice, stop: Array) -> None:
-            out.polar[part] = z[part]  # converts any type and layout while the part is in cache
-            solve_points(*job, stop, *(field[part] for field in out))
+            if out.point is not None:
+                out.polar[part] = z[part]  # converts any type and layout
+                solve_points(*job, stop, *(field[part] for field in out))
+                return
+            scratch = np.empty((2, height, m))
+            for start in range(part.start, part.stop, height):
+                rows = slice(start, min(start + height, part.stop))
+                point, polar = scratch[:, : rows.stop - start]
+                out.polar[rows] = z[rows]
+                polar[...] = out.polar[rows]
+                solve_points(*job, stop, point, polar, *(field[rows] for field in out[2:]))
 
         n, m = job.columns.shape
+        height = max(1, _SCRATCH_ENTRIES // m)
         threads.share(solve, len(z), 1e4 + 4 * m * n + n * min(m, n) ** 2)
 
     def qr_active_set(self, columns: Array, priority: Array, z: Array, x: Array, max_steps: int) -> tuple[Array, Array]:

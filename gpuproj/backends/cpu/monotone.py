@@ -10,6 +10,8 @@ from ..base import Array
 from . import threads
 from .jit import compiled
 
+_SPLIT_FROM = 1 << 17  # the length from which one row is shared among threads
+
 
 @compiled
 def solve_tridiagonal(shift: float, factor: float, rows: Array) -> None:
@@ -59,24 +61,61 @@ def _pool_rows(y: Array, weights: Array, sign: float, fit: Array, mass: Array, e
                     mean = total / weight
                     i += 1
             top += 1
-            fit[k, top], mass[top], ends[top] = mean, weight, i
+            fit[k, top], mass[top] = mean, weight
+            if weighted:  # otherwise the mass is the length
+                ends[top] = i
         for block in range(top, -1, -1):
             value = sign * fit[k, block]
             finite &= math.isfinite(value)
-            for j in range(ends[block - 1] if block else 0, ends[block]):
+            first = (ends[block - 1] if block else 0) if weighted else i - int(mass[block])
+            for j in range(first, i):
                 fit[k, j] = value
+            i = first
     return finite
 
 
-def pool_violators(y: Array, weights: Array | None, increasing: bool) -> tuple[Array, bool]:
-    fit, finite, m = np.empty_like(y), [True], y.shape[1]
-    weights = np.empty((0, 0)) if weights is None else weights
+@compiled
+def _pool_seam(weights: Array, sign: float, fit: Array, seam: int, end: int) -> bool:
+    """Join the fits of fit[:seam] and fit[seam:end] by pooling outwards, a level run at a time."""
+    first, last, total, weight, mean = seam, seam, 0.0, 0.0, sign * fit[seam]
+    while True:
+        if first > 0 and sign * fit[first - 1] > mean:
+            value, stop = fit[first - 1], first
+            while first > 0 and fit[first - 1] == value:
+                first -= 1
+            start = first
+        elif last < end and sign * fit[last] < mean:
+            value, start = fit[last], last
+            while last < end and fit[last] == value:
+                last += 1
+            stop = last
+        else:
+            break
+        mass = weights[0, start:stop].sum() if len(weights) else float(stop - start)
+        total += sign * value * mass
+        weight += mass
+        mean = total / weight if weight > mass else sign * value
+    for j in range(first, last):
+        fit[j] = sign * mean
+    return math.isfinite(mean)
 
-    def pool(part: slice, _: Array) -> None:
-        own = weights[part] if len(weights) > 1 else weights
+
+def pool_violators(y: Array, weights: Array | None, increasing: bool) -> tuple[Array, bool]:
+    fit, finite, (k, m), sign = np.empty_like(y), [], y.shape, 1.0 if increasing else -1.0
+
+    def pool(rows: slice, span: slice) -> None:
+        own = np.empty((0, 0)) if weights is None else weights[rows if len(weights) > 1 else slice(None), span]
+        length = span.stop - span.start
         finite.append(
-            _pool_rows(y[part], own, 1.0 if increasing else -1.0, fit[part], np.empty(m), np.empty(m, np.int64))
+            _pool_rows(y[rows, span], own, sign, fit[rows, span], np.empty(length), np.empty(length, np.int64))
         )
 
-    threads.share(pool, len(y), 30 * m)
+    if k > 1 or m < _SPLIT_FROM:
+        threads.share(lambda rows, _: pool(rows, slice(0, m)), k, 30 * m)
+        return fit, all(finite)
+    piece = -(-m // threads.count())
+    threads.share(lambda span, _: pool(slice(0, 1), span), m, 30, piece)
+    for seam in range(piece, m, piece):
+        own = np.empty((0, 0)) if weights is None else weights
+        finite.append(all(finite) and _pool_seam(own, sign, fit[0], seam, min(seam + piece, m)))
     return fit, all(finite)

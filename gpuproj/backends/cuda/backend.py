@@ -25,6 +25,7 @@ class CudaBackend(Backend):
     xp = cupy
     check_interval = 12
     chunk_bytes = 1 << 26
+    per_point_up_to = 128
     one_by_one_from = 500
 
     def __init__(self, index: int) -> None:

@@ -1,0 +1,166 @@
+"""Small calls, reuse, isotonic and sparse problems, steps against bare BLAS, memory and start-up."""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+
+import gpuproj
+from gpuproj._batch import Batch
+from gpuproj._bench import workloads
+from gpuproj._bench.timing import interleaved
+from gpuproj.backends import CPU
+from gpuproj.methods.picard import Picard
+from gpuproj.methods.picard2 import Picard2
+from gpuproj.operators.dense import DenseOperator
+
+from . import common
+from .peers import PEERS
+
+Figures = Iterator[tuple[str, str, str]]
+"""What was measured, the figure, and the mark."""
+
+
+def _ratio(first: Callable[[], Any], second: Callable[[], Any], repeats: int = 5, times: int = 1) -> float:
+    def looped(run: Callable[[], Any]) -> None:
+        for _ in range(times):
+            run()
+
+    found, _ = interleaved({run: functools.partial(looped, run) for run in (first, second)}, repeats, pause=0.2)
+    return found[first] / found[second]
+
+
+def _traced(run: Callable[[], Any]) -> tuple[int, int]:
+    """Return the peak of the memory that a call allocates, and how much of it the result keeps."""
+    tracemalloc.start()
+    result = run()
+    kept, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert result.converged.all()
+    return peak, kept
+
+
+def small_calls() -> Figures:
+    A, z = workloads.make("gauss", 10)
+    ratio = _ratio(lambda: scipy.optimize.nnls(A, z), lambda: gpuproj.nnls(A, z), times=5000)
+    yield "one 10 x 10 `nnls` call in a loop, over SciPy's", f"{ratio:.2g}x", "0.5x"
+
+
+def isotonic() -> Figures:
+    rng, theirs = np.random.default_rng(0), scipy.optimize.isotonic_regression
+    for shape, mark in (((1, 10**7), "1x"), ((20_000, 100), "8x")):
+        y = rng.standard_normal(shape) + np.linspace(0, 5, shape[1])
+        np.testing.assert_allclose(gpuproj.isotonic_regression(y).x[0], theirs(y[0]).x, atol=1e-9)
+        ratio = _ratio(lambda y=y: [theirs(row) for row in y], lambda y=y: gpuproj.isotonic_regression(y))
+        yield f"`isotonic_regression` of {shape[0]:,} x {shape[1]:,}, over SciPy's", f"{ratio:.2g}x", mark
+    z = y.ravel().repeat(5) + rng.standard_normal(10**7)
+    times, _ = interleaved({"cone": lambda: gpuproj.MonotoneCone(z.size).project(z)}, 3)
+    yield "`MonotoneCone(10**7).project`", common.duration(times["cone"]), ""
+
+
+def reuse() -> Figures:
+    for family in ("uniform", "cond6"):
+        A, z = workloads.make(family, 1000)
+        cone = gpuproj.Cone(A)
+        earlier, moved = cone.project(z), z + 1e-6 * z.std() * np.random.default_rng(1).standard_normal(len(z))
+        runs = {
+            "one-shot": functools.partial(gpuproj.project, A, moved),
+            "kept": functools.partial(cone.project, moved),
+            "warm": functools.partial(cone.project, moved, x0=earlier),
+        }
+        times, _ = interleaved(runs, 5)
+        gains = [f"{times['one-shot'] / times[name]:.2g}x" for name in ("kept", "warm")]
+        yield (
+            f"{family} 1000, over one-shot: a kept `Cone` / also a start from a point 1e-6 away",
+            " / ".join(gains),
+            "",
+        )
+
+
+def sparse() -> Figures:
+    A, z = workloads.make("sparse", 10**6)
+    times, results = interleaved({"ours": lambda: gpuproj.project(A, z)}, 3)
+    start = time.perf_counter()
+    x = PEERS["L-BFGS-B"](A, z[None], 1e-8)[0]
+    ratio = (time.perf_counter() - start) / times["ours"]
+    error = workloads.error(A, z, x, results["ours"].coefficients)
+    yield (
+        f"sparse 10^6 ({common.duration(times['ours'])}), over L-BFGS-B (which stops {error:.0e} away)",
+        f"{ratio:.2g}x",
+        "4x",
+    )
+    yield "its peak memory for each nonzero", f"{_traced(lambda: gpuproj.project(A, z))[0] / A.nnz:.0f} bytes", ""
+
+
+def steps() -> Figures:
+    def started(method: Any, A: np.ndarray, z: np.ndarray) -> Callable[[], None]:
+        state = method(Batch(DenseOperator(CPU, A), z, 1e-8), np.arange(len(z)))
+
+        def step() -> None:
+            state.step(1)
+            CPU.tally(state.gap, state.aim)
+
+        return step
+
+    A, z = workloads.make("gauss", 8000, points=1)
+    ratio = _ratio(started(Picard, A, z), lambda: A @ z[0], times=10)
+    yield "a Picard step at m = 8000, in GEMVs over A", f"{ratio:.2f}", "1.3"
+    A, Z = workloads.make("gauss", 256, points=CPU.chunk_bytes // (16 * 256))
+    out = np.empty_like(Z)
+    ratio = _ratio(started(Picard2, A, Z), lambda: np.matmul(Z, A, out=out), times=30)
+    yield f"a Picard 2 step on a chunk of {len(Z)} points at m = 256, in its bare GEMMs", f"{ratio:.2f}", "1.3"
+
+
+def memory() -> Figures:
+    m, rng = 20_000, np.random.default_rng(0)
+    A = rng.standard_normal((m, m))
+    A *= 0.07 / m**0.5
+    A[np.diag_indices(m)] += 1
+    peak, _ = _traced(functools.partial(gpuproj.project, A, rng.standard_normal(m)))
+    yield "extra memory at m = 20,000, for I plus noise with \\|A'A - I\\| = 0.2", f"{peak / A.nbytes:.2%} of A", "10%"
+    A, Z = workloads.make("gauss", 256, points=20_000)
+    few, many = (functools.partial(gpuproj.project, A, points) for points in (Z[:2000], Z))
+    yield "20,000 points against 2,000 (gauss 256): time", f"{_ratio(many, few, 3):.1f}x", "11x"
+    working = " / ".join(f"{np.subtract(*_traced(run)) / 1e6:.0f} MB" for run in (many, few))
+    yield "their working memory, beside the result", working, "the same"
+
+
+def start_up() -> Figures:
+    command = [sys.executable, "-c", "import gpuproj; gpuproj.project([[2.0, 1], [0, 1]], [1.0, 2])"]
+    with tempfile.TemporaryDirectory() as cache:
+        run = functools.partial(subprocess.run, command, env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True)
+        for name, repeats, mark in (("an empty", 1, ""), ("a warm", 5, "about 1 s")):
+            seconds = interleaved({"run": run}, repeats, warm_up=False)[0]["run"]
+            yield (
+                f"a new process that projects a small point, with {name} compile cache",
+                common.duration(seconds),
+                mark,
+            )
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (small_calls, isotonic, reuse, sparse, steps, memory, start_up)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    rows = []
+    common.print_heading(["what", "figure", "mark"])
+    for name in parser.parse_args().only:
+        for row in parts[name]():
+            common.print_row(row)
+            rows.append(row)
+    common.save("limits", {"rows": rows})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,76 @@
+"""The command's arguments and exit codes."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import signal
+import sys
+from collections.abc import Sequence
+
+from .. import __version__
+from .._errors import DeviceError
+from ..methods.auto import METHODS
+from . import bench, info, project
+
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+
+def _add_project(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("a_file", metavar="A_FILE", help="the generators, in columns")
+    parser.add_argument("points_file", metavar="POINTS_FILE", help="the points")
+    parser.add_argument("-o", "--output", metavar="OUT", required=True, help="a .npz, .mat, .npy or .csv file")
+    parser.add_argument("--write", choices=("point", "coefficients"), help="what a .npy or .csv gets (default: point)")
+    parser.add_argument("--method", choices=METHODS, default="auto")
+    parser.add_argument("--device", help="cpu (the default), cuda, cuda:N or auto")
+    parser.add_argument("--tol", type=float, help="the error allowed, relative to a point's length")
+    parser.add_argument("--max-iter", type=int, help="the most iterations for a point")
+    parser.add_argument("--points-in", choices=("rows", "columns"), help="default: rows, unless only columns fit")
+    parser.add_argument("-q", "--quiet", action="store_true", help="no summary and no progress bar")
+    text = parser.add_argument_group("text files", "These are detected; the options settle what is in doubt.")
+    text.add_argument("--delimiter", help='one character, "tab" or "space"')
+    text.add_argument("--decimal", choices=(".", ","), metavar="MARK", help='"." or ","')
+    text.add_argument("--encoding", help="for example cp1250")
+    text.add_argument("--comment", metavar="PREFIX", help='what starts a comment line, or "" for nothing')
+    for prefix, file in (("a", "A_FILE"), ("points", "POINTS_FILE")):
+        for part, meaning in (("header", "a header row"), ("labels", "a first column of labels")):
+            text.add_argument(f"--{prefix}-{part}", action=argparse.BooleanOptionalAction, help=f"{file} has {meaning}")
+    parser.set_defaults(run=project.run)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="gpuproj", description="Project points onto the cone {Ax : x >= 0}.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"gpuproj {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    _add_project(
+        commands.add_parser(
+            "project",
+            help="project the points in a file",
+            description="Reads .npy, .npz, .mat, .mtx and delimited text. FILE:NAME picks one array of several.",
+            epilog="Exit codes: 0 success, 2 bad input, 3 written but not all points converged.",
+            allow_abbrev=False,
+        )
+    )
+    commands.add_parser("info", help="say which backends work").set_defaults(run=info.run)
+    bench.add_arguments(commands.add_parser("bench", help="time the CPU against each GPU", allow_abbrev=False))
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    with contextlib.suppress(AttributeError):  # a label that the terminal cannot show must not fail the job
+        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    with contextlib.suppress(ValueError):  # only the main thread may do this
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a partial output is removed
+    try:
+        return int(options.run(options))
+    except (ValueError, TypeError, OSError, MemoryError, ImportError, DeviceError) as error:
+        named = isinstance(error, OSError) and error.filename
+        print(f"gpuproj: error: {f'{error.filename}: {error.strerror}' if named else error}", file=sys.stderr)  # type: ignore[union-attr]
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("gpuproj: interrupted", file=sys.stderr)
+        return INTERRUPTED

@@ -1,0 +1,148 @@
+"""gpuproj project"""
+
+from __future__ import annotations
+
+import argparse
+import math
+import sys
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from .. import _inputs, backends
+from .._cones import Cone, failure_advice
+from .._options import Options
+from .._results import PROJECTION_ARRAYS, Projection
+from . import write
+from .cells import Dialect
+from .npy import NpyFile
+from .pairing import pair
+from .read import read, split_name
+from .table import Table
+
+NOT_CONVERGED = 3
+_STREAM_BYTES = 1 << 24
+
+
+@dataclass(slots=True)
+class _Tally:
+    points: int = 0
+    failed: int = 0
+    worst: float = 0.0
+    advice: str = ""
+    methods: dict[str, None] = field(default_factory=dict)
+    devices: dict[str, None] = field(default_factory=dict)
+
+
+class _Run:
+    def __init__(self, arguments: argparse.Namespace, a: Table, points: Table, options: Options) -> None:
+        self.arguments, self.a, self.points, self.options, self.tally = arguments, a, points, options, _Tally()
+        self.field = arguments.write or "point"
+        try:
+            self.cone = Cone(a.values, arguments.device, copy=False)
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{arguments.a_file}: {error}") from None
+
+    def _project(self, z: np.ndarray, options: Options) -> Projection:
+        tally, z = self.tally, _inputs.real_array(z, self.arguments.points_file)
+        rows = z.reshape(math.prod(z.shape[:-1]), z.shape[-1])
+        if not (finite := np.isfinite(rows)).all():
+            i, j = np.argwhere(~finite)[0]
+            place = f"point {tally.points + i + 1}, coordinate {j + 1}"
+            raise ValueError(f"{self.arguments.points_file}, {place}: {rows[i, j]} is not a finite number")
+        result = self.cone._solve(z, options)
+        tally.points += len(rows)
+        tally.worst = max(tally.worst, float(np.max(result.residual, initial=0)))
+        tally.methods.update(dict.fromkeys(result.method.split("+")))
+        tally.devices[self.cone._generators.last_device] = None
+        if failed := np.count_nonzero(~result.converged):
+            tally.failed += int(failed)
+            tally.advice = failure_advice(result, options)
+        return result
+
+    def stream(self, source: NpyFile, out: IO[bytes]) -> None:
+        from tqdm import tqdm
+
+        (m, n), count = self.cone.shape, math.prod(source.shape[:-1])
+        size = max(1, _STREAM_BYTES // (8 * (m + n) or 1))
+        options = Options(self.options.method, self.options.tol, self.options.max_iter)
+        with tqdm(total=count, unit="point", disable=not self.options.progress) as bar:
+            for start in range(0, count or 1, size):
+                values = getattr(self._project(source.rows(start, min(start + size, count)), options), self.field)
+                if not start:
+                    write.write_npy_header(out, (*source.shape[:-1], values.shape[1]), values.dtype)
+                out.write(values.tobytes())
+                bar.update(len(values))
+
+    def save(self, kind: str, out: IO[bytes]) -> None:
+        source: Any = self.points.values
+        if isinstance(source, NpyFile) and source.streams and len(source.shape) > 1 and kind == ".npy":
+            self.stream(source, out)
+            return
+        result = self._project(source.load() if isinstance(source, NpyFile) else source, self.options)
+        if kind in (".npz", ".mat"):
+            write.write_fields(out, kind, {name: getattr(result, name) for name in (*PROJECTION_ARRAYS, "method")})
+            return
+        values = getattr(result, self.field)
+        if kind == ".npy":
+            np.save(out, values)
+            return
+        header = self.a.header if self.field == "coefficients" else self.points.header or self.a.labels
+        rows = values.reshape(self.tally.points, values.shape[-1])
+        write.write_csv(out, rows, header, self.points.labels, self.points.label_name)
+
+
+def _dialect(arguments: argparse.Namespace, role: str) -> Dialect:
+    shared = arguments.delimiter, arguments.decimal, arguments.encoding, arguments.comment
+    return Dialect(role, *shared, getattr(arguments, f"{role}_header"), getattr(arguments, f"{role}_labels"))
+
+
+def _check_output(arguments: argparse.Namespace, output: Path) -> None:
+    if output.suffix.lower() not in write.FORMATS:
+        raise ValueError(f"{output}: the output must end in one of {', '.join(write.FORMATS)}")
+    for source in (split_name(name)[0] for name in (arguments.a_file, arguments.points_file)):
+        if output.exists() and source.exists() and output.samefile(source):
+            raise ValueError(f"{output} is also an input: choose another output file")
+
+
+def _summary(job: _Run, output: Path, seconds: float) -> str:
+    tally, (m, n), arguments = job.tally, job.cone.shape, job.arguments
+    written = job.field if output.suffix.lower() in (".npy", ".csv") else "all fields"
+    lines = {
+        "cone": "; ".join([f"{n} generators in {m} dimensions, from {arguments.a_file}", *job.a.notes]),
+        "points": "; ".join([f"{tally.points}, from {arguments.points_file}", *job.points.notes]),
+        "method": "+".join(tally.methods),
+        "device": ", ".join(tally.devices),
+        "converged": f"{tally.points - tally.failed} of {tally.points}",
+        "worst residual": f"{tally.worst:.1e}",
+        "time": f"{seconds:.2f} s",
+        "output": f"{output} ({written})",
+    }
+    return "\n".join(f"{name + ':':16}{text}" for name, text in lines.items())
+
+
+def run(arguments: argparse.Namespace) -> int:
+    started, output = time.perf_counter(), Path(arguments.output)
+    _check_output(arguments, output)
+    backends.check_device_name(arguments.device)
+    progress = sys.stderr.isatty() and not arguments.quiet
+    options = Options(arguments.method, arguments.tol, arguments.max_iter, progress=progress)
+    names = arguments.a_file, arguments.points_file
+    with write.atomically(output) as out:
+        readings = read(names[0], _dialect(arguments, "a")), read(names[1], _dialect(arguments, "points"))
+        job = _Run(arguments, *pair(*readings, arguments.points_in, names), options)
+        job.save(output.suffix.lower(), out)
+    if not arguments.quiet:
+        print(_summary(job, output, time.perf_counter() - started))
+    if not job.tally.failed:
+        return 0
+    advice = (
+        job.tally.advice.replace("max_iter", "--max-iter")
+        .replace(" tol", " --tol")
+        .replace('method="auto"', "--method auto")
+    )
+    print(f"gpuproj: {job.tally.failed} of {job.tally.points} points did not converge. {advice}.", file=sys.stderr)
+    return NOT_CONVERGED

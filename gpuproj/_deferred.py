@@ -1,0 +1,40 @@
+"""A result whose two large arrays are formed when they are first read.
+
+With few generators in many dimensions, `point` and `polar` are hundreds of times the size of the coefficients, and
+getting memory for them takes longer than the solve. Those who want only coefficients should not pay for that.
+"""
+
+from __future__ import annotations
+
+import threading
+from typing import Any
+
+from ._results import PROJECTION_ARRAYS, Projection
+from .backends import CPU
+from .backends.base import Array
+
+
+class DeferredProjection(Projection):
+    """It owns all that it computes from, so later changes to A, z or its other fields do not reach it."""
+
+    __slots__ = ("_columns", "_lock", "_x", "_z")
+
+    def __init__(self, z: Array, columns: Array, scale: Array, *rest: Any) -> None:
+        super().__init__(None, None, *rest)
+        del self.point, self.polar
+        self._z, self._columns, self._lock = z, columns, threading.Lock()
+        self._x = self.coefficients.reshape(-1, len(columns)) / scale
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in ("point", "polar"):
+            raise AttributeError(f"'Projection' object has no attribute {name!r}")
+        with self._lock:
+            if self._z is not None:
+                point = CPU.matmul(self._x, self._columns).reshape(self._z.shape)
+                polar = self._z.astype("float64", copy=False)
+                polar -= point
+                self.point, self.polar, self._z, self._x = point, polar, None, None
+        return object.__getattribute__(self, name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Projection, (*(getattr(self, name) for name in PROJECTION_ARRAYS), self.method)

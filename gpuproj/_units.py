@@ -1,0 +1,56 @@
+"""The methods see unit points and unit generators, and always the cone K itself. This converts to and from that."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from ._batch import EVERY
+from ._scaling import reciprocal, tame
+from .backends.base import Array
+from .operators.base import Operator
+
+
+class Side(NamedTuple):
+    """Which of K = {Ax : x >= 0}, its polar, its dual and -K is meant. Moreau's theorem gives all four from K."""
+
+    negated: bool = False
+    swapped: bool = False
+
+
+class Units:
+    """Converts between the user's points and coefficients and those of unit length."""
+
+    def __init__(self, operator: Operator, z: Array, side: Side, name: str) -> None:
+        self._operator, self._xp, self._side = operator, operator.backend.xp, side
+        tamed, lengths, self._exponents = tame(operator.backend, z, 1, name)
+        self._lengths = lengths[:, None]
+        self.z = tamed * (reciprocal(operator.backend, self._lengths) * (-1 if side.negated else 1))
+
+    def _shift(self, values: Array, rows: Any, by_points: int, by_columns: int = 0) -> Array:
+        """Multiply by the powers of two that were taken out of the points and the generators, each to a sign."""
+        powers = [] if self._exponents is None else [by_points * self._exponents[rows, None]]
+        if by_columns and self._operator.exponents is not None:
+            powers.append(by_columns * self._operator.exponents)
+        return self._xp.ldexp(values, sum(powers)) if powers else values
+
+    @property
+    def extreme(self) -> bool:
+        return self._exponents is not None or self._operator.exponents is not None
+
+    def lengths(self, values: Array) -> Array:
+        """Return unit points or distances, as rows, at the user's scale."""
+        return self._shift(values * self._lengths, EVERY, 1)
+
+    def coefficients(self, x: Array, rows: Any = EVERY) -> Array:
+        scaled = x * self._operator.scale
+        scaled *= self._lengths[rows]
+        return self._shift(scaled, rows, 1, -1)
+
+    def unit_coefficients(self, coefficients: Array) -> Array:
+        x = self._shift(coefficients, EVERY, -1, 1) / self._operator.scale
+        return x * reciprocal(self._operator.backend, self._lengths)
+
+    def multipliers(self, x: Array, gradient: Array, rows: Any = EVERY) -> Array:
+        """Return the coefficients of the polar part, whose generators are the columns of -inv(A')."""
+        y = self._xp.where(x > 0, 0.0, self._xp.maximum(gradient, 0)) / self._operator.scale
+        return self._shift(y * self._lengths[rows], rows, 1, 1)
