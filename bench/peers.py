@@ -44,7 +44,8 @@ def _lsq_linear(method: str) -> Callable[[np.ndarray, np.ndarray, float], np.nda
 def piqp_dense(A: np.ndarray, Z: np.ndarray, tol: float) -> np.ndarray:
     import piqp
 
-    solver, linear, answers = piqp.DenseSolver(), -Z @ A, []
+    sizes = np.linalg.norm(Z, axis=1, keepdims=True) / len(A) ** 0.5  # its tolerances suit entries near one
+    solver, linear, answers = piqp.DenseSolver(), -Z / sizes @ A, []
     for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
         setattr(solver.settings, name, tol)
     solver.setup((A.T @ A).T, linear[0], x_l=np.zeros(A.shape[1]))
@@ -53,7 +54,7 @@ def piqp_dense(A: np.ndarray, Z: np.ndarray, tol: float) -> np.ndarray:
             solver.update(c=c)
         solver.solve()
         answers.append(solver.result.x.copy())
-    return np.array(answers)
+    return sizes * answers
 
 
 def adelie_bvls(A: np.ndarray, Z: np.ndarray, tol: float) -> np.ndarray:

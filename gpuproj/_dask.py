@@ -40,6 +40,10 @@ def _meta(z: Any, ndim: int, dtype: Any) -> Any:
     return np.empty_like(z._meta, shape=(0,) * ndim, dtype=dtype)
 
 
+def _batch_axes(z: Any) -> tuple[str, ...]:
+    return tuple(f"axis{i}" for i in range(z.ndim - 1))
+
+
 def _start(x0: Any, z: Any, n: int) -> Any:
     x0 = getattr(x0, "coefficients", x0)
     shape = (*z.shape[:-1], n)
@@ -53,7 +57,7 @@ def project_lazily(cone: Cone, z: Any, options: Options, x0: Any, device: str | 
     if options.callback or options.progress:
         raise ValueError("callback and progress do not work when z is a Dask array: use Dask's own diagnostics")
     z, (m, n) = _points(cone, z), cone.shape
-    batch = tuple(range(z.ndim - 1))
+    batch = _batch_axes(z)
     start = (None, None) if x0 is None else (_start(x0, z, n), (*batch, "n"))
     # One task solves each block, and every field is picked from its result.
     results = da.blockwise(
@@ -81,7 +85,7 @@ def project_lazily(cone: Cone, z: Any, options: Options, x0: Any, device: str | 
 
 def contains_lazily(cone: Cone, z: Any, tol: float | None) -> Any:
     z = _points(cone, z)
-    batch = tuple(range(z.ndim - 1))
+    batch = _batch_axes(z)
     meta = _meta(z, len(batch), "bool")
     return da.blockwise(
         _contains_block, batch, z, (*batch, "m"), _shared(cone), None, tol, None, concatenate=True, meta=meta

@@ -19,11 +19,18 @@ class DeferredProjection(Projection):
 
     __slots__ = ("_columns", "_lock", "_x", "_z")
 
-    def __init__(self, z: Array, columns: Array, scale: Array, *rest: Any) -> None:
-        super().__init__(None, None, *rest)
-        del self.point, self.polar
-        self._z, self._columns, self._lock = z, columns, threading.Lock()
-        self._x = self.coefficients.reshape(-1, len(columns)) / scale
+    _columns: Array
+    _x: Array
+    _z: Array
+    _lock: threading.Lock
+
+    @classmethod
+    def of(cls, z: Array, columns: Array, scale: Array, *other_fields: Any) -> Projection:
+        result = cls(None, None, *other_fields)
+        del result.point, result.polar
+        result._z, result._columns, result._lock = z, columns, threading.Lock()
+        result._x = result.coefficients.reshape(-1, len(columns)) / scale
+        return result
 
     def __getattr__(self, name: str) -> Array:
         if name not in ("point", "polar"):

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 from . import _inputs, backends
 from ._errors import warn
 from ._results import Projection
 from ._solve import Job, Solver
-from .backends.base import Backend
+from .backends.base import Backend, format_bytes
 from .operators.base import Operator
 from .operators.dense import DenseOperator
 from .operators.matrix_free import MatrixFreeOperator
 from .operators.sparse import SparseOperator
 
 _WORTH_MOVING = 2e7  # entries of A times points. An estimate: `gpuproj bench` measures it for a given machine
+_WORKING_ARRAYS = 16  # about how many arrays the size of a point and its coefficients are alive at once
 _MATERIALISE_UP_TO = 512  # generators of a LinearOperator
 
 
@@ -43,8 +46,21 @@ class Generators:
         operator, (m, n) = MatrixFreeOperator(backend, self.matrix), self.shape
         return DenseOperator(backend, operator.materialise()) if n <= _MATERIALISE_UP_TO and m <= 1 << 14 else operator
 
+    @contextlib.contextmanager
+    def _explaining_memory(self, backend: Backend) -> Iterator[None]:
+        try:
+            yield
+        except MemoryError as error:
+            if type(error) is MemoryError and error.args:  # our own refusal, which has the size already
+                raise
+            sizes = 8 * self.work() + 8 * _WORKING_ARRAYS * sum(self.shape), 24 * self.shape[1] ** 2
+            raise MemoryError(
+                f"Out of memory on {backend.name}: A with one point needs about {format_bytes(sizes[0])}, and methods "
+                f'that factor need {format_bytes(sizes[1])} more. {error} Try method="picard" or another device.'
+            ) from None
+
     def on(self, backend: Backend) -> Operator:
-        with self._lock, backend.active():
+        with self._lock, backend.active(), self._explaining_memory(backend):
             if backend not in self._operators:
                 operator = self._build(backend)
                 backend.synchronize()  # another thread may read it on another stream
@@ -69,7 +85,8 @@ class Generators:
         backend = self.place(device, job.z)
         self.last_device = backend.name
         try:
-            return self.solver(self.on(backend), job).run()
+            with self._explaining_memory(backend):
+                return self.solver(self.on(backend), job).run()
         except MemoryError as error:
             if device != "auto" or backend is backends.CPU:
                 raise

@@ -35,8 +35,11 @@ def check_real(dtype: Any, name: str) -> None:
         raise TypeError(f"{name} must hold real numbers, not {what}")
 
 
-def not_finite(name: str) -> ValueError:
-    return ValueError(f"{name} contains NaN or infinity")
+class NotFinite(ValueError):
+    """Its one argument is the name of the array."""
+
+    def __str__(self) -> str:
+        return f"{self.args[0]} contains NaN or infinity"
 
 
 def _device_array(value: Any) -> Array | None:
@@ -133,6 +136,6 @@ def start(x0: Any, shape: tuple[int, ...]) -> Array | None:
     home = backends.home_of(array)
     with home.active():
         if not home.xp.isfinite(array).all():
-            raise not_finite("x0")
+            raise NotFinite("x0")
         rows = int(np.prod(shape[:-1]))
         return home.xp.broadcast_to(array, (rows, shape[-1])) if array.ndim == 1 else array.reshape(rows, shape[-1])

@@ -18,7 +18,7 @@ def _without_exponent(backend: Backend, rows: Array) -> tuple[Array, Array]:
 def _checked_weights(backend: Backend, weights: Array) -> Array:
     least, most = float(weights.min()), float(weights.max())
     if not (math.isfinite(least) and math.isfinite(most)):
-        raise _inputs.not_finite("weights")
+        raise _inputs.NotFinite("weights")
     if least <= 0:
         raise ValueError(f"weights must be strictly positive, but the smallest is {least}")
     if least > 1e-30 and most < 1e30:
@@ -36,7 +36,7 @@ def fit_rows(backend: Backend, y: Array, weights: Array | None, increasing: bool
         if finite:
             return fit
     if not backend.xp.isfinite(y).all():
-        raise _inputs.not_finite("y")
+        raise _inputs.NotFinite("y")
     y, exponents = _without_exponent(backend, y)
     return backend.xp.ldexp(backend.pool_violators(y, weights, increasing)[0], exponents)
 

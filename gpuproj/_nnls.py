@@ -82,8 +82,12 @@ def nnls(A: Any, b: Any, *, maxiter: int | None = None, device: str | None = Non
         )
     points = b.T[0] if b.shape[1:] == (1,) else b.T
 
-    cone, options = Cone(A, device, copy=False), Options(max_iter=_limit(maxiter))
-    result = cone._solve(points, options, name="b", allow_single=False)
+    options = Options(max_iter=_limit(maxiter))
+    try:
+        cone = Cone(A, device, copy=False)
+        result = cone._solve(points, options, name="b", allow_single=False)
+    except _inputs.NotFinite as error:
+        raise ValueError(f"{error}: array must not contain infs or NaNs") from None  # SciPy's words, for its callers
     message = failure_message(result, options)
     if message and options.max_iter and not (_inputs.is_sparse(A) or _inputs.is_linear_operator(A)):
         # Our iterations are not SciPy's, so before giving up take the very pivots that it would.

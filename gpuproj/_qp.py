@@ -29,7 +29,7 @@ def _factor(backend: Backend, Q: Array, precision: float) -> tuple[Array, Array]
     """Return the root of Q's diagonal, and L for Q scaled by it to a unit diagonal."""
     xp = backend.xp
     if not xp.isfinite(Q).all():
-        raise _inputs.not_finite("Q")
+        raise _inputs.NotFinite("Q")
     roots = xp.sqrt(abs(Q.diagonal()))
     scale = reciprocal(backend, roots)
     unit = Q * scale * scale[:, None]
@@ -41,7 +41,11 @@ def _factor(backend: Backend, Q: Array, precision: float) -> tuple[Array, Array]
     factor = backend.cholesky(unit.copy())
     if factor is not None and float(factor.diagonal().min()) ** 2 > 4 * 2.0**-52:
         return roots, xp.tril(factor)
-    if not xp.isfinite(unit).all() or float(backend.eigenvalues(unit)[0]) < -10 * len(Q) * precision:
+    if (
+        not xp.isfinite(unit).all()
+        or ((roots == 0) & (Q != 0).any(axis=1)).any()
+        or float(backend.eigenvalues(unit)[0]) < -10 * len(Q) * precision
+    ):
         raise ValueError("Q is indefinite: it has a negative eigenvalue, but must be positive definite")
     raise ValueError("Q is singular to working precision, but must be positive definite. If Q = A'A, use nnls(A, ...)")
 
@@ -51,6 +55,33 @@ def _residual(backend: Backend, Q: Array, roots: Array, b: Array, x: Array, y: A
     terms = (abs(b) + backend.matmul(x, abs(Q))) / roots
     scale = reciprocal(backend, terms.max(axis=1))[:, None]
     return backend.kkt_residual(x, y / roots * scale) * reciprocal(backend, backend.squares(terms * scale, 1) ** 0.5)
+
+
+def _project(
+    backend: Backend, roots: Array, factor: Array, Q: Array, b: Array, options: Options, x0: Array
+) -> Projection:
+    """Solve as a projection, and again for the problems whose multipliers swamp their solution.
+
+    A projection is accurate relative to inv(L) b, which may be far longer than L'x. Taking most of the multipliers
+    out of b shortens it, and leaves the solution alone provided that their coefficients stay at zero.
+    """
+    xp, cone = backend.xp, Cone((factor * roots[:, None]).T, copy=False)
+
+    def solve(b: Array, x0: Array) -> Projection:
+        return cone._solve(backend.triangular_solve(factor, -b / roots) if b.size else b, options, x0, name="b")
+
+    found = solve(b, x0)
+    if not b.size:
+        return found
+    rows = xp.flatnonzero(found.converged & (found.distance > 100 * abs(found.point).max(axis=1)))
+    if len(rows):
+        x = found.coefficients[rows]
+        y = xp.where(x > 0, 0.0, backend.matmul(x, Q.T) + b[rows]) / roots
+        taken = xp.maximum(y - 1e-6 * abs(y).max(axis=1, keepdims=True), 0) * roots
+        again = solve(b[rows] - taken, x)
+        valid = again.converged & ~((again.coefficients > 0) & (taken > 0)).any(axis=1)
+        found.coefficients[rows] = xp.where(valid[:, None], again.coefficients, x)
+    return found
 
 
 def solve_qp(Q: Any, b: Any, *, method: str = "auto", device: str | None = None, tol: float | None = None,
@@ -88,8 +119,7 @@ def solve_qp(Q: Any, b: Any, *, method: str = "auto", device: str | None = None,
         Q, b = (xp.ascontiguousarray(backend.asarray(array, "float64")) for array in (Q, b))
         tame(backend, b, 1, "b")
         roots, factor = _factor(backend, Q, precision) if n else (xp.ones(0), Q)
-        z = backend.triangular_solve(factor, -b / roots) if b.size else b
-        found = Cone((factor * roots[:, None]).T, copy=False)._solve(z, options, x0, name="b")
+        found = _project(backend, roots, factor, Q, b, options, x0)
         x = found.coefficients.astype("float32").astype("float64") if single else found.coefficients
         y = backend.matmul(x, Q.T) + b
         residual = _residual(backend, Q, roots, b, x, y) if b.size else found.residual

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ._inputs import not_finite
+from ._inputs import NotFinite
 from .backends.base import Array, Backend
 
 
@@ -18,7 +18,7 @@ def tame(backend: Backend, array: Array, axis: int, name: str) -> tuple[Array, A
         return array, xp.sqrt(squares), None
     peaks = xp.maximum(array.max(axis=axis), -array.min(axis=axis))
     if not (xp.isfinite(peaks) & ~xp.isnan(squares)).all():
-        raise not_finite(name)
+        raise NotFinite(name)
     if ((peaks == 0) | ((squares > 1 / limit) & (squares < limit))).all():
         return array, xp.sqrt(squares), None
     backend.require_memory(array.nbytes, f"Rescaling {name}")

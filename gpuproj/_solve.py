@@ -12,14 +12,15 @@ from ._deferred import DeferredProjection
 from ._driver import Driver, Watcher
 from ._options import Options
 from ._results import Iterate, Projection
+from ._rounding import round_jointly
 from ._units import Side, Units
 from .backends import CPU, home_of
-from .backends.base import Array, Backend, Fields, format_bytes
+from .backends.base import Array, Backend, Fields
 from .methods import auto
 from .methods.active_set import ActiveSet, point_job
 from .operators.base import FactoredOperator, Operator
 
-_WORKING_ARRAYS = 16  # about how many arrays the size of a point and its coefficients are alive at once
+_SOLVER_SHARE = 1 / 8  # of a float32 tolerance; rounding the coefficients may take the rest
 
 
 @dataclass(slots=True)
@@ -71,7 +72,7 @@ class Solver:
         shape, method = job.batch_shape, "+".join(self.names) or self._idle_name()
         arrays = [field.reshape(shape + field.shape[1:]) if shape else field[0] for field in result[deferred:]]
         if isinstance(self.operator, FactoredOperator) and deferred:
-            return DeferredProjection(arrays[0], self.operator.columns(), self.operator.scale, *arrays[1:], method)
+            return DeferredProjection.of(arrays[0], self.operator.columns(), self.operator.scale, *arrays[1:], method)
         return Projection(*arrays, method)  # type: ignore[call-arg]
 
     def _fill(self, result: Fields, size: int) -> None:
@@ -81,9 +82,9 @@ class Solver:
                 part = slice(start, min(start + size, k))
                 try:
                     self._chunk_into(result, part, in_place=home is self.backend and not job.single)
-                except MemoryError as error:
+                except MemoryError:
                     if part.stop - start == 1:
-                        raise self._out_of_memory(error) from None
+                        raise
                     size = (part.stop - start) // 2
                 else:
                     advance(part.stop - start)
@@ -92,13 +93,6 @@ class Solver:
     def _idle_name(self) -> str:
         """Name the method of a job that needed no step."""
         return self.job.options.method if self.job.options.method != "auto" else ActiveSet.name
-
-    def _out_of_memory(self, error: MemoryError) -> MemoryError:
-        needed = format_bytes(_WORKING_ARRAYS * 8 * sum(self.operator.shape))
-        return MemoryError(
-            f"Out of memory on {self.backend.name}: beside A and its factors, one point needs about {needed}. "
-            f'{error} Try method="picard", float32 or another device.'
-        )
 
     def _prepare(self) -> int:
         """Make the plan and return the number of points in a chunk."""
@@ -144,6 +138,8 @@ class Solver:
             self._through_stages(z, x0, out, first)
             return
         self._direct(z, x0, out)
+        if out.converged.all():
+            return
         rest = self.backend.xp.flatnonzero(~out.converged)
         size = max(self.backend.chunk_bytes // (8 * sum(self.operator.shape)), 1)
         for start in range(0, len(rest), size):
@@ -168,8 +164,7 @@ class Solver:
         job, xp = self.job, self.backend.xp
         z = xp.ascontiguousarray(z, "float64")
         units = Units(self.operator, z, job.side, job.name)
-        # Rounding the coefficients to float32 may take the other half of the tolerance.
-        batch = Batch(self.operator, units.z, self.tol / 2 if job.single else self.tol)
+        batch = Batch(self.operator, units.z, _SOLVER_SHARE * self.tol if job.single else self.tol)
         if x0 is not None:
             self._warm_start(batch, units, x0)
         if not self._stopped:
@@ -205,16 +200,27 @@ class Solver:
 
     def _representable(self, batch: Batch, units: Units) -> Array:
         """Return the user's coefficients. If their type cannot hold ours, judge the ones that it can hold."""
-        xp, coefficients = self.backend.xp, units.coefficients(batch.x)
-        if not (self.job.single or units.extreme):
+        xp, single, coefficients = self.backend.xp, self.job.single, units.coefficients(batch.x)
+        if not (single or units.extreme):
             return coefficients
-        if self.job.single:
+        if single:
             coefficients = coefficients.astype("float32").astype("float64")
-        coefficients = xp.where(xp.isfinite(coefficients), coefficients, 0.0)
-        x = units.unit_coefficients(coefficients)
-        image, _, batch.distance, batch.residual = batch.measure(EVERY, x)
-        drift = xp.sqrt(self.backend.squares(image - batch.image, 1))
-        batch.converged &= drift <= self.tol / 2 + 1e-14 * xp.sqrt(self.backend.squares(batch.x, 1))
+        allowed = (1 - _SOLVER_SHARE) * self.tol + 1e-14 * xp.sqrt(self.backend.squares(batch.x, 1))
+
+        def remeasure() -> tuple[Array, Array]:
+            coefficients[...] = xp.where(xp.isfinite(coefficients), coefficients, 0.0)
+            image, _, batch.distance, batch.residual = batch.measure(EVERY, units.unit_coefficients(coefficients))
+            return image, self.backend.squares(image - batch.image, 1) <= allowed**2
+
+        image, held = remeasure()
+        spoilt = batch.converged & ~held
+        if single and spoilt.any() and (explicit := self.operator.explicit()):
+            factors = units.coefficients(xp.ones_like(batch.x))
+            for row in range(len(spoilt)):
+                if spoilt[row]:
+                    coefficients[row] = round_jointly(explicit, batch.x[row], factors[row])
+            image, held = remeasure()
+        batch.converged &= held
         batch.image = image
         return coefficients
 

@@ -13,7 +13,8 @@ constexpr int MAX_THREADS = 256;
 constexpr unsigned ALL_LANES = 0xffffffffu;
 constexpr double EPS = 2.220446049250313e-16;
 
-#define KERNEL extern "C" __global__ void __launch_bounds__(MAX_THREADS)
+// Without the second bound, ptxas spills registers to fit more blocks.
+#define KERNEL extern "C" __global__ void __launch_bounds__(MAX_THREADS, 1)
 
 __device__ inline index_t global_thread() { return (index_t)blockIdx.x * blockDim.x + threadIdx.x; }
 

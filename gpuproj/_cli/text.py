@@ -74,7 +74,8 @@ class _Reader:
     def readings(self) -> list[Table]:
         first, wanted = self._first_data_row(), self.dialect.header
         above, body = self.rows[:first], self.rows[first:]
-        names = [row for row in above if self._is_header(row.cells)]
+        names = [row for row in above if self._is_header(row.cells, body)]
+        names = [row for row in names if len(row.cells) == self.width] or names
         if wanted is False and names:
             return self._with_header(above[: above.index(names[0])], None, self.rows[above.index(names[0]) :])
         if names:
@@ -86,7 +87,7 @@ class _Reader:
         numbered = _counts_up(top[1:], 0) or _counts_up(corner_column, 0) or all(map(is_text, corner_column))
         as_pandas_writes = not top[0] and self.width > 1 and (numbered or any(map(is_text, top)))
         names_the_labels = _INDEX_NAME.fullmatch(top[0]) and top[0] and all(map(is_text, corner_column))
-        if wanted or as_pandas_writes or names_the_labels or (len(top) == self.width - 1 and _counts_up(top, 0)):
+        if wanted or as_pandas_writes or names_the_labels:
             return self._with_header(above, body[0], body[1:])
         readings = self._with_header(above, None, body)
         fractional = any(not cell.lstrip("+-").isdigit() for cell in body[1].cells)
@@ -98,18 +99,18 @@ class _Reader:
             readings += [replace(table, doubt=doubt) for table in self._with_header(above, body[0], body[1:])]
         return readings
 
-    def _is_header(self, cells: list[str]) -> bool:
-        named = sum(map(bool, cells))
-        return len(cells) in (self.width, self.width - 1) and (
-            named > 1 or self.width == 1 or (self.width == 2 and not cells[0])
-        )
+    def _is_header(self, cells: list[str], body: list[Row]) -> bool:
+        if len(cells) == self.width:
+            return sum(map(bool, cells)) > 1 or self.width == 1 or (self.width == 2 and not cells[0])
+        first_column = [row.cells[0] for row in body]  # R leaves out the name of its column of labels
+        return 1 < len(cells) == self.width - 1 and (all(map(is_text, first_column)) or _counts_up(first_column, 1))
 
     def _with_header(self, titles: list[Row], header: Row | None, body: list[Row]) -> list[Table]:
         for row in body:
             if len(row.cells) != self.width:
                 raise ValueError(
                     f"{self.at(row, min(len(row.cells), self.width))}: this row has {len(row.cells)} cells but "
-                    f"most have {self.width}; fix the row, or give --delimiter if the cells are split wrongly"
+                    f"most have {self.width}; fix the row, or give --delimiter or --decimal if it is split wrongly"
                 )
         first_column, labelled = [cells[0] for _, cells in body], self.dialect.labels
         if labelled is None and self.width > 1:
@@ -202,11 +203,9 @@ class _Reader:
 def _one_column_of_decimal_commas(found: Cells) -> Cells | None:
     """Rows such as 1,5 are two whole numbers or one fraction. Return the second reading if it is possible."""
     joined = [Row(line, [",".join(cells)]) for line, cells in found.rows]
-    numbers = [
-        row for row in joined if not is_text(row.cells[0]) or not re.search(r"[^\W\deE]|\w{2,}.*,", row.cells[0])
-    ]
-    possible = found.delimiter == "," and any("," in cells[0] for _, cells in numbers)
-    if possible and all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", cells[0]) for _, cells in numbers):
+    numbers = [",".join(cells) for _, cells in found.rows if len(cells) > 1 or not is_text(cells[0])]
+    possible = found.delimiter == "," and any("," in text for text in numbers)
+    if possible and all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", text) for text in numbers):
         return Cells(joined, found.comments, ";", [note for note in found.notes if not note.endswith("-separated")])
     return None
 
@@ -214,7 +213,7 @@ def _one_column_of_decimal_commas(found: Cells) -> Cells | None:
 def read_text(path: Path, dialect: Dialect) -> list[Table]:
     found = read_cells(path, dialect)
     fractions = None if dialect.delimiter or dialect.decimal == "." else _one_column_of_decimal_commas(found)
-    if fractions is None or any(len(cells) > 1 and is_text(cells[1]) for _, cells in found.rows):
+    if fractions is None:
         return _Reader(path, dialect, found).readings()
     as_fractions = _Reader(path, dialect, fractions).readings()
     if dialect.decimal == "," or any(re.search(r",0\d", cells[0]) for _, cells in fractions.rows):

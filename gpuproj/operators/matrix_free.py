@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import check_real, not_finite
+from .._inputs import NotFinite, check_real
 from .._scaling import reciprocal
 from ..backends import home_of
 from ..backends.base import Array, Backend
@@ -29,7 +29,7 @@ class MatrixFreeOperator(Operator):
             image = self._call("rmatvec", probe, n)
             lengths = xp.hypot(lengths, image[0] / _PROBES**0.5)
         if not xp.isfinite(lengths).all():
-            raise not_finite("A")
+            raise NotFinite("A")
         scale = reciprocal(backend, lengths)
         # Differences that the probes' own scatter explains would only worsen the conditioning.
         typical = float(xp.exp(xp.log(scale).mean())) if n else 1.0

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from .._inputs import not_finite
+from .._inputs import NotFinite
 from .._scaling import reciprocal
 from ..backends.base import Array, Backend
 from .base import CannotFactor, FaceSolver, FactoredOperator, NormalProduct, Operator
@@ -22,7 +22,7 @@ class SparseOperator(Operator):
         columns = backend.csr(backend.csr(matrix).T)
         values = columns.data
         if not xp.isfinite(values).all():
-            raise not_finite("A")
+            raise NotFinite("A")
         owner = xp.searchsorted(columns.indptr, xp.arange(len(values)), side="right") - 1
 
         def column_sums(entries: Array) -> Array:

@@ -1,0 +1,72 @@
+"""Runs each test that takes `device` on every backend present."""
+
+import functools
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+from gpuproj import backends
+from tests.support import Device, hostcuda
+
+settings.register_profile(
+    "quick", derandomize=True, max_examples=25, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+
+@functools.cache
+def has_cuda():
+    return backends.working_gpu() is not None
+
+
+def pytest_addoption(parser):
+    parser.addoption("--require-cuda", action="store_true", help="fail if a CUDA test cannot run")
+
+
+def pytest_sessionstart(session):
+    if session.config.getoption("--require-cuda") and not has_cuda():
+        raise pytest.UsageError("--require-cuda was given, but no CUDA device works: see `gpuproj info`")
+
+
+def pytest_generate_tests(metafunc):
+    if "device" in metafunc.fixturenames:
+        only_cuda = metafunc.definition.get_closest_marker("cuda")
+        on_gpu = pytest.param("cuda", marks=pytest.mark.cuda)
+        names = [on_gpu] if only_cuda else ["cpu", on_gpu] if has_cuda() else ["cpu"]
+        metafunc.parametrize("device", names, indirect=True)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not has_cuda():
+        pytest.skip("needs a GPU, or `make test-cuda`")
+    if item.get_closest_marker("emulated") and hostcuda() is None:
+        pytest.skip("needs hostcuda's counters: `make test-cuda`")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    unexpected = report.skipped and not any(reason in str(report.longrepr) for reason in ("GPUPROJ_DATA", "hostcuda's"))
+    if unexpected and item.config.getoption("--require-cuda") and item.get_closest_marker("cuda"):
+        report.outcome = "failed"
+    return report
+
+
+@pytest.fixture
+def device(request):
+    return Device(request.param)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(2015)
+
+
+@pytest.fixture
+def shared():
+    if not (folder := os.environ.get("GPUPROJ_DATA")):
+        pytest.skip("GPUPROJ_DATA is not set")
+    return Path(folder)

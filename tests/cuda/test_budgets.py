@@ -1,0 +1,94 @@
+"""What the solvers ask of the device, by hostcuda's counters. These stand in for timing."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import gpuproj
+from gpuproj._bench import workloads
+from tests.support import assert_right, hostcuda
+
+pytestmark = [pytest.mark.cuda, pytest.mark.emulated]
+
+
+def counted(run):
+    with warnings.catch_warnings(action="ignore", category=gpuproj.ConvergenceWarning), hostcuda().count() as counts:
+        result = run()
+    return counts, result
+
+
+def slow_problem(device, kind):
+    if kind == "monotone":
+        return gpuproj.MonotoneCone(3000).dual(), device(np.linspace(-1, 2, 3000) ** 2)
+    A, z = workloads.make("cond6", 40 if kind != "large" else 520, points=8 if kind == "batch" else None)
+    if kind == "sparse":
+        import scipy.sparse
+
+        A = scipy.sparse.csr_array(A)
+    dtype = "float32" if kind == "float32" else "float64"
+    return gpuproj.Cone(device(A.astype(dtype))), device(z.astype(dtype))
+
+
+@pytest.mark.parametrize("method", ["picard", "picard2"])
+@pytest.mark.parametrize("kind", ["one", "batch", "float32", "large", "sparse", "monotone"])
+def test_a_steady_iteration(device, method, kind):
+    cone, z = slow_problem(device, kind)
+    counted(lambda: cone.project(z, method=method, max_iter=2))
+    (short, _), (long, result) = (counted(lambda n=n: cone.project(z, method=method, max_iter=n)) for n in (120, 216))
+    assert int(result.iterations.min()) == 216
+    steps = 216 - 120
+    assert long.library.total() - short.library.total() <= 2 * steps
+    assert long.kernels.total() - short.kernels.total() <= 3 * steps
+    assert long.syncs - short.syncs <= steps / 8
+    assert long.d2h_bytes - short.d2h_bytes <= 16 * steps / 8
+    assert long.h2d_copies == short.h2d_copies == 0
+    assert long.peak_bytes <= 1.05 * short.peak_bytes
+
+
+def test_picard2_factors_once(device):
+    A, Z = map(device, workloads.make("gauss", 40, points=2))
+    cone = gpuproj.Cone(A)
+    counts, _ = counted(lambda: [cone.project(z, method="picard2") for z in Z])
+    assert counts.library["cusolverDnDpotrf"] == 1 and counts.library["cusolverDnDpotrs"] > 50
+
+
+def test_newton_factors_small_faces_as_a_batch(device):
+    counts, result = counted(
+        lambda: gpuproj.project(*map(device, workloads.make("gauss", 20, points=30)), method="newton")
+    )
+    assert result.converged.all() and not counts.library["cusolverDnDpotrf"]
+    assert 0 < counts.library["cusolverDnDpotrfBatched"] < 20
+
+
+@pytest.mark.parametrize(
+    ("method", "family"),
+    [("auto", "gauss"), ("auto", "cond12"), ("picard", "paper"), ("picard2", "paper"), ("newton", "blur")],
+)
+def test_no_array_crosses_to_the_host(device, method, family):
+    A, Z = map(device, workloads.make(family, 40, points=20))
+    counts, result = counted(lambda: gpuproj.project(A, Z, method=method))
+    assert result.converged.all()
+    assert counts.h2d_bytes == 0 and counts.d2h_bytes <= 16 * counts.d2h_copies
+
+
+def test_a_host_matrix_is_uploaded_once(device):
+    A, Z = workloads.make("paper", 50, points=3)
+
+    def run():
+        cone = gpuproj.Cone(A, "cuda")
+        return [cone.project(z, method=method) for z, method in zip(Z, ("auto", "picard", "newton"), strict=True)]
+
+    assert counted(run)[0].h2d_bytes == A.nbytes + Z.nbytes
+
+
+@pytest.mark.parametrize(("m", "sizes"), [(3, (10, 66_000)), (20, (5, 300)), (90, (2, 9))])
+def test_launches_do_not_depend_on_the_number_of_points(device, m, sizes):
+    A, Z = workloads.make("gauss", m, points=sizes[1])
+    cone = gpuproj.Cone(device(A))
+    cone.project(device(Z[:40]))
+    (few, _), (many, result) = (counted(lambda k=k: cone.project(device(Z[:k]))) for k in sizes)
+    assert few.kernels == many.kernels and many.kernels["active_set"] == 1
+    assert_right(
+        gpuproj.Projection(None, None, result.coefficients[-3:], None, None, result.converged, None, ""), A, Z[-3:]
+    )

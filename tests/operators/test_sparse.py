@@ -1,0 +1,111 @@
+"""Sparse matrices and LinearOperators."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+import gpuproj
+from gpuproj._bench import workloads
+from tests.support import METHODS, assert_close, assert_right, host, planted, scipy_coefficients
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo", "lil", "dok", "dia", "bsr"])
+@pytest.mark.parametrize("kind", ["array", "matrix"])
+def test_every_scipy_format(device, rng, layout, kind):
+    dense, Z = rng.integers(-2, 3, (9, 7)) * (rng.random((9, 7)) < 0.5), rng.standard_normal((2, 9))
+    A = getattr(scipy.sparse, f"{layout}_{kind}")(dense)
+    assert_right(gpuproj.Cone(A, device.name).project(Z), dense, Z)
+    assert_close(A @ gpuproj.nnls(A, Z[0], device=device.name)[0], dense @ scipy_coefficients(dense, Z)[0])
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
+@pytest.mark.parametrize("where", [None, "cpu"])
+def test_the_device_s_own_formats(device, layout, where):
+    A, z = workloads.make("sparse", 30)
+    assert_right(gpuproj.project(device(A.asformat(layout)), device(z), device=where), A, z)
+
+
+def test_duplicates_add_up_and_the_matrix_is_left_alone(device):
+    A = scipy.sparse.csr_array(([1.0, 2.0, 1.0, 1.0], [1, 0, 1, 1], [0, 3, 4]), shape=(2, 2))
+    assert_close(gpuproj.project(A, [4, 1], device=device.name).coefficients, [1, 1])
+    assert A.data.tolist() == [1, 2, 1, 1] and A.indices.tolist() == [1, 0, 1, 1]
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("points", [None, 2])
+@pytest.mark.parametrize("wrap", [lambda A: A, aslinearoperator], ids=["sparse", "operator"])
+def test_a_cone_too_large_to_densify(device, rng, method, points, wrap):
+    m = device.size(5000, 3000)
+    A = 3 * scipy.sparse.eye_array(m) + workloads.make("sparse", m)[0]
+    z, x = planted(A, rng, points)
+    result = gpuproj.project(wrap(A), z, method=method, device=device.name)
+    assert result.converged.all()
+    assert_close(result.coefficients, x)
+
+
+def test_memory_follows_the_nonzeros():
+    A, z = workloads.make("sparse", 50_000)
+    gpuproj.project(A, z)
+    tracemalloc.start()
+    assert gpuproj.project(A, z).converged
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 100 * A.nnz
+
+
+@pytest.mark.parametrize(
+    ("family", "wrap", "finisher"),
+    [("blur", scipy.sparse.csr_array, "interior_point"), ("cond3", aslinearoperator, "newton_cg")],
+)
+def test_a_large_ill_conditioned_cone(family, wrap, finisher):
+    block, Z = workloads.make(family, 30, points=120)
+    result = gpuproj.project(wrap(scipy.sparse.block_diag([block] * 120, "csr")), Z.ravel())
+    assert result.converged and finisher in result.method
+    assert_close(result.point, (scipy_coefficients(block, Z) @ block.T).ravel())
+
+
+@pytest.mark.parametrize("name", ["illc1033", "illc1850"])
+def test_surveying_data_as_csr(device, shared, name):
+    with np.load(shared / "data" / f"{name}.npz") as stored:
+        A, z = scipy.sparse.csr_array(stored["A"]), stored["Z"].ravel()
+    assert_right(gpuproj.project(device(A), device(z)), A, z)
+
+
+@pytest.mark.parametrize("wrap", [scipy.sparse.csr_array, aslinearoperator])
+@pytest.mark.parametrize("span", [12, 170])
+def test_columns_of_very_different_lengths(device, wrap, span):
+    A, z = workloads.make("gauss", 8)
+    result = gpuproj.project(wrap(A * np.logspace(-span, span, 8)), z, device=device.name)
+    assert_close(result.point, A @ scipy_coefficients(A, z)[0])
+
+
+@pytest.mark.parametrize("shape", [(3, 2), (3, 0), (0, 2), (4000, 4000)])
+def test_a_matrix_with_no_entries(device, shape):
+    result = gpuproj.project(scipy.sparse.csr_array(shape), np.ones(shape[0]), device=device.name)
+    assert result.converged and not host(result.point).any()
+
+
+@pytest.mark.cuda
+def test_a_cupy_linear_operator_runs_on_the_gpu(device):
+    from cupyx.scipy.sparse.linalg import aslinearoperator as on_gpu
+
+    A, z = workloads.make("sparse", 600)
+    assert_right(gpuproj.project(on_gpu(device(A)), device(z)), A, z)
+
+
+@pytest.mark.parametrize(
+    ("A", "kind", "message"),
+    [
+        (scipy.sparse.csr_array([[1, np.nan], [0, 1]]), ValueError, "A contains NaN"),
+        (scipy.sparse.csr_array([[1, 1j], [0, 1]]), TypeError, "A must hold real numbers"),
+        (aslinearoperator(np.array([[1, np.nan], [0, 1]])), ValueError, "A contains NaN"),
+        (LinearOperator((2, 2), lambda x: x), TypeError, "without rmatvec"),
+        (LinearOperator((2, 2), np.cumsum, np.cumsum), ValueError, "not the transpose"),
+    ],
+)
+def test_bad_input_is_explained(device, A, kind, message):
+    with pytest.raises(kind, match=message):
+        gpuproj.project(A, [1, 2], device=device.name)

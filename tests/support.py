@@ -1,0 +1,97 @@
+"""What the tests share: devices, and checks that do not rely on gpuproj's own verdict."""
+
+import itertools
+import sys
+from fractions import Fraction
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+import scipy.sparse.linalg
+
+from gpuproj import backends
+from gpuproj._bench.workloads import error
+
+METHODS = ("auto", "picard", "picard2", "newton")
+
+
+def hostcuda():
+    """Return the emulator's module if CuPy is running on it."""
+    return sys.modules.get("hostcuda")
+
+
+class Device:
+    """Called with a host array, it returns that array on the device."""
+
+    def __init__(self, name):
+        self.name, self.backend = name, backends.named(name)
+        self.xp = self.backend.xp
+        self.slow = name != "cpu" and hostcuda() is not None
+
+    def __call__(self, array):
+        if self.name != "cpu" and scipy.sparse.issparse(array):
+            import cupyx.scipy.sparse
+
+            return getattr(cupyx.scipy.sparse, f"{array.format}_matrix")(array)
+        return array if scipy.sparse.issparse(array) else self.xp.asarray(array)
+
+    def size(self, usual, emulated):
+        return emulated if self.slow else usual
+
+
+def host(array):
+    return np.asarray(array.get() if hasattr(array, "get") else array)
+
+
+def assert_close(actual, expected, tol=1e-8):
+    """Compare relative to the largest expected entry."""
+    actual, expected = host(actual), host(expected)
+    assert actual.shape == expected.shape
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tol * (np.abs(expected).max(initial=0) or 1))
+
+
+def scipy_coefficients(A, Z):
+    A = np.asarray(A.toarray() if scipy.sparse.issparse(A) else A, float)
+    return np.array([scipy.optimize.nnls(A, z, maxiter=1000 * A.shape[1])[0] for z in np.reshape(Z, (-1, len(A)))])
+
+
+def assert_right(result, A, Z, tol=1e-8, sample=None):
+    """Check convergence, and the coefficients of each point, or of the first few, against SciPy."""
+    assert host(result.converged).all()
+    Z = np.reshape(Z, (-1, A.shape[0]))[:sample].astype(float)
+    X = host(result.coefficients).reshape(-1, A.shape[1])
+    for z, x, reference in zip(Z, X, scipy_coefficients(A, Z), strict=False):
+        assert error(A.astype(float), z, x, reference) <= tol
+
+
+def planted(A, rng, points=None):
+    """Return z and its coefficients for a sparse A with a dominant diagonal, which keeps inv(A') within reach."""
+    u = rng.standard_normal((points or 1, A.shape[1]))
+    polar = np.array([scipy.sparse.linalg.bicgstab(A.T, row, rtol=1e-14)[0] for row in np.minimum(u, 0)])
+    z, x = np.maximum(u, 0) @ A.T + polar, np.maximum(u, 0)
+    return (z, x) if points else (z[0], x[0])
+
+
+def _solve_exactly(rows):
+    """Gauss-Jordan on an augmented positive-semidefinite system; None if it is singular."""
+    for i in range(len(rows)):
+        if rows[i, i] == 0:
+            return None
+        rows[i] /= rows[i, i]
+        for other in set(range(len(rows))) - {i}:
+            rows[other] -= rows[other, i] * rows[i]
+    return rows[:, -1]
+
+
+def exact_projection(A, z):
+    """Try every face of a small integer cone in rational arithmetic."""
+    A, z = (np.vectorize(lambda value: Fraction(int(value)), otypes=[object])(array) for array in (A, z))
+    n = A.shape[1]
+    if (A.T @ z <= 0).all():
+        return np.zeros(len(z))
+    for face in itertools.chain.from_iterable(itertools.combinations(range(n), size) for size in range(1, n + 1)):
+        part = A[:, list(face)]
+        x = _solve_exactly(part.T @ np.column_stack([part, z]))
+        if x is not None and (x >= 0).all() and (A.T @ (z - part @ x) <= 0).all():
+            return (part @ x).astype(float)
+    raise AssertionError("no face is optimal")

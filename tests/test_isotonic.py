@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+import scipy.optimize
+
+import gpuproj
+from gpuproj.backends.cpu import threads
+from tests.support import assert_close, host
+
+SHAPES = {
+    "noise": lambda t, rng: rng.standard_normal(len(t)),
+    "trend": lambda t, rng: rng.standard_normal(len(t)) + t / 50,
+    "ramp": lambda t, rng: t,
+    "sawtooth": lambda t, rng: t % 37,
+    "two teeth": lambda t, rng: t % (len(t) // 2 + 1),
+    "cliff": lambda t, rng: np.append(t[:-1], -(len(t) ** 2)),
+    "ties": lambda t, rng: rng.integers(3, size=len(t)),
+}
+
+
+def assert_fits(device, y, weights, increasing):
+    fit = gpuproj.isotonic_regression(device(y), None if weights is None else device(weights), increasing).x
+    assert_close(fit, scipy.optimize.isotonic_regression(y, weights=weights, increasing=increasing).x, 1e-11)
+    assert (np.diff(host(fit)) * (1 if increasing else -1) >= 0).all()
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("increasing", [True, False])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_agrees_with_scipy(device, rng, monkeypatch, shape, increasing, weighted):
+    monkeypatch.setattr(threads, "count", lambda: 3)  # a long row then has two seams on any machine
+    for m in (1, 2, 3, 64, 777, device.size(200_001, 1025)):
+        assert_fits(
+            device, SHAPES[shape](np.arange(float(m)), rng), rng.uniform(0.1, 9, m) if weighted else None, increasing
+        )
+
+
+@pytest.mark.parametrize("weight_shape", [(9,), (2, 3, 9)])
+def test_batches_go_along_the_last_axis(device, rng, weight_shape):
+    y, weights = rng.standard_normal((2, 3, 9)), rng.uniform(0.1, 9, weight_shape)
+    rows = zip(y.reshape(6, 9), np.broadcast_to(weights, y.shape).reshape(6, 9), strict=True)
+    expected = [scipy.optimize.isotonic_regression(row, weights=own).x for row, own in rows]
+    assert_close(gpuproj.isotonic_regression(y, weights, device=device.name).x, np.reshape(expected, y.shape))
+
+
+@pytest.mark.parametrize(("size", "weight"), [(1e308, None), (1e300, 1e300), (1e-300, 1e-300)])
+def test_extreme_scales(device, size, weight):
+    fit = gpuproj.isotonic_regression(device(np.array([1.5, 1.4, 1.3]) * size), weight and np.full(3, weight)).x
+    assert_close(fit / size, [1.4] * 3)
+
+
+def test_types_and_empty_input(device):
+    assert gpuproj.isotonic_regression(device(np.ones(3, "float32"))).x.dtype == "float32"
+    assert_close(gpuproj.isotonic_regression(device(np.array([2, 1]))).x, [1.5, 1.5])
+    assert gpuproj.isotonic_regression(device(np.ones((2, 0)))).x.shape == (2, 0)
+
+
+@pytest.mark.parametrize(
+    ("y", "weights", "message"),
+    [
+        ([1, np.nan, 0], None, "y contains NaN"),
+        ([np.inf, 1, -np.inf], None, "y contains NaN"),
+        ([1, 2, np.inf], [1, 1, 1], "y contains NaN"),
+        ([1, 2], [1, 0], "weights must be strictly positive"),
+        ([1, 2], [1, -1], "weights must be strictly positive"),
+        ([1, 2], [1, np.nan], "weights contains NaN"),
+        ([1, 2], [1, 1, 1], "weights must have the shape"),
+    ],
+)
+def test_bad_input_is_explained(device, y, weights, message):
+    with pytest.raises(ValueError, match=message):
+        gpuproj.isotonic_regression(y, weights, device=device.name)
