@@ -7,6 +7,7 @@ import functools
 import multiprocessing
 import time
 from collections.abc import Callable, Iterator
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -119,7 +120,8 @@ def measure(work: Work, A: np.ndarray, Z: np.ndarray, peers: list[str], repeats:
     runs["gpuproj"] = functools.partial(gpuproj.project, A, points)
     ours = list(runs)
     if len(Z) > 10_000:  # such a result forms `point` and `polar` when they are first read
-        runs["gpuproj, all fields read"] = lambda: runs["gpuproj"]().polar
+        runs["gpuproj, all fields read"] = lambda: attrgetter("point", "polar")(runs["gpuproj"]())
+        runs["gpuproj.nnls"] = functools.partial(gpuproj.nnls, A, Z.T)
     for run in runs.values():
         run()
     for name, trial in found.items():
@@ -153,7 +155,9 @@ def _print(row: dict[str, Any], others: list[str]) -> None:
     ours, rivals = solvers["gpuproj"], [solvers[name] for name in ("scipy", *PEERS) if name in solvers]
     fastest = max(entry["speed_up"] for entry in rivals if "speed_up" in entry and entry.get("error", 0) <= ACCURACY)
     read = solvers.get("gpuproj, all fields read")
-    speed = f"**{_cell(ours)}**" + (f" ({_cell(read)} with all fields read)" if read else "")
+    speed = f"**{_cell(ours)}**" + (
+        f" (all fields {_cell(read)}, `nnls` {_cell(solvers['gpuproj.nnls'])})" if read else ""
+    )
     memory = "" if ours["peak_bytes"] is None else f"{ours['peak_bytes'] / 1e6:.0f} MB"
     cells = [row["work"], common.duration(solvers["scipy"]["seconds"]), speed, row["mark"]]
     common.print_row([*cells, f"{ours['speed_up'] / fastest:.3g}", memory, *(_cell(solvers[name]) for name in others)])

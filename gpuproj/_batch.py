@@ -15,6 +15,8 @@ TOL_FLOOR = 1e-15
 SPECTRUM_UP_TO = 512
 """With so few generators, nothing is taken on trust: the least singular value or the exact face is found."""
 
+_MAX_COSINE = 1e-8  # between z - point and the generators, where the least singular value is taken on trust
+
 EVERY = slice(None)
 
 
@@ -48,17 +50,19 @@ class Batch:
             return extremes[0] ** 0.5, True
         return (0.0, True) if small else (self.operator.assumed_sigma, False)
 
-    def aim(self) -> float:
-        """Return the residual at which a first-order method should come back for judgement."""
-        sigma, proved = self._sigma()
-        return max(self.tol * sigma / 10 if proved else min(self.tol * sigma, 1e-9) / 3, RESIDUAL_FLOOR)
+    def aim(self, rows: Array) -> Array:
+        """Return the residuals at which a first-order method should come back for judgement."""
+        xp, (sigma, proved) = self.backend.xp, self._sigma()
+        if proved:
+            return xp.full(len(rows), max(self.tol * sigma / 10, RESIDUAL_FLOOR))
+        # The distance will fall further, by an amount that is not yet known.
+        return xp.maximum(xp.minimum(self.distance[rows] * (_MAX_COSINE / 30), self.tol * sigma / 3), RESIDUAL_FLOOR)
 
     def measure(self, rows: Any, x: Array) -> tuple[Array, Array, Array, Array]:
         """Return the image, gradient, distance and KKT residual of coefficients, all computed from A."""
-        image = self.operator.apply(x)
-        difference = image - self.z[rows]
-        gradient = self.operator.adjoint(difference)
-        distance = self.backend.xp.sqrt(self.backend.squares(difference, 1))
+        z = self.z[rows]
+        image, gradient = self.operator.image_and_gradient(x, z)
+        distance = self.backend.xp.sqrt(self.backend.squares(image - z, 1))
         return image, gradient, distance, self.backend.kkt_residual(x, gradient)
 
     def _certify(self, x: Array, distance: Array, residual: Array, exact: Array | None) -> Array:
@@ -68,9 +72,9 @@ class Batch:
         sigma, proved = self._sigma()
         if proved:
             certified = residual + EPS * distance <= self.tol * sigma
-        else:  # the second test is on the cosine between z - point and the generators
-            certified = (residual <= self.tol * sigma) & (residual <= 1e-8 * distance)
-        certified |= distance + rounding <= self.tol
+        else:
+            certified = (residual <= self.tol * sigma) & (residual <= _MAX_COSINE * distance)
+        certified |= distance + rounding <= self.tol / 2
         if exact is not None and self.tol >= TOL_FLOOR:
             plausible = 1000 * x.shape[1] * rounding + self.tol * x.shape[1] ** 0.5
             certified |= exact & (residual <= plausible)

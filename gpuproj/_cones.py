@@ -24,6 +24,8 @@ def failure_advice(result: Projection, options: Options) -> str:
         advice = "Try a larger tol: this one is close to rounding error"
     elif single:
         advice = "Try float64 inputs, or a larger tol: float32 may be unable to hold the coefficients"
+    elif options.method != "auto":
+        advice = "Try a larger tol, or a large max_iter"
     else:
         advice = "Try a larger tol, or a dense A, or rescale A if the coefficients are out of range"
     return advice if options.method == "auto" else f'{advice}, or try method="auto"'
@@ -97,15 +99,15 @@ class Cone:
         return f"<{view}Cone with {self.shape[1]} generators in {self.shape[0]} dimensions>"
 
     def _solve(self, z: Any, options: Options, x0: Any = None, device: str | None = None, name: str = "z",
-               allow_single: bool = True) -> Projection:  # fmt: skip
-        """Project, without warning of points that did not converge."""
+               internal: bool = False) -> Projection:  # fmt: skip
+        """Project, without warning. An `internal` result is float64, and may refer to z until `point` is read."""
         z = _inputs.real_array(z, name)
         _inputs.check_points(z.shape, self.shape, name)
         (m, n), batch = self.shape, z.shape[:-1]
-        single = allow_single and self._generators.single() and _inputs.is_single(z)
+        single = not internal and self._generators.single() and _inputs.is_single(z)
         with backends.home_of(z).active():
             rows = z.reshape(math.prod(batch), m)
-        job = Job(rows, _inputs.start(x0, (*batch, n)), batch, options, single, self._side, name)
+        job = Job(rows, _inputs.start(x0, (*batch, n)), batch, options, single, self._side, name, borrow=internal)
         return self._generators.solve(job, device or self._device)
 
     def project(self, z: Any, *, method: str = "auto", device: str | None = None, tol: float | None = None,
@@ -132,7 +134,7 @@ class Cone:
         z = _inputs.real_array(z, "z")
         limit = Options(tol=tol).tolerance(_inputs.is_single(z))
         options = Options(tol=min(max(limit / 10, 1e-13), 1e-8))
-        result = self._solve(z, options, allow_single=False)
+        result = self._solve(z, options, internal=True)
         home = backends.home_of(z)
         with home.active():
             flat = (math.prod(z.shape[:-1]), self.shape[0])

@@ -10,7 +10,6 @@ import threading
 from typing import Any
 
 from ._results import PROJECTION_ARRAYS, Projection
-from .backends import CPU
 from .backends.base import Array
 
 
@@ -35,12 +34,14 @@ class DeferredProjection(Projection):
     def __getattr__(self, name: str) -> Array:
         if name not in ("point", "polar"):
             raise AttributeError(f"'Projection' object has no attribute {name!r}")
+        from .backends.cpu.products import combinations
+
         with self._lock:
-            if self._z is not None:
-                point = CPU.matmul(self._x, self._columns).reshape(self._z.shape)
-                polar = self._z.astype("float64", copy=False)
-                polar -= point
-                self.point, self.polar, self._z, self._x = point, polar, None, None
+            shape = (*self.distance.shape, -1)
+            if name == "point":
+                self.point = combinations(self._x, self._columns).reshape(shape)
+            elif self._z is not None:
+                self.polar, self._z = combinations(-self._x, self._columns, self._z).reshape(shape), None
         return object.__getattribute__(self, name)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import operator
 from dataclasses import replace
 from typing import Any
@@ -85,17 +86,19 @@ def nnls(A: Any, b: Any, *, maxiter: int | None = None, device: str | None = Non
     options = Options(max_iter=_limit(maxiter))
     try:
         cone = Cone(A, device, copy=False)
-        result = cone._solve(points, options, name="b", allow_single=False)
+        result = cone._solve(points, options, name="b", internal=True)
     except _inputs.NotFinite as error:
         raise ValueError(f"{error}: array must not contain infs or NaNs") from None  # SciPy's words, for its callers
     message = failure_message(result, options)
     if message and options.max_iter and not (_inputs.is_sparse(A) or _inputs.is_linear_operator(A)):
         # Our iterations are not SciPy's, so before giving up take the very pivots that it would.
-        second = cone._solve(points, replace(options, scipy_pivots=True), name="b", allow_single=False)
+        second = cone._solve(points, replace(options, scipy_pivots=True), name="b", internal=True)
         if not failure_message(second, options):
             result, message = second, None
     if message:
         cause = "Maximum number of iterations reached. " if options.max_iter is not None else ""
-        raise ConvergenceError(cause + message.replace("max_iter", "maxiter"), result)
+        raise ConvergenceError(
+            cause + message.replace("max_iter", "maxiter"), copy.copy(result)
+        )  # a copy is done with b
     with backends.home_of(b).active():
         return result.coefficients.T, float(result.distance) if points.ndim == 1 else result.distance

@@ -34,6 +34,8 @@ class Job:
     single: bool
     side: Side
     name: str = "z"
+    borrow: bool = False
+    """The result will not outlive z unread, so it need not copy z."""
 
 
 def _empty_fields(backend: Backend, k: int, m: int, n: int, dtype: str) -> Fields:
@@ -63,16 +65,22 @@ class Solver:
         with self.backend.active():
             chunk = self._prepare()
         deferred = (
-            self._plan.direct and home is self.backend is CPU and not job.single and m >= 4 * n and size > 1 << 23
+            self._plan.direct
+            and home is self.backend is CPU
+            and not job.single
+            and m >= 4 * n
+            and size > 1 << 23
+            and k > 1
         )
         if deferred:
-            result = result._replace(point=None, polar=home.xp.empty(job.z.shape, job.z.dtype))
+            result = result._replace(point=None, polar=None if job.borrow else home.xp.empty(job.z.shape, job.z.dtype))
         self._fill(result, chunk)
 
-        shape, method = job.batch_shape, "+".join(self.names) or self._idle_name()
-        arrays = [field.reshape(shape + field.shape[1:]) if shape else field[0] for field in result[deferred:]]
+        shape, method = job.batch_shape, "+".join(self.names) or job.options.method.replace("auto", "none")
+        arrays = [field.reshape(shape + field.shape[1:]) if shape else field[0] for field in result[2 * deferred :]]
         if isinstance(self.operator, FactoredOperator) and deferred:
-            return DeferredProjection.of(arrays[0], self.operator.columns(), self.operator.scale, *arrays[1:], method)
+            z = job.z if job.borrow else result.polar
+            return DeferredProjection.of(z, self.operator.columns(), self.operator.scale, *arrays, method)
         return Projection(*arrays, method)  # type: ignore[call-arg]
 
     def _fill(self, result: Fields, size: int) -> None:
@@ -89,10 +97,6 @@ class Solver:
                 else:
                     advance(part.stop - start)
                     start = part.stop
-
-    def _idle_name(self) -> str:
-        """Name the method of a job that needed no step."""
-        return self.job.options.method if self.job.options.method != "auto" else ActiveSet.name
 
     def _prepare(self) -> int:
         """Make the plan and return the number of points in a chunk."""

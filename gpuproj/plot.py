@@ -132,5 +132,5 @@ def cone(A: Any, z: Any = None, *, ax: Any = None) -> Any:
         ax.plot(*nearest.T, "x", color="k", label="projections")
     ax.set_aspect("equal")
     if len(rays) or len(points):
-        ax.legend(loc="upper left")
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax

@@ -26,7 +26,7 @@ def test_all_four_cones_agree_with_their_dense_generators(device, rng, method, m
         assert_close(result.distance, np.linalg.norm(host(result.polar), axis=-1))
 
 
-@pytest.mark.parametrize("method", ["auto", "picard2"])
+@pytest.mark.parametrize("method", ["auto", "picard2", "newton"])
 def test_a_long_vector(device, rng, method):
     m = device.size(100_000, 2500)
     z = rng.standard_normal(m) + np.linspace(m / 3, -1, m)

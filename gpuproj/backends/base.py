@@ -113,6 +113,11 @@ class Backend(ABC):
                 out[:, part] = self.matmul(rows, matrix[:, part].astype(rows.dtype))
         return out
 
+    def image_and_gradient(self, matrix: Array, rows: Array, z: Array) -> tuple[Array, Array]:
+        """Return Ax and A'(Ax - z) for each row x, in float64."""
+        image = self.wide_product(rows, matrix.T)
+        return image, self.wide_product(image - z, matrix)
+
     def normal_product(self, matrix: Array, rows: Array, out: Array) -> None:
         """Set out to rows @ A'A."""
         self.matmul(self.matmul(rows, matrix.T), matrix, out)
@@ -208,7 +213,7 @@ class Backend(ABC):
     def active_set(self, job: PointJob, z: Array, out: Fields) -> None:
         """Fill all of `out`, which is float64, for points z of any real type and layout.
 
-        The CPU also takes an `out.point` of None, and then only copies z to `out.polar`.
+        The CPU also takes an `out.point` of None, and then only copies z to `out.polar`, if that is given.
         """
 
     @abstractmethod

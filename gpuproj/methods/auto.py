@@ -69,7 +69,7 @@ def _named(method: str, operator: Operator) -> list[Stage]:
         if not explicit:
             return [*_repeated(Stage(Newton, limit=50), 2), *_matrix_free_newton()]
         return _safeguarded_newton(n)
-    stages = _repeated(Stage(Picard), 3) if method == "picard" else [Stage(Picard2)]
+    stages = _repeated(Stage(Picard, persistent=True), 3) if method == "picard" else [Stage(Picard2, persistent=True)]
     if explicit and n <= SPECTRUM_UP_TO:
         explicit.spectrum()
         return [*stages, *(replace(stage, follow_up=True) for stage in _exact())]

@@ -67,5 +67,7 @@ class Stage:
     """It only looks for the face, so its answer is not worth judging."""
     follow_up: bool = False
     """It takes only the points that the stage before settled but could not get certified."""
+    persistent: bool = False
+    """If the user gives max_iter, that replaces `limit` and `patience`."""
     group: int | None = None
     """The most points that it takes at once."""

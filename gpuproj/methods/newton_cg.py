@@ -21,7 +21,7 @@ class NewtonCG(Method):
         super().__init__(batch)
         self._normal = batch.operator.normal
         self._x, self._gradient = batch.x[rows], batch.gradient[rows]
-        self.gap, self.aim = batch.residual[rows][:, None] ** 2, self.xp.full(len(rows), batch.aim())
+        self.gap, self.aim = batch.residual[rows][:, None] ** 2, batch.aim(rows)
         self._inner = 50
 
     def _direction(self, face: Array) -> tuple[Array, Array]:

@@ -45,7 +45,7 @@ class Picard(Method):
         self._steps = PicardSteps(self.backend, normal, batch.x[rows], batch.gradient[rows], tuned=True)
         self.gap = self._steps.state.gap
         reachable = _SINGLE_GAIN if normal.dtype == "float32" else 0.0
-        self.aim = self.xp.maximum(reachable * batch.residual[rows], batch.aim())
+        self.aim = self.xp.maximum(reachable * batch.residual[rows], batch.aim(rows))
 
     def step(self, allowed: int) -> None:
         self._steps.step()

@@ -57,7 +57,7 @@ class Picard2(Method):
         self._precision, self._most = precision, most
         self._start(u, b, shift, 1.0 if contracts else _AVERAGING)
         # The KKT residual is at most (|G| + w) / 2 times the length of a step.
-        self.aim = xp.full(len(rows), max(2 * batch.aim() / (most + shift), precision))
+        self.aim = xp.maximum(batch.aim(rows) * (2 / (most + shift)), precision)
         self._min_shift = max(1e-9, 100 * precision * most)
         self._taken, self._next_review = 0, first_review or operator.first_shift_change
         self._earlier: Array = None

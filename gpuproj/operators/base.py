@@ -57,6 +57,10 @@ class Operator(ABC):
     def normal(self, x: Array) -> Array:
         return self.adjoint(self.apply(x))
 
+    def image_and_gradient(self, x: Array, z: Array) -> tuple[Array, Array]:
+        image = self.apply(x)
+        return image, self.adjoint(image - z)
+
     def normal_product(self, points: int, narrow: bool = False) -> NormalProduct:
         """Return the cheapest way to multiply this many points by G again and again; `narrow` allows float32."""
 

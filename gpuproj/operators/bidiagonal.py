@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..backends.base import Array, Backend
-from .base import NormalProduct, Operator
+from .base import FaceSolver, NormalProduct, Operator
 
 
 class BidiagonalOperator(Operator):
@@ -35,6 +35,22 @@ class BidiagonalOperator(Operator):
 
     def shifted_solver(self, shift: float, dtype: Any, points: int) -> Callable[[Array], Array]:
         return lambda rows: self.backend.solve_tridiagonal(self._square_length * shift, self._square_length, rows)
+
+    def face_solver(self) -> FaceSolver:
+        return self._solve_faces
+
+    def _solve_faces(self, faces: Array, rows: Array) -> Array:
+        """G is a second difference: sum twice, then take off the line that zeroes the ends of each run of the face."""
+        xp, (k, m) = self.backend.xp, rows.shape
+        slopes = xp.cumsum(rows * faces, axis=1) * -self._square_length
+        curve, ends = xp.zeros((k, m + 2)), xp.ones((k, m + 2), "bool")  # a place before the first and after the last
+        curve[:, 2:], ends[:, 1:-1] = xp.cumsum(slopes, axis=1), ~faces
+        places = xp.arange(curve.size).reshape(k, m + 2)[:, 1:-1]
+        run, stops = xp.cumsum(ends).reshape(k, m + 2)[:, 1:-1], xp.flatnonzero(ends)
+        before, after, flat = stops[run - 1], stops[run], curve.ravel()
+        free_end = after % (m + 2) == m + 1  # there the last generator's missing -1 makes the slope zero instead
+        slope = xp.where(free_end, slopes[:, -1:], (flat[after] - flat[before]) / (after - before))
+        return curve[:, 1:-1] - flat[before] - slope * (places - before)
 
     def extremes(self) -> tuple[float, float] | None:
         least = 2 * math.sin(math.pi / (4 * self.shape[0] + 2)) ** 2

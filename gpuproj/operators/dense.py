@@ -34,6 +34,11 @@ class DenseOperator(FactoredOperator):
         product *= self.scale
         return product
 
+    def image_and_gradient(self, x: Array, z: Array) -> tuple[Array, Array]:
+        image, gradient = self.backend.image_and_gradient(self.matrix, x * self.scale, z)
+        gradient *= self.scale
+        return image, gradient
+
     def normal_product(self, points: int, narrow: bool = False) -> NormalProduct:
         backend, (m, n) = self.backend, self.shape
         dtype = "float32" if narrow and self._fits_float32() else self.matrix.dtype.name

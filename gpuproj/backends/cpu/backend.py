@@ -14,6 +14,10 @@ _ONE_PASS_FROM = 1 << 19  # entries of A; a smaller matrix stays in cache betwee
 _SCRATCH_ENTRIES = 1 << 17
 
 
+def _in_one_pass(matrix: Array, rows: Array) -> bool:
+    return len(rows) == 1 and matrix.size >= _ONE_PASS_FROM and matrix.flags.c_contiguous
+
+
 class CpuBackend(Backend):
     name = "cpu"
     xp = np
@@ -41,12 +45,18 @@ class CpuBackend(Backend):
         return blas.matmul(rows, matrix, out)
 
     def normal_product(self, matrix: Array, rows: Array, out: Array) -> None:
-        if len(rows) != 1 or matrix.size < _ONE_PASS_FROM or not matrix.flags.c_contiguous:
+        if _in_one_pass(matrix, rows):
+            out[...] = self.image_and_gradient(matrix, rows, np.zeros((1, len(matrix)), rows.dtype))[1]
+        else:
             super().normal_product(matrix, rows, out)
-            return
-        from .products import normal_product
 
-        out[0] = normal_product(matrix, rows[0])
+    def image_and_gradient(self, matrix: Array, rows: Array, z: Array) -> tuple[Array, Array]:
+        if not _in_one_pass(matrix, rows):
+            return super().image_and_gradient(matrix, rows, z)
+        from .products import image_and_gradient
+
+        image, gradient = image_and_gradient(matrix, rows[0], z[0])
+        return image[None], gradient[None]
 
     def wide_product(self, rows: Array, matrix: Array) -> Array:
         if len(rows) != 1 or matrix.size < _ONE_PASS_FROM:
@@ -182,8 +192,9 @@ class CpuBackend(Backend):
             for start in range(part.start, part.stop, height):
                 rows = slice(start, min(start + height, part.stop))
                 point, polar = scratch[:, : rows.stop - start]
-                out.polar[rows] = z[rows]
-                polar[...] = out.polar[rows]
+                polar[...] = z[rows]
+                if out.polar is not None:
+                    out.polar[rows] = z[rows]
                 solve_points(*job, stop, point, polar, *(field[rows] for field in out[2:]))
 
         n, m = job.columns.shape

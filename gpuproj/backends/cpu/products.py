@@ -34,10 +34,10 @@ def dots(columns: Array, vector: Array, out: Array) -> None:
 
 
 @compiled
-def _add_normal_product(matrix: Array, x: Array, out: Array) -> None:
-    """Add A'(Ax) to out in one pass: while four rows stream in, the four before them are added from cache."""
+def _add_gradient(matrix: Array, x: Array, z: Array, image: Array, out: Array) -> None:
+    """Set image to Ax and add A'(Ax - z) to out. While four rows stream in, the last four are added from cache."""
     m, n = matrix.shape
-    zero = matrix.dtype.type(0)
+    zero = x.dtype.type(0)
     whole = m - m % 4
     a = b = c = d = zero
     for i in range(0, whole + 4 if whole else 0, 4):
@@ -49,13 +49,15 @@ def _add_normal_product(matrix: Array, x: Array, out: Array) -> None:
             r += matrix[new + 2, j] * x[j]
             s += matrix[new + 3, j] * x[j]
             out[j] += a * matrix[old, j] + b * matrix[old + 1, j] + c * matrix[old + 2, j] + d * matrix[old + 3, j]
-        a, b, c, d = p, q, r, s
+        image[new], image[new + 1], image[new + 2], image[new + 3] = p, q, r, s
+        a, b, c, d = p - z[new], q - z[new + 1], r - z[new + 2], s - z[new + 3]
     for i in range(whole, m):
         p = zero
         for j in range(n):
             p += matrix[i, j] * x[j]
+        image[i] = p
         for j in range(n):
-            out[j] += p * matrix[i, j]
+            out[j] += (p - z[i]) * matrix[i, j]
 
 
 @compiled
@@ -91,8 +93,14 @@ def _summed_over_rows(add: Callable[[slice, Array], None], matrix: Array, dtype:
     return totals.sum(axis=0)
 
 
-def normal_product(matrix: Array, x: Array) -> Array:
-    return _summed_over_rows(lambda part, total: _add_normal_product(matrix[part], x, total), matrix, matrix.dtype)
+def image_and_gradient(matrix: Array, x: Array, z: Array) -> tuple[Array, Array]:
+    """Return Ax and A'(Ax - z) from one pass over A, in the precision of x."""
+    image = np.empty_like(z)
+
+    def add(part: slice, total: Array) -> None:
+        _add_gradient(matrix[part], x, z[part], image[part], total)
+
+    return image, _summed_over_rows(add, matrix, x.dtype)
 
 
 def column_squares(matrix: Array) -> Array:
@@ -104,6 +112,27 @@ def wide_product(row: Array, matrix: Array) -> Array:
         return _summed_over_rows(lambda part, total: _add_rows(matrix[part], row[part], total), matrix, np.float64)
     out = np.empty(matrix.shape[1])
     threads.share(lambda part, _: _row_dots(matrix.T[part], row, out[part]), len(out), len(row))
+    return out
+
+
+@compiled
+def _add_combinations(x: Array, columns: Array, out: Array) -> None:
+    for k in range(len(x)):
+        for j in range(len(columns)):
+            if weight := x[k, j]:
+                for i in range(out.shape[1]):
+                    out[k, i] += weight * columns[j, i]
+
+
+def combinations(x: Array, columns: Array, start: Array | None = None) -> Array:
+    """Return start + x @ columns for few columns. Most of the time goes into new memory, which all threads touch."""
+    out = np.empty((len(x), columns.shape[1]))
+
+    def combine(part: slice, _: Array) -> None:
+        out[part] = 0 if start is None else start[part]
+        _add_combinations(x[part], columns, out[part])
+
+    threads.share(combine, len(x), 100 * columns.shape[1] + columns.size)
     return out
 
 

@@ -11,7 +11,7 @@ import ctypes
 import functools
 import os
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
@@ -63,9 +63,9 @@ def _submit(task: Callable[[], T], beside_caller: bool) -> Future[T]:
 
 
 def _result(future: Future[T]) -> T:
-    while not wait([future], timeout=0.2).done:  # an endless wait cannot be interrupted on Windows
-        pass
-    return future.result()
+    while True:
+        with contextlib.suppress(TimeoutError):  # an endless wait cannot be interrupted on Windows
+            return future.result(timeout=0.2)
 
 
 def interruptibly(task: Callable[[], T], cost: float) -> T:

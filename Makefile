@@ -1,0 +1,78 @@
+# Each target sets up what it needs in a virtual environment.
+PYTHON ?= python3
+VENV ?= .venv
+PY = $(VENV)/bin/python
+INSTALL = $(PY) -m pip install --quiet
+
+# The CuPy extra that matches the NVIDIA driver, if there is one.
+DRIVER := $(shell nvidia-smi --query-gpu=driver_version --format=csv,noheader 2>/dev/null | sed -n '1s/^\([0-9]*\)\..*/\1/p')
+CUDA ?= $(if $(DRIVER),$(shell [ $(DRIVER) -ge 580 ] && echo cuda13 || echo cuda12))
+GPU = $(if $(CUDA),$(VENV)/$(CUDA).stamp)
+
+# Timings need the BLAS kernels that the processor would get by default.
+TIMED = env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(PY)
+
+.PHONY: demo test test-cuda lint check-wheel bench stress experiments
+
+demo: $(VENV)/base.stamp
+	$(PY) examples/demo.py
+
+test: $(VENV)/test.stamp $(GPU)
+	$(PY) -m pytest -q $(if $(CUDA),--require-cuda)
+
+# The emulator pins its own CuPy, so it gets its own environment.
+test-cuda:
+	$(MAKE) VENV=$(VENV)-hostcuda emulated
+
+.PHONY: emulated
+emulated: $(VENV)/hostcuda.stamp
+	PYTHONPATH=tools $(PY) -m pytest -q tools/hostcuda/test_hostcuda.py
+	PYTHONPATH=tools $(PY) -m hostcuda -m pytest -q -m cuda --require-cuda
+	PYTHONPATH=tools HOSTCUDA_REVERSE=1 $(PY) -m hostcuda -m pytest -q -m cuda --require-cuda
+
+lint: $(VENV)/lint.stamp
+	$(PY) -m ruff check .
+	$(PY) -m ruff format --check .
+	$(PY) -m mypy
+
+check-wheel: $(VENV)/lint.stamp
+	$(PY) tools/check_wheel.py
+
+bench: $(VENV)/bench.stamp $(GPU)
+	$(TIMED) -m bench.compare
+	$(TIMED) -m bench.scaling
+	$(TIMED) -m bench.limits
+
+stress: $(VENV)/base.stamp
+	$(PY) -m bench.stress
+
+experiments: $(VENV)/test.stamp $(GPU)
+	$(TIMED) -m bench.experiment_1
+	$(TIMED) -m bench.experiment_2
+
+$(VENV)/base.stamp: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) "pip>=25.1"
+	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/test.stamp: $(VENV)/base.stamp
+	$(INSTALL) --editable ".[plot,dask]" --group test
+	touch $@
+
+$(VENV)/lint.stamp: $(VENV)/test.stamp
+	$(INSTALL) --group lint
+	touch $@
+
+$(VENV)/cuda12.stamp $(VENV)/cuda13.stamp: $(VENV)/%.stamp: $(VENV)/base.stamp
+	$(INSTALL) --editable ".[$*]"
+	touch $@
+
+$(VENV)/hostcuda.stamp: $(VENV)/test.stamp tools/hostcuda/requirements.txt
+	$(INSTALL) --requirement tools/hostcuda/requirements.txt
+	touch $@
+
+$(VENV)/bench.stamp: $(VENV)/base.stamp
+	$(INSTALL) --group bench
+	-$(INSTALL) --no-deps adelie
+	touch $@
