@@ -141,6 +141,14 @@ except KeyboardInterrupt:
         assert child.wait(100) == 0
 
 
+def test_auto_does_without_factors_that_would_not_fit(rng, monkeypatch):
+    A, u = np.eye(2500) + rng.standard_normal((2500, 2500)) / 200, rng.standard_normal((160, 2500))
+    monkeypatch.setattr(gpuproj.backends.CPU, "free_bytes", lambda: A.nbytes)
+    result = gpuproj.project(A, u.clip(min=0) @ A.T)
+    assert result.method == "picard"
+    assert_close(result.coefficients, u.clip(min=0))
+
+
 def test_work_that_cannot_fit_is_refused_with_its_size():
     wide = np.ones((2, 2_000_000))
     for method in ("newton", "picard2"):

@@ -13,6 +13,8 @@ from typing import NamedTuple
 from .numerals import is_number
 
 SPACE = " "
+GUESSED_ENCODING = "not UTF-8, so read as Windows-1252 (--encoding sets another)"
+_AS_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _DELIMITERS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", SPACE: "space"}  # in order of preference
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"),
           (codecs.BOM_UTF16_BE, "utf-16"), (codecs.BOM_UTF8, "utf-8"))  # fmt: skip
@@ -57,8 +59,9 @@ def _decode(path: Path, encoding: str | None, notes: list[str]) -> str:
     except UnicodeDecodeError as error:
         if encoding:
             raise ValueError(f"{path} is not valid {encoding} at byte {error.start}: check --encoding") from None
-        text = raw.decode("cp1252", errors="replace")  # the numbers are the same in every code page
-        notes.append("not UTF-8, so read as Windows-1252 (--encoding sets another)")
+        # The numbers are the same in every code page. What is valid UTF-8 is kept as that.
+        text = raw.decode("utf-8", "surrogateescape").translate(_AS_WINDOWS_1252)
+        notes.append(GUESSED_ENCODING)
     text = text.rstrip("\x1a\0").replace("\ufeff", "")
     if "\0" in text:
         raise ValueError(f"{path} is not a text file; the other formats are .npy, .npz, .mat and .mtx")

@@ -38,11 +38,11 @@ def _in_rows(points: Table, orientation: str) -> Table:
 
 def _aligned(a: Table, points: Table) -> Table:
     """Put the coordinates in the order of A's rows, if both files name the same ones."""
-    names = points.header
-    if not (names and a.labels) or names == a.labels or sorted(names) != sorted(set(a.labels)):
+    names, wanted = ([name.casefold() for name in given or ()] for given in (points.header, a.labels))
+    if names == wanted or sorted(names) != sorted(set(wanted)):
         return points
     position = {name: j for j, name in enumerate(names)}
-    values = points.values[..., [position[label] for label in a.labels]]
+    values = points.values[..., [position[label] for label in wanted]]
     return replace(points, values=values, header=a.labels, notes=[*points.notes, "reordered to match the labels of A"])
 
 

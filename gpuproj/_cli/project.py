@@ -17,7 +17,7 @@ from .._cones import Cone, failure_advice
 from .._options import Options
 from .._results import PROJECTION_ARRAYS, Projection
 from . import write
-from .cells import Dialect
+from .cells import GUESSED_ENCODING, Dialect
 from .npy import NpyFile
 from .pairing import pair
 from .read import read, split_name
@@ -137,6 +137,9 @@ def run(arguments: argparse.Namespace) -> int:
         job.save(output.suffix.lower(), out)
     if not arguments.quiet:
         print(_summary(job, output, time.perf_counter() - started))
+    for name, table in zip(names, (job.a, job.points), strict=True):
+        if GUESSED_ENCODING in table.notes and output.suffix.lower() == ".csv":
+            print(f"gpuproj: warning: check the labels in {output}: {name} is {GUESSED_ENCODING}", file=sys.stderr)
     if not job.tally.failed:
         return 0
     advice = (

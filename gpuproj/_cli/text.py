@@ -75,7 +75,7 @@ class _Reader:
         first, wanted = self._first_data_row(), self.dialect.header
         above, body = self.rows[:first], self.rows[first:]
         names = [row for row in above if self._is_header(row.cells, body)]
-        names = [row for row in names if len(row.cells) == self.width] or names
+        names.sort(key=lambda row: (-len(row.cells), -sum(map(bool, row.cells[1:]))))  # the fullest is the header
         if wanted is False and names:
             return self._with_header(above[: above.index(names[0])], None, self.rows[above.index(names[0]) :])
         if names:
@@ -147,6 +147,7 @@ class _Reader:
         if labelled:
             table.labels = [cells[0] for _, cells in body]
             self._check_comments()
+            self._check_total(body[-1], table.values)
         table.notes.append(f"labels in column 1 ({_preview(table.labels)})" if table.labels else "no labels")
         return table
 
@@ -157,6 +158,13 @@ class _Reader:
                     f"{self.at(row, 0)}: {row.cells[0]!r} may start a comment or be a label; "
                     f'say which with --comment "{row.cells[0][0]}" or --comment ""'
                 )
+
+    def _check_total(self, last: Row, values: np.ndarray) -> None:
+        named = re.fullmatch(r"(grand )?totals?:?|sum:?", last.cells[0], re.IGNORECASE)
+        if named and len(values) > 2 and np.allclose(values[-1], values[:-1].sum(axis=0), rtol=1e-2, atol=0):
+            raise ValueError(
+                f"{self.at(last, 0)}: this row is a total of the others; remove it, or rename it if it is data"
+            )
 
     def _decimal(self, body: list[Row], first: int) -> str:
         if self.dialect.decimal:
@@ -195,6 +203,8 @@ class _Reader:
             cause, hints = f"{cell!r} has another decimal mark than other cells", ["fix the cell", "give --decimal"]
         if column == 0 and self.width > 1:
             hints.append(f"give {self.labels_option} if this column holds labels")
+        elif is_text(cell) and not may_be_header:
+            hints.append("if it is a label, move it to the first column")
         if may_be_header:
             hints.append(f"give {self.header_option} if this row is a header")
         return ValueError(f"{self.at(row, column)}: {cause}; {', or '.join(hints)}")

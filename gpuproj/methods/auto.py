@@ -77,7 +77,6 @@ def _named(method: str, operator: Operator) -> list[Stage]:
 
 
 def _per_point(operator: Operator) -> Plan:
-    operator.backend.require_memory(24 * operator.shape[0] * operator.shape[1], "The working copies of A")
     return Plan(_exact(), direct=isinstance(operator, FactoredOperator))
 
 
@@ -100,11 +99,12 @@ def _many_points(operator: Operator, explicit: FactoredOperator, points: int, si
 def _dense(operator: FactoredOperator, points: int, single: bool) -> Plan:
     backend, (m, n) = operator.backend, operator.shape
     many = points >= 32 and n >= 48 and points * n * n >= 3e6
-    if (n <= backend.per_point_up_to and not many) or (n > 1.5 * m and m <= 2 * backend.per_point_up_to):
-        return _per_point(operator)
-    needed = 8 * n * (n + 2 * max(m, n))  # G, and two matrices like it or like A
+    per_point = (n <= backend.per_point_up_to and not many) or (n > 1.5 * m and m <= 2 * backend.per_point_up_to)
+    needed = 16 * m * n if per_point else 8 * n * (n + 2 * max(m, n))  # two copies of A, and perhaps G
     if needed > 1 << 26 and not operator.has_gram() and needed > backend.free_bytes():
-        return Plan([*_repeated(Stage(Picard, patience=300), 3), *_matrix_free_newton()])
+        return Plan(_repeated(Stage(Picard), 3))
+    if per_point:
+        return _per_point(operator)
     if 16 * points >= n:
         return _many_points(operator, operator, points, single)
     if n <= SPECTRUM_UP_TO:

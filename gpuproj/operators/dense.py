@@ -42,7 +42,7 @@ class DenseOperator(FactoredOperator):
     def normal_product(self, points: int, narrow: bool = False) -> NormalProduct:
         backend, (m, n) = self.backend, self.shape
         dtype = "float32" if narrow and self._fits_float32() else self.matrix.dtype.name
-        if n <= 2 * m and (self.has_gram() or 8 * points >= n):
+        if n <= 2 * m and (self.has_gram() or (8 * points >= n and backend.free_bytes() > 16 * n * n)):
             gram = self.cached(f"{dtype} gram", lambda: self.gram().astype(dtype, copy=False))
             return NormalProduct(lambda x, out: backend.matmul(x, gram.T, out), backend.xp.ones(n), dtype)
         matrix = self.cached(f"{dtype} matrix", lambda: self.matrix.astype(dtype, copy=False))

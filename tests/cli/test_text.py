@@ -60,6 +60,15 @@ def test_what_was_taken_for_names_is_reported(read):
         assert note in "; ".join(table.notes)
 
 
+def test_the_fuller_of_two_header_rows_names_the_columns(read):
+    assert read("Details,Values,,\n" + NAMED)[0].header == ["a", "b", "c"]
+
+
+def test_labels_in_other_encodings(read):
+    assert read(NAMED.encode().replace(b"r 2", b"\xeb"))[0].labels == ["ré", "ë"]
+    assert read("проба,1,2\n".encode("cp1251"), encoding="cp1251")[0].labels == ["проба"]
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -81,6 +90,7 @@ def test_what_was_taken_for_names_is_reported(read):
         ("1,234\t2\n3\t4\n", "row 1, column 1: '1,234' may have a decimal mark or a thousands separator.*--decimal"),
         ("1.234;2\n3;4\n", "row 1, column 1: '1.234' may have"),
         ("#1,2,3\np,4,5\n", "row 1, column 1: '#1' may start a comment.*--comment"),
+        ("p,1,2\nq,3,4\nTotal,4,6\n", "row 3, column 1: this row is a total"),
         ("", "holds no numbers"),
         ("a,b\n", "no row holds any"),
         (b"\x01\x02\x00\x03abcdefgh", "not a text file"),

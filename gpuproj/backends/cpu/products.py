@@ -119,7 +119,8 @@ def wide_product(row: Array, matrix: Array) -> Array:
 def _add_combinations(x: Array, columns: Array, out: Array) -> None:
     for k in range(len(x)):
         for j in range(len(columns)):
-            if weight := x[k, j]:
+            weight = x[k, j]
+            if weight != 0:
                 for i in range(out.shape[1]):
                     out[k, i] += weight * columns[j, i]
 

@@ -48,7 +48,9 @@ class CudaBackend(Backend):
             with array.device:
                 array = array if array.flags.c_contiguous or array.flags.f_contiguous else array.copy()
                 cupy.cuda.get_current_stream().synchronize()
-            array = array.copy(order="A")
+            source, array = array, array.copy(order="A")
+            self.synchronize()  # the other device's pool may hand out the source again as soon as it is dropped
+            del source
         return cupy.asarray(array, dtype)
 
     def free_bytes(self) -> int:
