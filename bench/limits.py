@@ -137,7 +137,7 @@ def memory() -> Figures:
 
 
 def start_up() -> Figures:
-    command = [sys.executable, "-c", "import gpuproj; gpuproj.project([[2.0, 1], [0, 1]], [1.0, 2])"]
+    command = [sys.executable, "-c", "import gpuproj, numpy; gpuproj.project(numpy.eye(3), numpy.ones(3))"]
     with tempfile.TemporaryDirectory() as cache:
         run = functools.partial(subprocess.run, command, env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True)
         for name, repeats, mark in (("an empty", 1, ""), ("a warm", 5, "about 1 s")):

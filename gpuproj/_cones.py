@@ -11,9 +11,12 @@ from ._generators import Generators
 from ._options import Callback, Options
 from ._results import Projection
 from ._scaling import tame
+from ._small import KEPT_CONE_UP_TO, project_small
 from ._solve import Job
 from ._units import Side
 from .backends.base import Array
+
+_DEFAULTS = Options()
 
 
 def failure_advice(result: Projection, options: Options) -> str:
@@ -120,6 +123,10 @@ class Cone:
             from ._dask import project_lazily
 
             return project_lazily(self, z, options, x0, device)
+        on_cpu = (device or self._device) in (None, "cpu")
+        plain = options == _DEFAULTS and x0 is None and self._side == Side() and on_cpu
+        if plain and (result := project_small(self._generators.matrix, z, KEPT_CONE_UP_TO)):
+            return result
         result = self._solve(z, options, x0, device)
         if message := failure_message(result, options):
             warn(message, ConvergenceWarning)

@@ -13,7 +13,7 @@ from . import _inputs, backends
 from ._cones import Cone, failure_message
 from ._errors import ConvergenceError, warn
 from ._options import Options
-from ._project import project_small
+from ._small import project_small
 from .backends.base import Array
 
 
@@ -66,7 +66,9 @@ def nnls(A: Any, b: Any, *, maxiter: int | None = None, device: str | None = Non
     """
     if atol is not None:
         warn("atol has no effect: remove it", DeprecationWarning)
-    if maxiter is None and device is None and (result := project_small(A, b)):
+    limit = _limit(maxiter)
+    result = project_small(A, b, widen=True) if device in (None, "cpu") else None
+    if result and (limit is None or result.iterations <= limit):
         return result.coefficients, float(result.distance)
 
     A = _as_scipy_reads(A, "A")
@@ -83,7 +85,7 @@ def nnls(A: Any, b: Any, *, maxiter: int | None = None, device: str | None = Non
         )
     points = b.T[0] if b.shape[1:] == (1,) else b.T
 
-    options = Options(max_iter=_limit(maxiter))
+    options = Options(max_iter=limit)
     try:
         cone = Cone(A, device, copy=False)
         result = cone._solve(points, options, name="b", internal=True)

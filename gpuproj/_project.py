@@ -2,47 +2,13 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
 from typing import Any
-
-import numpy as np
 
 from . import _inputs
 from ._cones import Cone
-from ._options import DEFAULT_TOL, Callback
+from ._options import Callback
 from ._results import Projection
-from .methods.active_set import ActiveSet
-
-_ONE_CALL_UP_TO = 300 * 300  # entries of A
-_FLOAT64 = np.dtype(np.float64)
-
-
-@functools.cache
-def _solve_once() -> Callable[..., Any]:
-    from .backends.cpu.active_set import solve_once
-
-    return solve_once
-
-
-def project_small(A: Any, z: Any) -> Projection | None:
-    """Solve one small float64 problem in one compiled call, or return None if it needs the general path.
-
-    At these sizes that path's set-up would cost more than the solve.
-    """
-    if type(A) is not np.ndarray or type(z) is not np.ndarray or A.dtype != _FLOAT64 or z.dtype != _FLOAT64:
-        return None
-    if A.ndim != 2 or z.shape != A.shape[:1] or not 0 < A.size <= _ONE_CALL_UP_TO:
-        return None
-    m, n = A.shape
-    point, polar, x = np.empty(m), np.empty(m), np.empty(n)
-    # One layout and no read-only variant, so that one compilation serves all callers.
-    A, z = A if A.flags.carray else A.copy(), z if z.flags.carray else z.copy()
-    distance, residual, converged, steps = _solve_once()(A, z, DEFAULT_TOL, point, polar, x)
-    if not converged:
-        return None
-    scalars = np.float64(distance), np.float64(residual), np.True_, np.int64(steps)
-    return Projection(point, polar, x, *scalars, ActiveSet.name)
+from ._small import project_small
 
 
 def project(A: Any, z: Any, *, method: str = "auto", device: str | None = None, tol: float | None = None,
