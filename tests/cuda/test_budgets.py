@@ -39,7 +39,9 @@ def test_a_steady_iteration(device, method, kind):
     assert int(result.iterations.min()) == 216
     steps = 216 - 120
     assert long.library.total() - short.library.total() <= 2 * steps
-    assert long.kernels.total() - short.kernels.total() <= 3 * steps
+    looks = long.kernels["tally"] - short.kernels["tally"]
+    assert looks == steps / 12
+    assert long.kernels.total() - short.kernels.total() - looks <= 3 * steps
     assert long.syncs - short.syncs <= steps / 8
     assert long.d2h_bytes - short.d2h_bytes <= 16 * steps / 8
     assert long.h2d_copies == short.h2d_copies == 0
