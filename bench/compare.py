@@ -113,7 +113,7 @@ def measure(work: Work, A: np.ndarray, Z: np.ndarray, peers: list[str], repeats:
         return max(workloads.error(A, *row) for row in zip(sample, X, reference, strict=False))
 
     found = {"scipy": baseline, "gpuproj": {"peak_bytes": _in_child("gpuproj", A, Z, 0, 3600)["peak_bytes"]}}
-    found |= {name: _calibrate(name, A, sample, judge, max(1.5 * baseline["seconds"], 3)) for name in peers}
+    found |= {name: _calibrate(name, A, sample, judge, max(baseline["seconds"], 2)) for name in peers}
     points = Z[0] if len(Z) == 1 else Z
     gpus = {device.name: device for device in machine.timeable_devices()[0][1:]}
     runs = {name: functools.partial(gpuproj.project, A, points, device=name) for name in gpus}

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
+import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,6 +77,17 @@ def cuml_nnls(A: np.ndarray, Z: np.ndarray, tol: float) -> np.ndarray:
     return np.array([cupy.asnumpy(nnls(matrix, z)[0]) for z in cupy.asarray(Z)])
 
 
+@contextlib.contextmanager
+def _keeping_all_cores() -> Iterator[None]:
+    """adelie has OpenMP bind the process to one core, which would slow every solver that runs after it."""
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+    try:
+        yield
+    finally:
+        if cores:
+            os.sched_setaffinity(0, cores)
+
+
 class Peer(NamedTuple):
     solve: Callable[[Any, np.ndarray, float], np.ndarray]
     tolerances: tuple[float, ...]
@@ -82,12 +95,13 @@ class Peer(NamedTuple):
     module: str = "scipy"
 
     def __call__(self, A: Any, Z: np.ndarray, tol: float) -> np.ndarray:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), _keeping_all_cores():
             return np.maximum(self.solve(A, Z, tol), 0)  # forgive a bound that is missed by rounding
 
     def present(self) -> bool:
         try:
-            importlib.import_module(self.module)
+            with _keeping_all_cores():
+                importlib.import_module(self.module)
         except (ImportError, RuntimeError):
             return False
         return True
