@@ -57,6 +57,18 @@ def test_first_order_methods_claim_only_what_is_true(device, rng, method, kind):
     assert max(np.array(errors)[host(result.converged)]) <= 1e-8
 
 
+def test_nearly_opposite_generators_against_rational_arithmetic(device, rng):
+    """One rounding of A would move these projections by about 1e-7."""
+    for _ in range(6):
+        first, side, z = rng.standard_normal((3, 12))
+        basis = np.linalg.qr(np.column_stack([first, side]))[0]
+        z += 1e-4 * side - basis @ (basis.T @ z)
+        A, z = np.rint(2**48 * np.column_stack([first, 1e-10 * side - first])), np.rint(2**48 * z)
+        result = gpuproj.project(device(A), device(z))
+        assert result.converged
+        assert np.linalg.norm(host(result.point) - exact_projection(A, z)) <= 1e-9 * np.linalg.norm(z)
+
+
 @pytest.mark.parametrize("angle", [1e-4, 1e-8, 1e-11])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_one_nearly_dependent_pair_in_a_large_easy_cone_is_noticed(rng, angle, sign):

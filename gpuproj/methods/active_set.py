@@ -6,7 +6,9 @@ from .._batch import Batch
 from ..backends.base import Array, Fields, PointJob
 from ..operators.base import FactoredOperator
 from .base import Method
+from .refinement import refine_on_face
 
+_REFINE_FROM = 10
 _WARM_QR_FROM = 200  # generators; with fewer, a cold start costs little and takes the safest path
 
 
@@ -66,3 +68,10 @@ class QRActiveSet(_PerPoint):
     def step(self, allowed: int) -> None:
         columns, limit = self._operator.columns(), min(allowed, pivot_limit(self._operator))
         self.exact, self.pivots = self.backend.qr_active_set(columns, self._priority, self._z, self._x, limit)
+        # Rounding in A moves the point by up to sqrt(eps |x| distance), which matters only for large coefficients.
+        large = self.exact & (self.backend.squares(self._x, 1) > _REFINE_FROM**2)
+        if large.any():
+            rows = self.xp.flatnonzero(large)
+            for i in range(len(rows)):
+                row = int(rows[i])
+                refine_on_face(self._operator, self._x[row], self._z[row])

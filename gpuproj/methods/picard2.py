@@ -60,7 +60,7 @@ class Picard2(Method):
         self.aim = xp.maximum(batch.aim(rows) * (2 / (most + shift)), precision)
         self._min_shift = max(1e-9, 100 * precision * most)
         self._taken, self._next_review = 0, first_review or operator.first_shift_change
-        self._earlier: Array = None
+        self._earlier = xp.empty_like(u)
 
     def _start(self, u: Array, b: Array, shift: float, relaxation: float) -> None:
         solve = self._operator.shifted_solver(shift, u.dtype, len(u))
@@ -74,7 +74,7 @@ class Picard2(Method):
             self._review_shift()
             self._next_review += self._next_review // 2
         elif self._taken == self._next_review * 3 // 4:
-            self._earlier = self._steps.u.copy()
+            self._earlier[...] = self._steps.u
         self._steps.step()
 
     def _review_shift(self) -> None:
@@ -85,7 +85,7 @@ class Picard2(Method):
         """
         xp, steps, squares = self.xp, self._steps, self.backend.squares
         dx, dy = (part(steps.u, 0, dtype="float64") - part(self._earlier, 0) for part in (xp.maximum, xp.minimum))
-        self._earlier, moved = None, squares(dx, 1).sum()
+        moved = squares(dx, 1).sum()
         by_multipliers = xp.sqrt(squares(dy, 1).sum() / moved)
         by_curvature = 0.3 * xp.sqrt(self.backend.dots(dx, self._operator.normal(dx)).sum() / moved) / steps.shift
         ratio = float(xp.sqrt(by_multipliers * by_curvature))
@@ -102,5 +102,4 @@ class Picard2(Method):
         steps = self._steps
         steps.u, steps.b, steps.rhs, steps.gap = steps.u[rows], steps.b[rows], steps.rhs[rows], steps.gap[rows]
         self.gap, self.aim = steps.gap, self.aim[rows]
-        if self._earlier is not None:
-            self._earlier = self._earlier[rows]
+        self._earlier = self._earlier[rows]

@@ -120,6 +120,10 @@ class FactoredOperator(Operator):
         """Return the unit generators as the rows of a float64 array."""
 
     @abstractmethod
+    def unrounded_columns(self, index: Array) -> tuple[Array, Array]:
+        """Return some generators in rows, scaled by powers of two alone, and the factors that make them unit ones."""
+
+    @abstractmethod
     def _gram(self) -> Array: ...
 
     def gram(self) -> Array:

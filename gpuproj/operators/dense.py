@@ -59,6 +59,12 @@ class DenseOperator(FactoredOperator):
 
         return self.cached("columns", build)
 
+    def unrounded_columns(self, index: Array) -> tuple[Array, Array]:
+        xp = self.backend.xp
+        mantissas, exponents = xp.frexp(self.scale[index])
+        columns = self.matrix[:, index].T.astype("float64", order="C")
+        return xp.ldexp(columns, exponents[:, None] - 1), 2 * mantissas
+
     def _gram(self) -> Array:
         gram = self.backend.gram(self.matrix)
         if not self._scaled:

@@ -1,0 +1,29 @@
+"""Refines a point on a face so ill-conditioned that the last bits of A'(z - Ax) decide where it lies."""
+
+from __future__ import annotations
+
+from ..backends.base import Array
+from ..operators.base import FactoredOperator
+
+_STEPS = 3
+
+
+def refine_on_face(operator: FactoredOperator, x: Array, z: Array) -> None:
+    """Improve one point's coefficients in place, unless that would leave the face."""
+    backend, xp = operator.backend, operator.backend.xp
+    face = xp.flatnonzero(x)
+    columns, factors = operator.unrounded_columns(face)
+    triangle = xp.ascontiguousarray(xp.linalg.qr(columns.T, mode="r"))
+    lower, reversed_upper = triangle.T.copy(), triangle[::-1, ::-1].copy()  # the second is lower triangular too
+    # Entries of at most one, cut to this grid, have products that sum without rounding.
+    grid = 2.0 ** ((52 - len(z).bit_length()) // 2)
+    head = xp.rint(columns * grid) / grid
+    tail, values = columns - head, (x[face] * factors)[None]
+    for _ in range(_STEPS):
+        rest = z - backend.matmul(values, columns)
+        rest_head = xp.rint(rest * grid) / grid
+        small_terms = backend.matmul(rest - rest_head, head.T) + backend.matmul(rest, tail.T)
+        pull = backend.triangular_solve(lower, backend.matmul(rest_head, head.T) + small_terms)
+        values = values + backend.triangular_solve(reversed_upper, pull[:, ::-1].copy())[:, ::-1]
+    if (values > 0).all() and backend.squares(pull, 1)[0] <= 1e-28 * backend.squares(values, 1)[0] + 1e-20:
+        x[face] = values[0] / factors
