@@ -6,6 +6,7 @@ and none lets Ctrl-C through.
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import ctypes
 import functools
@@ -84,14 +85,21 @@ def share(task: Callable[[slice, Array], None], items: int, cost: float, piece: 
         task(slice(0, items), stop)
         return
     piece = piece or max(1, min(int(_PIECE / cost), -(-items // (4 * count()))))
-    starts = iter(range(0, items, piece))
+    # Workers reach the task only through this queue. A cancelled future stays in the pool until a worker gets a core,
+    # which on a busy machine is many calls later, and it must not keep the task's arrays alive.
+    waiting = collections.deque(
+        functools.partial(task, slice(start, min(start + piece, items)), stop) for start in range(0, items, piece)
+    )
 
     def work() -> None:
-        for start in starts:
-            if not stop[0]:
-                task(slice(start, min(start + piece, items)), stop)
+        while True:
+            try:
+                run_piece = waiting.popleft()
+            except IndexError:
+                return
+            run_piece()
 
-    workers = min(count(), -(-items // piece))
+    workers = min(count(), len(waiting))
     futures = [_submit(work, beside_caller=not slow) for _ in range(workers if slow else workers - 1)]
     try:
         if not slow:
@@ -101,3 +109,4 @@ def share(task: Callable[[slice, Array], None], items: int, cost: float, piece: 
                 _result(future)
     finally:
         stop[0] = True
+        waiting.clear()
