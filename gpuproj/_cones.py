@@ -101,8 +101,15 @@ class Cone:
         view = {Side(): "", Side(False, True): "polar of ", Side(True, True): "dual of "}.get(self._side, "minus ")
         return f"<{view}Cone with {self.shape[1]} generators in {self.shape[0]} dimensions>"
 
-    def _solve(self, z: Any, options: Options, x0: Any = None, device: str | None = None, name: str = "z",
-               internal: bool = False) -> Projection:  # fmt: skip
+    def _solve(
+        self,
+        z: Any,
+        options: Options,
+        x0: Any = None,
+        device: str | None = None,
+        name: str = "z",
+        internal: bool = False,
+    ) -> Projection:
         """Project, without warning. An `internal` result is float64, and may refer to z until `point` is read."""
         z = _inputs.real_array(z, name)
         _inputs.check_points(z.shape, self.shape, name)
@@ -113,9 +120,18 @@ class Cone:
         job = Job(rows, _inputs.start(x0, (*batch, n)), batch, options, single, self._side, name, borrow=internal)
         return self._generators.solve(job, device or self._device)
 
-    def project(self, z: Any, *, method: str = "auto", device: str | None = None, tol: float | None = None,
-                max_iter: int | None = None, x0: Any = None, callback: Callback | None = None,
-                progress: bool = False) -> Projection:  # fmt: skip
+    def project(
+        self,
+        z: Any,
+        *,
+        method: str = "auto",
+        device: str | None = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        x0: Any = None,
+        callback: Callback | None = None,
+        progress: bool = False,
+    ) -> Projection:
         """Project points z, of shape (m,) or (..., m). The options are those of `gpuproj.project`."""
         options = Options(method, tol, max_iter, callback, progress)
         backends.check_device_name(device)

@@ -61,9 +61,21 @@ def project_lazily(cone: Cone, z: Any, options: Options, x0: Any, device: str | 
     start = (None, None) if x0 is None else (_start(x0, z, n), (*batch, "n"))
     # One task solves each block, and every field is picked from its result.
     results = da.blockwise(
-        _project_block, batch, z, (*batch, "m"), _shared(cone), None, *start, options, None, device, None,
-        concatenate=True, meta=np.empty((0,) * len(batch), object), token="project",
-    )  # fmt: skip
+        _project_block,
+        batch,
+        z,
+        (*batch, "m"),
+        _shared(cone),
+        None,
+        *start,
+        options,
+        None,
+        device,
+        None,
+        concatenate=True,
+        meta=np.empty((0,) * len(batch), object),
+        token="project",
+    )
     real = "float32" if cone._generators.single() and _inputs.is_single(z) else "float64"
 
     def field(name: str, dtype: str, length: int | None = None) -> Any:

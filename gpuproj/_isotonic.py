@@ -41,8 +41,9 @@ def fit_rows(backend: Backend, y: Array, weights: Array | None, increasing: bool
     return backend.xp.ldexp(backend.pool_violators(y, weights, increasing)[0], exponents)
 
 
-def isotonic_regression(y: Any, weights: Any = None, increasing: bool = True, *,
-                        device: str | None = None) -> IsotonicResult:  # fmt: skip
+def isotonic_regression(
+    y: Any, weights: Any = None, increasing: bool = True, *, device: str | None = None
+) -> IsotonicResult:
     """Fit a monotone sequence to y, along its last axis, by weighted least squares in linear time.
 
     Parameters

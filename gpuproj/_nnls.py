@@ -37,8 +37,9 @@ def _limit(maxiter: Any) -> int | None:
         raise TypeError(f"maxiter must be an integer or None, not {type(maxiter).__name__}") from None
 
 
-def nnls(A: Any, b: Any, *, maxiter: int | None = None, device: str | None = None,
-         atol: float | None = None) -> tuple[Array, Any]:  # fmt: skip
+def nnls(
+    A: Any, b: Any, *, maxiter: int | None = None, device: str | None = None, atol: float | None = None
+) -> tuple[Array, Any]:
     """Solve ``argmin |Ax - b|`` for ``x >= 0``, in float64.
 
     Parameters

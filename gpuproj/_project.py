@@ -11,9 +11,18 @@ from ._results import Projection
 from ._small import project_small
 
 
-def project(A: Any, z: Any, *, method: str = "auto", device: str | None = None, tol: float | None = None,
-            max_iter: int | None = None, x0: Any = None, callback: Callback | None = None,
-            progress: bool = False) -> Projection:  # fmt: skip
+def project(
+    A: Any,
+    z: Any,
+    *,
+    method: str = "auto",
+    device: str | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    x0: Any = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Projection:
     """Project points onto the cone {Ax : x >= 0}.
 
     Parameters

@@ -84,8 +84,17 @@ def _project(
     return found
 
 
-def solve_qp(Q: Any, b: Any, *, method: str = "auto", device: str | None = None, tol: float | None = None,
-             max_iter: int | None = None, x0: Any = None, progress: bool = False) -> QPResult:  # fmt: skip
+def solve_qp(
+    Q: Any,
+    b: Any,
+    *,
+    method: str = "auto",
+    device: str | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    x0: Any = None,
+    progress: bool = False,
+) -> QPResult:
     """Minimise ``x'Qx / 2 + b'x`` over ``x >= 0``.
 
     Parameters
@@ -136,8 +145,17 @@ def solve_qp(Q: Any, b: Any, *, method: str = "auto", device: str | None = None,
     return QPResult(*shaped, found.method)  # type: ignore[call-arg]
 
 
-def solve_lcp(Q: Any, b: Any, *, method: str = "auto", device: str | None = None, tol: float | None = None,
-              max_iter: int | None = None, x0: Any = None, progress: bool = False) -> QPResult:  # fmt: skip
+def solve_lcp(
+    Q: Any,
+    b: Any,
+    *,
+    method: str = "auto",
+    device: str | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    x0: Any = None,
+    progress: bool = False,
+) -> QPResult:
     """Find ``x >= 0`` with ``y = Qx + b >= 0`` and ``x'y = 0``, for a symmetric positive-definite Q.
 
     These are the optimality conditions of `solve_qp`, whose arguments and result it shares.

@@ -51,8 +51,15 @@ def _draw_tuned(ax: Any, A: Any, z: np.ndarray, method: str, steps: int) -> None
     ax.semilogy(range(1, len(residuals) + 1), np.maximum(residuals, _FLOOR), "o-", markersize=3, label=method)
 
 
-def convergence(A: Any, z: Any, methods: str | Sequence[str] = ("picard", "picard2", "newton"), *, steps: int = 50,
-                tuned: bool = False, ax: Any = None) -> Any:  # fmt: skip
+def convergence(
+    A: Any,
+    z: Any,
+    methods: str | Sequence[str] = ("picard", "picard2", "newton"),
+    *,
+    steps: int = 50,
+    tuned: bool = False,
+    ax: Any = None,
+) -> Any:
     """Plot how the methods converge on one point, and return the Axes.
 
     Parameters

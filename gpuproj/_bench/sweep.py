@@ -47,8 +47,15 @@ def _runs(backend: Backend, A: np.ndarray, z: np.ndarray, method: str) -> dict[t
     return {(backend.name, "solve"): solve, (backend.name, "transfer"): transfer}
 
 
-def sweep(family: str, sizes: Sequence[int], batches: Sequence[int], methods: Sequence[str], precisions: Sequence[str],
-          devices: Sequence[Backend], repeats: int) -> Iterator[Row]:  # fmt: skip
+def sweep(
+    family: str,
+    sizes: Sequence[int],
+    batches: Sequence[int],
+    methods: Sequence[str],
+    precisions: Sequence[str],
+    devices: Sequence[Backend],
+    repeats: int,
+) -> Iterator[Row]:
     """`devices` starts with the CPU. A solve starts and ends with its arrays on the device, and includes set-up."""
     if family == "sparse":
         raise ValueError(f"--family must be a dense one: {', '.join(workloads.DENSE)}")
@@ -67,10 +74,16 @@ def sweep(family: str, sizes: Sequence[int], batches: Sequence[int], methods: Se
                 with device.active():
                     quality = {"residual": float(result.residual.max()), "converged": bool(result.converged.all())}
                 yield {
-                    "m": m, "points": points, "method": method, "precision": precision, "device": device.name,
-                    "solve_seconds": solve, "transfer_seconds": transfer,
-                    "speed_up": times["cpu", "solve"] / (solve + transfer), **quality,
-                }  # fmt: skip
+                    "m": m,
+                    "points": points,
+                    "method": method,
+                    "precision": precision,
+                    "device": device.name,
+                    "solve_seconds": solve,
+                    "transfer_seconds": transfer,
+                    "speed_up": times["cpu", "solve"] / (solve + transfer),
+                    **quality,
+                }
 
 
 def format_row(row: Row) -> str:

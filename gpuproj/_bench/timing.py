@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 Key = TypeVar("Key")
 
 
-def interleaved(runs: Mapping[Key, Callable[[], Any]], repeats: int, pause: float = 0.0,
-                warm_up: bool = True) -> tuple[dict[Key, float], dict[Key, Any]]:  # fmt: skip
+def interleaved(
+    runs: Mapping[Key, Callable[[], Any]], repeats: int, pause: float = 0.0, warm_up: bool = True
+) -> tuple[dict[Key, float], dict[Key, Any]]:
     """Return each run's median time in seconds, and its last result.
 
     Taking turns spreads the machine's drift over all of them. A pause lets the last one's BLAS threads stop spinning.

@@ -192,8 +192,9 @@ class Backend(ABC):
         """Take the step on trial, shortened if need be, and propose the next. The gap is the squared residual."""
 
     @abstractmethod
-    def picard2_step(self, solved: Array, u: Array, b: Array, rhs: Array, gap: Array, shift: float,
-                     relaxation: float) -> None:  # fmt: skip
+    def picard2_step(
+        self, solved: Array, u: Array, b: Array, rhs: Array, gap: Array, shift: float, relaxation: float
+    ) -> None:
         """Move u towards 2 solved - |u| and set rhs to shift |u| + b. The gap is the squared length of the move."""
 
     @abstractmethod

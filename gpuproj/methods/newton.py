@@ -20,8 +20,9 @@ _MAX_INVERSE = 1e13  # the largest |inv(G[face, face])| at which a Cholesky fact
 class NewtonSteps:
     """The iteration itself, from the face of u, as corrections to coefficients x with this gradient."""
 
-    def __init__(self, backend: Backend, normal: Callable[[Array], Array], solve: FaceSolver, x: Array,
-                 gradient: Array, u: Array) -> None:  # fmt: skip
+    def __init__(
+        self, backend: Backend, normal: Callable[[Array], Array], solve: FaceSolver, x: Array, gradient: Array, u: Array
+    ) -> None:
         self.backend, self.normal, self.solve = backend, normal, solve
         self.x, self.gradient, self.u, self.face = x, gradient, u, u > 0
         self.gap = backend.new_gap(*u.shape)

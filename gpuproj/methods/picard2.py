@@ -21,8 +21,9 @@ _AVERAGING = 0.9
 class Picard2Steps:
     """The iteration itself, from u, which is updated in place."""
 
-    def __init__(self, backend: Backend, solve: Callable[[Array], Array], u: Array, b: Array, shift: float,
-                 relaxation: float) -> None:  # fmt: skip
+    def __init__(
+        self, backend: Backend, solve: Callable[[Array], Array], u: Array, b: Array, shift: float, relaxation: float
+    ) -> None:
         self.backend, self.solve, self.u, self.b = backend, solve, u, b
         self.shift, self.relaxation = shift, relaxation
         self.rhs = abs(u)

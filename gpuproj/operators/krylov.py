@@ -7,8 +7,9 @@ from collections.abc import Callable
 from ..backends.base import Array, Backend
 
 
-def conjugate_gradients(backend: Backend, product: Callable[[Array], Array], rows: Array, rtol: Array | float,
-                        max_steps: int) -> tuple[Array, Array]:  # fmt: skip
+def conjugate_gradients(
+    backend: Backend, product: Callable[[Array], Array], rows: Array, rtol: Array | float, max_steps: int
+) -> tuple[Array, Array]:
     """Solve product(x) = row for each row. Return the solutions, and which of them reached `rtol`."""
     xp = backend.xp
     x, rest, direction = xp.zeros_like(rows), rows.copy(), rows.copy()

@@ -29,8 +29,18 @@ def _length(vector: Array) -> float:
 
 
 @helper
-def _enter(j: int, size: int, columns: Array, gram: Array, factor: Array, face: Array, target: Array, pull: Array,
-           room: Array, row: Array) -> None:  # fmt: skip
+def _enter(
+    j: int,
+    size: int,
+    columns: Array,
+    gram: Array,
+    factor: Array,
+    face: Array,
+    target: Array,
+    pull: Array,
+    room: Array,
+    row: Array,
+) -> None:
     n = len(pull)
     if len(gram):
         for i in range(n):
@@ -116,8 +126,9 @@ def _best_to_enter(pull: Array, room: Array, pull_noise: float, gain_noise: floa
 
 
 @helper
-def _measure(size: int, columns: Array, face: Array, x: Array, z: Array, point: Array, rest: Array,
-             pull: Array) -> tuple[float, float]:  # fmt: skip
+def _measure(
+    size: int, columns: Array, face: Array, x: Array, z: Array, point: Array, rest: Array, pull: Array
+) -> tuple[float, float]:
     """Recompute the point, the rest of z and `pull` from A. Return the distance and the KKT residual."""
     m = len(z)
     for i in range(m):
@@ -139,8 +150,9 @@ def _measure(size: int, columns: Array, face: Array, x: Array, z: Array, point: 
 
 
 @helper
-def _refine(size: int, factor: Array, face: Array, target: Array, pull: Array, correction: Array,
-            scratch: Array) -> tuple[float, bool]:  # fmt: skip
+def _refine(
+    size: int, factor: Array, face: Array, target: Array, pull: Array, correction: Array, scratch: Array
+) -> tuple[float, bool]:
     """Move the face's part of `pull` into `target`. Return how far that moves the point, and if L is believable."""
     for k in range(size):
         step = correction[k] = pull[face[k]] / factor[k, face[k]]
@@ -154,9 +166,23 @@ def _refine(size: int, factor: Array, face: Array, target: Array, pull: Array, c
 
 
 @helper
-def _solve(columns: Array, gram: Array, scale: Array, tol: float, max_steps: int, warm: bool, single: bool, stop: Array,
-           point: Array, z: Array, x: Array, factor: Array, face: Array, vectors: Array,
-           rest: Array) -> tuple[float, float, bool, int]:  # fmt: skip
+def _solve(
+    columns: Array,
+    gram: Array,
+    scale: Array,
+    tol: float,
+    max_steps: int,
+    warm: bool,
+    single: bool,
+    stop: Array,
+    point: Array,
+    z: Array,
+    x: Array,
+    factor: Array,
+    face: Array,
+    vectors: Array,
+    rest: Array,
+) -> tuple[float, float, bool, int]:
     """Project z, leaving z - point in its place. Return the distance, residual, verdict and number of pivots."""
     pull, room, target, solution, scratch = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
     n, rank = len(x), len(factor)
@@ -219,22 +245,50 @@ def _solve(columns: Array, gram: Array, scale: Array, tol: float, max_steps: int
 
 
 @compiled
-def solve_points(columns: Array, gram: Array, scale: Array, tol: float, max_steps: int, warm: bool, single: bool,
-                 stop: Array, point: Array, polar: Array, x: Array, distance: Array, residual: Array, converged: Array,
-                 steps: Array) -> None:  # fmt: skip
+def solve_points(
+    columns: Array,
+    gram: Array,
+    scale: Array,
+    tol: float,
+    max_steps: int,
+    warm: bool,
+    single: bool,
+    stop: Array,
+    point: Array,
+    polar: Array,
+    x: Array,
+    distance: Array,
+    residual: Array,
+    converged: Array,
+    steps: Array,
+) -> None:
     """Solve for each row of `polar`, which holds z on entry."""
     n, m = columns.shape
     factor, face, vectors, rest = np.empty((min(m, n), n)), np.empty(n, np.uint64), np.empty((5, n)), np.empty(m)
     for i in range(len(x)):
         distance[i], residual[i], converged[i], steps[i] = _solve(
-            columns, gram, scale, tol, max_steps, warm, single, stop, point[i], polar[i], x[i], factor, face, vectors,
+            columns,
+            gram,
+            scale,
+            tol,
+            max_steps,
+            warm,
+            single,
+            stop,
+            point[i],
+            polar[i],
+            x[i],
+            factor,
+            face,
+            vectors,
             rest,
-        )  # fmt: skip
+        )
 
 
 @compiled
-def solve_once(matrix: Array, z: Array, tol: float, point: Array, polar: Array,
-               x: Array) -> tuple[float, float, bool, int]:  # fmt: skip
+def solve_once(
+    matrix: Array, z: Array, tol: float, point: Array, polar: Array, x: Array
+) -> tuple[float, float, bool, int]:
     """Set up and solve one small problem in a single call. It declines a matrix that needs checking or scaling."""
     m, n = matrix.shape
     columns, scale = np.empty((n, m)), np.empty(n)

@@ -162,8 +162,9 @@ class CpuBackend(Backend):
 
         picard_step(*state, scale, tuned)
 
-    def picard2_step(self, solved: Array, u: Array, b: Array, rhs: Array, gap: Array, shift: float,
-                     relaxation: float) -> None:  # fmt: skip
+    def picard2_step(
+        self, solved: Array, u: Array, b: Array, rhs: Array, gap: Array, shift: float, relaxation: float
+    ) -> None:
         from .steps import picard2_step
 
         picard2_step(solved, u, b, rhs, gap, u.dtype.type(shift), u.dtype.type(relaxation))

@@ -55,8 +55,9 @@ def _express(work: Array, j: int, size: int, face: Array, out: Array) -> None:
 
 
 @helper
-def _best_to_enter(work: Array, size: int, face: Array, settled: Array, priority: Array, pull: Array,
-                   scratch: Array) -> int:  # fmt: skip
+def _best_to_enter(
+    work: Array, size: int, face: Array, settled: Array, priority: Array, pull: Array, scratch: Array
+) -> int:
     n = len(pull)
     rest = work[n, size:]
     distance = math.sqrt(_dot(rest, rest))
@@ -81,8 +82,17 @@ def _best_to_enter(work: Array, size: int, face: Array, settled: Array, priority
 
 
 @helper
-def _solve(work: Array, priority: Array, max_steps: int, stop: Array, x: Array, face: Array, settled: Array,
-           pull: Array, solution: Array) -> tuple[bool, int]:  # fmt: skip
+def _solve(
+    work: Array,
+    priority: Array,
+    max_steps: int,
+    stop: Array,
+    x: Array,
+    face: Array,
+    settled: Array,
+    pull: Array,
+    solution: Array,
+) -> tuple[bool, int]:
     n, m = len(x), work.shape[1]
     size = steps = 0
     for j in range(n):
@@ -115,8 +125,9 @@ def _solve(work: Array, priority: Array, max_steps: int, stop: Array, x: Array, 
 
 
 @compiled
-def solve_points(columns: Array, priority: Array, max_steps: int, stop: Array, z: Array, x: Array, finished: Array,
-                 steps: Array) -> None:  # fmt: skip
+def solve_points(
+    columns: Array, priority: Array, max_steps: int, stop: Array, z: Array, x: Array, finished: Array, steps: Array
+) -> None:
     n, m = columns.shape
     work, face, settled = np.empty((n + 1, m)), np.empty(n, np.uint64), np.empty(n + 1, np.bool_)
     pull, solution = np.empty(n), np.empty(n)

@@ -11,8 +11,9 @@ from .jit import compiled
 
 
 @compiled
-def picard_step(x: Array, gradient: Array, direction: Array, curvature: Array, control: Array, gap: Array,
-                scale: Array, tuned: bool) -> None:  # fmt: skip
+def picard_step(
+    x: Array, gradient: Array, direction: Array, curvature: Array, control: Array, gap: Array, scale: Array, tuned: bool
+) -> None:
     for i in range(len(x)):
         length, allowance, last_short = control[i, 0], control[i, 1], control[i, 2]
         dd = dh = hh = slope = 0.0

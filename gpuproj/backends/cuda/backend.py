@@ -151,8 +151,9 @@ class CudaBackend(Backend):
         launch_tiled("picard_measure", direction, x, gradient, curvature, control, scale, sums)
         launch_tiled("picard_step", direction, *state, scale, sums, tuned)
 
-    def picard2_step(self, solved: Array, u: Array, b: Array, rhs: Array, gap: Array, shift: float,
-                     relaxation: float) -> None:  # fmt: skip
+    def picard2_step(
+        self, solved: Array, u: Array, b: Array, rhs: Array, gap: Array, shift: float, relaxation: float
+    ) -> None:
         launch_tiled("picard2_step", u, solved, u, b, rhs, gap, u.dtype.type(shift), u.dtype.type(relaxation))
 
     def face_update(self, x: Array, y: Array, slack: Array, face: Array, u: Array, gap: Array) -> None:
@@ -192,9 +193,22 @@ class CudaBackend(Backend):
         finished, steps = cupy.empty(k, "bool"), cupy.empty(k, "int64")
         workspace = self._workspace(k, (m + 4) * (n + 1))
         launch(
-            "qr_active_set", "qr_active_set", len(workspace), block_size(n + 1),
-            columns, priority, max_steps, z, x, finished, steps, workspace, k, m, np.int32(n),
-        )  # fmt: skip
+            "qr_active_set",
+            "qr_active_set",
+            len(workspace),
+            block_size(n + 1),
+            columns,
+            priority,
+            max_steps,
+            z,
+            x,
+            finished,
+            steps,
+            workspace,
+            k,
+            m,
+            np.int32(n),
+        )
         return finished, steps
 
     def pool_violators(self, y: Array, weights: Array | None, increasing: bool) -> tuple[Array, bool]:

@@ -36,8 +36,9 @@ def tiles(length: int) -> int:
     return max(1, min(_MAX_TILES, length // (MAX_THREADS * _ENTRIES_PER_THREAD)))
 
 
-def launch(file: str, name: str, blocks: int, threads: int, *arguments: Any, define: str = "REAL=double",
-           shared: int = 0) -> None:  # fmt: skip
+def launch(
+    file: str, name: str, blocks: int, threads: int, *arguments: Any, define: str = "REAL=double", shared: int = 0
+) -> None:
     """Pass Python ints as 64-bit integers, bools as ints, floats as doubles and None as a null pointer."""
     if not all(argument.flags.c_contiguous for argument in arguments if isinstance(argument, cupy.ndarray)):
         raise AssertionError(f"{name} was given a strided array, which it would misread")
