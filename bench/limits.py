@@ -17,13 +17,13 @@ import numpy as np
 import scipy.optimize
 
 import gpuproj
-from gpuproj._batch import Batch
 from gpuproj._bench import workloads
 from gpuproj._bench.timing import interleaved
 from gpuproj.backends import CPU
 from gpuproj.methods.picard import Picard
 from gpuproj.methods.picard2 import Picard2
 from gpuproj.operators.dense import DenseOperator
+from gpuproj.problem.batch import Batch
 
 from . import common
 from .peers import PEERS

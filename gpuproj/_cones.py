@@ -5,16 +5,17 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from . import _inputs, backends
+from . import backends
 from ._errors import ConvergenceWarning, warn
-from ._generators import Generators
-from ._options import Callback, Options
 from ._results import Projection
-from ._scaling import tame
-from ._small import KEPT_CONE_UP_TO, project_small
-from ._solve import Job
-from ._units import Side
 from .backends.base import Array
+from .engine.route import Job
+from .engine.small import KEPT_CONE_UP_TO, project_small
+from .inputs import arrays as _inputs
+from .inputs.options import Callback, Options
+from .operators.scaling import tame
+from .problem.generators import Generators
+from .problem.units import Side
 
 _DEFAULTS = Options()
 
@@ -136,7 +137,7 @@ class Cone:
         options = Options(method, tol, max_iter, callback, progress)
         backends.check_device_name(device)
         if _inputs.is_dask(z):
-            from ._dask import project_lazily
+            from .inputs.lazy import project_lazily
 
             return project_lazily(self, z, options, x0, device)
         on_cpu = (device or self._device) in (None, "cpu")
@@ -151,7 +152,7 @@ class Cone:
     def contains(self, z: Any, *, tol: float | None = None) -> Array:
         """Return whether each point lies within ``tol * |z|`` of the cone. The default is as for `project`."""
         if _inputs.is_dask(z):
-            from ._dask import contains_lazily
+            from .inputs.lazy import contains_lazily
 
             return contains_lazily(self, z, tol)
         z = _inputs.real_array(z, "z")

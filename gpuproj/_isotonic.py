@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from . import _inputs, backends
+from . import backends
 from ._results import IsotonicResult
 from .backends.base import Array, Backend
+from .inputs import arrays as _inputs
 
 
 def _without_exponent(backend: Backend, rows: Array) -> tuple[Array, Array]:

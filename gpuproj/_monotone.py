@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from . import backends
 from ._cones import Cone
-from ._generators import Generators
-from ._options import check_count
-from ._scaling import reciprocal, tame
-from ._solve import Job, Solver
-from ._units import Side
 from .backends.base import Array, Backend, Fields
+from .engine.route import Job, Solver
+from .inputs.options import check_count
 from .operators.base import Operator
 from .operators.bidiagonal import BidiagonalOperator
+from .operators.scaling import reciprocal, tame
+from .problem.generators import Generators
+from .problem.units import Side
 
 
 def _drops(sequence: Array) -> Array:

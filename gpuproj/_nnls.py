@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from . import _inputs, backends
+from . import backends
 from ._cones import Cone, failure_message
 from ._errors import ConvergenceError, warn
-from ._options import Options
-from ._small import project_small
 from .backends.base import Array
+from .engine.small import project_small
+from .inputs import arrays as _inputs
+from .inputs.options import Options
 
 
 def _as_scipy_reads(value: Any, name: str) -> Any:

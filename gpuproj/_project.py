@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from . import _inputs
 from ._cones import Cone
-from ._options import Callback
 from ._results import Projection
-from ._small import project_small
+from .engine.small import project_small
+from .inputs import arrays as _inputs
+from .inputs.options import Callback
 
 
 def project(

@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from . import _inputs, backends
+from . import backends
 from ._cones import Cone, failure_message
 from ._errors import ConvergenceWarning, warn
-from ._generators import Generators
-from ._options import Options
 from ._results import Projection, QPResult
-from ._scaling import reciprocal, tame
 from .backends.base import Array, Backend
+from .inputs import arrays as _inputs
+from .inputs.options import Options
+from .operators.scaling import reciprocal, tame
+from .problem.generators import Generators
 
 
 def _square_matrix(Q: Any) -> Array:

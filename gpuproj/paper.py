@@ -12,20 +12,21 @@ from typing import Any
 
 import numpy as np
 
-from . import _inputs, backends
+from . import backends
 from ._cones import Cone
-from ._generators import Generators
 from ._monotone import MonotoneCone
-from ._options import check_count
-from ._scaling import tame
-from ._units import Side
 from .backends.base import Array, Backend
+from .inputs import arrays as _inputs
+from .inputs.options import check_count
 from .methods.newton import NewtonSteps
 from .methods.picard import PicardSteps
 from .methods.picard2 import Picard2Steps
 from .operators.base import Operator
 from .operators.bidiagonal import BidiagonalOperator
 from .operators.dense import DenseOperator
+from .operators.scaling import tame
+from .problem.generators import Generators
+from .problem.units import Side
 
 __all__ = ["contraction_factor", "error_bound", "iterates", "monotone_eigenvalues", "monotone_matrices", "rate_bound"]
 

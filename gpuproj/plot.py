@@ -15,11 +15,12 @@ except ImportError as error:
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from . import _inputs, paper
+from . import paper
 from ._cones import Cone
-from ._options import Options, check_count
 from ._project import project
 from .backends import CPU
+from .inputs import arrays as _inputs
+from .inputs.options import Options, check_count
 
 __all__ = ["cone", "convergence"]
 

@@ -123,7 +123,7 @@ def test_ctrl_c_stops_a_solve_and_leaves_the_cone_usable(m, points, options):
 import signal, numpy as np, gpuproj
 from gpuproj._bench.workloads import make
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it as ignored
-from gpuproj._options import Options
+from gpuproj.inputs.options import Options
 A, Z = make("blur", {m}, points={points})
 gpuproj.Cone(np.eye(3))._solve(np.ones((2, 3)), Options({options}))
 cone = gpuproj.Cone(A)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._cones import Cone
-from .._options import Options
 from .._results import Projection
 from ..backends import CPU
 from ..backends.base import Backend
+from ..inputs.options import Options
 from . import workloads
 from .timing import interleaved
 

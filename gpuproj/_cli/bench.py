@@ -7,7 +7,7 @@ import importlib
 import json
 from pathlib import Path
 
-from ..methods.auto import METHODS
+from ..engine.plan import METHODS
 from .write import atomically
 
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from .. import __version__
 from .._errors import DeviceError
-from ..methods.auto import METHODS
+from ..engine.plan import METHODS
 from . import bench, info, project
 
 BAD_INPUT = 2

@@ -10,9 +10,9 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy_format
 
-from .._inputs import check_real
 from ..backends import CPU
 from ..backends.base import format_bytes
+from ..inputs.arrays import check_real
 
 
 def read_header(stream: IO[bytes], size: int, name: str) -> tuple[tuple[int, ...], bool, Any]:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from .. import _inputs
 from ..backends import CPU
+from ..inputs import arrays as _inputs
 from .npy import NpyFile
 from .table import Table
 

@@ -12,10 +12,11 @@ from typing import IO, Any
 
 import numpy as np
 
-from .. import _inputs, backends
+from .. import backends
 from .._cones import Cone, failure_advice
-from .._options import Options
 from .._results import PROJECTION_ARRAYS, Projection
+from ..inputs import arrays as _inputs
+from ..inputs.options import Options
 from . import write
 from .cells import GUESSED_ENCODING, Dialect
 from .npy import NpyFile

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from .._batch import Batch
 from ..backends.base import Array, Fields, PointJob
 from ..operators.base import FactoredOperator
+from ..problem.batch import Batch
 from .base import Method
 from .refinement import refine_on_face
 

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from .._batch import Batch
 from ..backends.base import Array
+from ..problem.batch import Batch
 
 
 class Method(ABC):

@@ -7,9 +7,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from .._batch import Batch
 from ..backends.base import Array
 from ..operators.base import CannotFactor
+from ..problem.batch import Batch
 from .base import Method
 
 _REGULARISATION = 1e-13

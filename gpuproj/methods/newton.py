@@ -9,9 +9,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from .._batch import Batch
 from ..backends.base import EPS, Array, Backend
 from ..operators.base import FaceSolver, FactoredOperator
+from ..problem.batch import Batch
 from .base import Method
 
 _MAX_INVERSE = 1e13  # the largest |inv(G[face, face])| at which a Cholesky factor is believed

@@ -5,9 +5,9 @@ Each step is inexact and is followed by a search along its projection onto x >= 
 
 from __future__ import annotations
 
-from .._batch import Batch
 from ..backends.base import Array
 from ..operators.krylov import conjugate_gradients
+from ..problem.batch import Batch
 from .base import Method
 
 _HALVINGS = 30

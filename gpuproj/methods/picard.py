@@ -9,9 +9,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._batch import Batch
 from ..backends.base import Array, Backend, PicardState
 from ..operators.base import NormalProduct
+from ..problem.batch import Batch
 from .base import Method
 
 _SINGLE_GAIN = 1e-6  # what float32 products can take off the residual before it must be recomputed

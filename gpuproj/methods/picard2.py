@@ -10,9 +10,9 @@ import contextlib
 import math
 from collections.abc import Callable
 
-from .._batch import Batch
 from ..backends.base import Array, Backend
 from ..operators.base import CannotFactor
+from ..problem.batch import Batch
 from .base import Method
 
 _AVERAGING = 0.9

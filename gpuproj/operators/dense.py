@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from .._scaling import reciprocal, tame
 from ..backends.base import Array, Backend
 from .base import FactoredOperator, NormalProduct
+from .scaling import reciprocal, tame
 
 _NARROW_UP_TO = 1 << 25  # entries of A; beyond this a float32 copy is not worth its memory
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import NotFinite, check_real
-from .._scaling import reciprocal
 from ..backends import home_of
 from ..backends.base import Array, Backend
+from ..inputs.arrays import NotFinite, check_real
 from .base import Operator
+from .scaling import reciprocal
 
 _PROBES = 12
 

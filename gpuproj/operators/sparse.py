@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from .._inputs import NotFinite
-from .._scaling import reciprocal
 from ..backends.base import Array, Backend
+from ..inputs.arrays import NotFinite
 from .base import CannotFactor, FaceSolver, FactoredOperator, NormalProduct, Operator
 from .dense import DenseOperator
+from .scaling import reciprocal
 
 _DENSE_UP_TO = 1 << 23  # entries
 

@@ -25,7 +25,7 @@ def test_results_follow_z_and_work_follows_any_gpu_input(device, a_on_gpu, z_on_
 
 
 def test_auto_moves_a_large_job(device, monkeypatch):
-    monkeypatch.setattr("gpuproj._generators._WORTH_MOVING", 100)
+    monkeypatch.setattr("gpuproj.problem.generators._WORTH_MOVING", 100)
     cone = gpuproj.Cone(A, "auto")
     assert_right(cone.project(Z), A, Z)
     assert cone._generators.last_device == "cuda:0"
@@ -112,7 +112,7 @@ def test_a_full_device_is_reported_or_left(limit_memory, monkeypatch, share):
     limit_memory(int(share * matrix.nbytes))
     with pytest.raises(MemoryError, match=r"Out of memory on cuda:0.*needs about \d+"):
         gpuproj.project(matrix, z, method="newton", device="cuda")
-    monkeypatch.setattr("gpuproj._generators._WORTH_MOVING", 0)
+    monkeypatch.setattr("gpuproj.problem.generators._WORTH_MOVING", 0)
     with pytest.warns(RuntimeWarning, match="Falling back to the CPU"):
         assert_right(gpuproj.project(matrix, z, method="newton", device="auto"), matrix, z)
 

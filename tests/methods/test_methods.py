@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 
 import gpuproj
-from gpuproj._batch import Batch
 from gpuproj._bench import workloads
-from gpuproj._driver import Driver
+from gpuproj.engine.driver import Driver
 from gpuproj.methods.active_set import ActiveSet, QRActiveSet
 from gpuproj.methods.base import Stage
 from gpuproj.methods.interior_point import InteriorPoint
@@ -19,6 +18,7 @@ from gpuproj.methods.newton_cg import NewtonCG
 from gpuproj.methods.picard import Picard
 from gpuproj.methods.picard2 import Picard2
 from gpuproj.operators.dense import DenseOperator
+from gpuproj.problem.batch import Batch
 from tests.support import assert_right, host, scipy_coefficients
 
 PLANS = {

@@ -5,8 +5,8 @@ from __future__ import annotations
 import functools
 from typing import Any
 
-from .backends.base import EPS, Array
-from .operators.base import FaceSolver, Operator
+from ..backends.base import EPS, Array
+from ..operators.base import FaceSolver, Operator
 
 RESIDUAL_FLOOR = 2e-15
 """About what rounding leaves of the KKT residual."""

@@ -6,10 +6,10 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 
-from ._batch import EVERY, Batch
-from .backends.base import Array
-from .methods.base import Method, Stage
-from .operators.base import CannotFactor
+from ..backends.base import Array
+from ..methods.base import Method, Stage
+from ..operators.base import CannotFactor
+from ..problem.batch import EVERY, Batch
 
 Watcher = Callable[[str, int, Array, Array], None]
 """Told after each step of the method's name, the steps so far, the batch's live rows and their coefficients."""

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ._options import DEFAULT_TOL
-from ._results import Projection
-from .methods.active_set import ActiveSet
+from .._results import Projection
+from ..inputs.options import DEFAULT_TOL
+from ..methods.active_set import ActiveSet
 
 ONE_SHOT_UP_TO = 300 * 300  # entries of A
 KEPT_CONE_UP_TO = 80 * 80  # beyond this, a Cone's own Gram matrix is the greater saving
@@ -19,7 +19,7 @@ _FLOAT64 = np.dtype(np.float64)
 
 @functools.cache
 def _solve_once() -> Callable[..., Any]:
-    from .backends.cpu.active_set import solve_once
+    from ..backends.cpu.active_set import solve_once
 
     return solve_once
 

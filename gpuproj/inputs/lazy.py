@@ -9,12 +9,12 @@ import dask
 import dask.array as da
 import numpy as np
 
-from . import _inputs
-from ._options import Options
-from ._results import Projection
+from .._results import Projection
+from . import arrays as _inputs
+from .options import Options
 
 if TYPE_CHECKING:
-    from ._cones import Cone
+    from .._cones import Cone
 
 
 def _project_block(z: Any, cone: Cone, x0: Any, options: Options, device: str | None) -> Projection:

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ._results import Iterate
-from .methods.auto import METHODS
+from .._results import Iterate
+from ..engine.plan import METHODS
 
 DEFAULT_TOL = 1e-8
 DEFAULT_SINGLE_TOL = 1e-3

@@ -7,15 +7,16 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-from . import _inputs, backends
-from ._errors import warn
-from ._results import Projection
-from ._solve import Job, Solver
-from .backends.base import Backend, format_bytes
-from .operators.base import Operator
-from .operators.dense import DenseOperator
-from .operators.matrix_free import MatrixFreeOperator
-from .operators.sparse import SparseOperator
+from .. import backends
+from .._errors import warn
+from .._results import Projection
+from ..backends.base import Backend, format_bytes
+from ..engine.route import Job, Solver
+from ..inputs import arrays as _inputs
+from ..operators.base import Operator
+from ..operators.dense import DenseOperator
+from ..operators.matrix_free import MatrixFreeOperator
+from ..operators.sparse import SparseOperator
 
 _WORTH_MOVING = 2e7  # entries of A times points. An estimate: `gpuproj bench` measures it for a given machine
 _WORKING_ARRAYS = 16  # about how many arrays the size of a point and its coefficients are alive at once

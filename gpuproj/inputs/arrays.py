@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from . import backends
-from .backends.base import Array
+from .. import backends
+from ..backends.base import Array
 
 _DLPACK_CUDA = (2, 13)  # device and managed memory
 

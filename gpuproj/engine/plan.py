@@ -6,15 +6,15 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from .._batch import SPECTRUM_UP_TO
+from ..methods.active_set import ActiveSet, QRActiveSet
+from ..methods.base import Stage
+from ..methods.interior_point import InteriorPoint
+from ..methods.newton import Newton
+from ..methods.newton_cg import NewtonCG
+from ..methods.picard import Picard
+from ..methods.picard2 import Picard2
 from ..operators.base import FactoredOperator, Operator
-from .active_set import ActiveSet, QRActiveSet
-from .base import Stage
-from .interior_point import InteriorPoint
-from .newton import Newton
-from .newton_cg import NewtonCG
-from .picard import Picard
-from .picard2 import Picard2
+from ..problem.batch import SPECTRUM_UP_TO
 
 METHODS = ("auto", "picard", "picard2", "newton")
 

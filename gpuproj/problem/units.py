@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from ._batch import EVERY
-from ._scaling import reciprocal, tame
-from .backends.base import Array
-from .operators.base import Operator
+from ..backends.base import Array
+from ..operators.base import Operator
+from ..operators.scaling import reciprocal, tame
+from .batch import EVERY
 
 
 class Side(NamedTuple):

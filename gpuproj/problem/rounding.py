@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from .backends.base import Array
-from .operators.base import FactoredOperator
+from ..backends.base import Array
+from ..operators.base import FactoredOperator
 
 
 def round_jointly(operator: FactoredOperator, x: Array, factors: Array) -> Array:

@@ -9,8 +9,8 @@ from __future__ import annotations
 import threading
 from typing import Any
 
-from ._results import PROJECTION_ARRAYS, Projection
-from .backends.base import Array
+from .._results import PROJECTION_ARRAYS, Projection
+from ..backends.base import Array
 
 
 class DeferredProjection(Projection):
@@ -34,7 +34,7 @@ class DeferredProjection(Projection):
     def __getattr__(self, name: str) -> Array:
         if name not in ("point", "polar"):
             raise AttributeError(f"'Projection' object has no attribute {name!r}")
-        from .backends.cpu.products import combinations
+        from ..backends.cpu.products import combinations
 
         with self._lock:
             shape = (*self.distance.shape, -1)

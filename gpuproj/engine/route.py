@@ -7,18 +7,18 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from ._batch import EVERY, Batch
-from ._deferred import DeferredProjection
-from ._driver import Driver, Watcher
-from ._options import Options
-from ._results import Iterate, Projection
-from ._rounding import round_jointly
-from ._units import Side, Units
-from .backends import CPU, home_of
-from .backends.base import Array, Backend, Fields
-from .methods import auto
-from .methods.active_set import ActiveSet, point_job
-from .operators.base import FactoredOperator, Operator
+from .._results import Iterate, Projection
+from ..backends import CPU, home_of
+from ..backends.base import Array, Backend, Fields
+from ..inputs.options import Options
+from ..methods.active_set import ActiveSet, point_job
+from ..operators.base import FactoredOperator, Operator
+from ..problem.batch import EVERY, Batch
+from ..problem.rounding import round_jointly
+from ..problem.units import Side, Units
+from . import plan as auto
+from .deferred import DeferredProjection
+from .driver import Driver, Watcher
 
 _SOLVER_SHARE = 1 / 8  # of a float32 tolerance; rounding the coefficients may take the rest
 

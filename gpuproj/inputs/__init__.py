@@ -1,0 +1,1 @@
+"""Private: what users pass is checked once, here, and becomes a problem."""

@@ -1,0 +1,1 @@
+"""Private: what is being solved, the points on their way, and the judge of their answers."""
