@@ -116,7 +116,7 @@ def steps() -> Figures:
     A, z = workloads.make("gauss", 8000, points=1)
     ratio = _ratio(started(Picard, A, z), lambda: A @ z[0], times=10)
     yield "a Picard step at m = 8000, in GEMVs over A", f"{ratio:.2f}", "1.3"
-    A, Z = workloads.make("gauss", 256, points=CPU.chunk_bytes // (16 * 256))
+    A, Z = workloads.make("gauss", 256, points=CPU.tuning.chunk_bytes // (16 * 256))
     out = np.empty_like(Z)
     ratio = _ratio(started(Picard2, A, Z), lambda: np.matmul(Z, A, out=out), times=30)
     yield f"a Picard 2 step on a chunk of {len(Z)} points at m = 256, in its bare GEMMs", f"{ratio:.2f}", "1.3"

@@ -27,7 +27,7 @@ class _MonotoneSolver(Solver):
     def _prepare(self) -> int:
         self._pooling = self.job.options.method == "auto" and self.operator.shape[0] > 0
         if self._pooling:
-            return max(self.backend.chunk_bytes // (8 * self.operator.shape[0]), 1)
+            return max(self.backend.tuning.chunk_bytes // (8 * self.operator.shape[0]), 1)
         if self.job.side.swapped:
             self.tol /= 2  # summing the coefficients, below, may double the error
         return super()._prepare()

@@ -35,6 +35,9 @@ class Device:
             return getattr(cupyx.scipy.sparse, f"{array.format}_matrix")(array)
         return array if scipy.sparse.issparse(array) else self.xp.asarray(array)
 
+    def tune(self, monkeypatch, **thresholds):
+        monkeypatch.setattr(self.backend, "tuning", self.backend.tuning._replace(**thresholds))
+
     def size(self, usual, emulated):
         return emulated if self.slow else usual
 

@@ -156,7 +156,7 @@ def test_the_tolerance_bounds_the_error(device, method, tol):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_chunks_do_not_change_the_answer(device, monkeypatch, method):
-    monkeypatch.setattr(device.backend, "chunk_bytes", 100)
+    device.tune(monkeypatch, chunk_bytes=100)
     A, Z = workloads.make("paper", 6, points=device.size(131, 67) if method == "auto" else 5)
     assert_right(gpuproj.project(A, Z, method=method, device=device.name), A, Z)
 

@@ -6,11 +6,15 @@ from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, TypeAlias
 
+from .tuning import Tuning
+
 Array: TypeAlias = Any
 """A NumPy or a CuPy array."""
 
 EPS = 2.0**-52
+_ALWAYS_FITS = 1 << 26  # bytes; asking how much is free has a cost, so smaller requests are let through
 _WIDENED_AT_ONCE = 1 << 20  # entries
+_MOST_PANELS = 64  # so that a huge matrix does not take thousands of calls
 
 
 class Fields(NamedTuple):
@@ -61,14 +65,7 @@ class Backend(ABC):
 
     name: str
     xp: Any
-    check_interval: int
-    """Cheap steps to take between looks at their progress."""
-    chunk_bytes: int
-    """The size of the points and coefficients that are worked on at once."""
-    per_point_up_to: int
-    """The number of generators up to which the per-point solver beats factoring whole faces."""
-    one_by_one_from: int
-    """The number of generators from which faces are factored singly, not as a batch."""
+    tuning: Tuning
 
     @abstractmethod
     def active(self) -> AbstractContextManager[Any]:
@@ -84,12 +81,14 @@ class Backend(ABC):
     @abstractmethod
     def synchronize(self) -> None: ...
 
+    def has_room(self, size: int) -> bool:
+        return size <= _ALWAYS_FITS or size <= self.free_bytes()
+
     def require_memory(self, size: int, purpose: str, advice: str = "") -> None:
-        """Refuse work that cannot fit. Small requests are let through, since asking has a cost."""
-        if size > 1 << 26 and size > (free := self.free_bytes()):
-            raise MemoryError(
-                f"{purpose} needs {format_bytes(size)} on {self.name}, which has {format_bytes(free)} free. {advice}"
-            )
+        """Refuse work that cannot fit."""
+        if not self.has_room(size):
+            free = format_bytes(self.free_bytes())
+            raise MemoryError(f"{purpose} needs {format_bytes(size)} on {self.name}, which has {free} free. {advice}")
 
     # Linear algebra
 
@@ -104,7 +103,7 @@ class Backend(ABC):
         out = self.xp.zeros((len(rows), matrix.shape[1]))
         by_rows = matrix.flags.c_contiguous
         length, other = matrix.shape if by_rows else matrix.shape[::-1]
-        width = max(1, _WIDENED_AT_ONCE // other, length // 64)
+        width = max(1, _WIDENED_AT_ONCE // other, length // _MOST_PANELS)
         for start in range(0, length, width):
             part = slice(start, start + width)
             if by_rows:

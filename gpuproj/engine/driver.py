@@ -77,7 +77,7 @@ class Driver:
         limit, patience, steps = min(stage.limit, allowed), stage.patience, 0
         if stage.persistent and self._max_iter is not None:
             limit = patience = allowed
-        interval = batch.backend.check_interval if method.cheap_steps and not self._watcher else 1
+        interval = batch.backend.tuning.check_interval if method.cheap_steps and not self._watcher else 1
         progress = _Progress(patience)
         while True:
             for _ in range(min(interval, limit - steps)):

@@ -15,14 +15,19 @@ from ..methods.picard import Picard
 from ..methods.picard2 import Picard2
 from ..operators.base import FactoredOperator, Operator
 from ..problem.batch import SPECTRUM_UP_TO
+from .case import Case
 
 METHODS = ("auto", "picard", "picard2", "newton")
 
-# The thresholds were measured on a CPU; docs/methods.md lists them.
-_SCOUT_FROM = 100  # generators
-_SCOUTABLE = 0.06  # the geometric mean of G's eigenvalues above which a few steps of Picard 2 find the face
-_INTERIOR_POINT_FROM = 800
-_WELL_CONDITIONED = 30  # a condition number of G at which Picard 2 gains a digit in about six steps
+# Limits on the steps of a stage. They only end a run that has gone astray, so they are the same on every device.
+_NEWTON_STEPS = 50  # from any face; it needs about ten
+_FINISHING_STEPS = 20  # of Newton, from the face that interior-point steps found
+_CHECKING_STEPS = 10  # of Newton, from a point that is at rounding level already
+_INTERIOR_POINT_STEPS = 60  # they need about twenty, whatever the conditioning
+_NEWTON_CG_STEPS, _NEWTON_CG_PATIENCE = 5000, 100  # nothing stronger follows, so it gets long
+
+_GENERATORS_PER_WRONG_SIGN = 1000  # Newton mends a face that is this near in a step or two
+_BYTES_PER_GRAM_ENTRY = 24  # G, a factor, and an inverse or a face's block
 
 
 class Plan(NamedTuple):
@@ -31,101 +36,98 @@ class Plan(NamedTuple):
     """The per-point solver goes first and writes straight into the result."""
 
 
-def _repeated(stage: Stage, times: int) -> list[Stage]:
-    """A rerun starts from a gradient recomputed from A, which makes it a refinement."""
-    return [stage, *[replace(stage, follow_up=True)] * times]
-
-
-def _exact() -> list[Stage]:
-    return [Stage(ActiveSet), Stage(QRActiveSet)]
-
-
-def _safeguarded_newton(n: int) -> list[Stage]:
-    if n < _INTERIOR_POINT_FROM:
-        return [*_repeated(Stage(Newton, limit=50), 1), *_exact()]
-    newton = _repeated(Stage(Newton, limit=50, group=1), 2)
-    return [
-        *newton,
-        Stage(partial(InteriorPoint, tolerated=n // 1000), limit=60, scout=True, group=1),
-        *newton,
-        *_exact(),
-    ]
-
-
-def _matrix_free_newton() -> list[Stage]:
-    """The interior-point steps run only where the operator finds a sparse factorisation."""
-    finish = [Stage(Newton, limit=20, follow_up=True)] * 2
-    iterative = _repeated(Stage(NewtonCG, limit=5000, patience=100), 2)
-    return [Stage(InteriorPoint, limit=60, scout=True, group=1), *finish, *iterative, *finish]
-
-
-def _named(method: str, operator: Operator) -> list[Stage]:
-    n = operator.shape[1]
-    explicit = operator.explicit() if method != "picard" or n <= SPECTRUM_UP_TO else None
-    if explicit and method != "picard" and not explicit.has_gram():
-        advice = 'Try method="picard" or "auto", which can do without it.'
-        operator.backend.require_memory(24 * n * n, f'method="{method}" factors a {n} x {n} matrix and', advice)
-    if method == "newton":
-        if not explicit:
-            return [*_repeated(Stage(Newton, limit=50), 2), *_matrix_free_newton()]
-        return _safeguarded_newton(n)
-    stages = _repeated(Stage(Picard, persistent=True), 3) if method == "picard" else [Stage(Picard2, persistent=True)]
-    if explicit and n <= SPECTRUM_UP_TO:
-        explicit.spectrum()
-        return [*stages, *(replace(stage, follow_up=True) for stage in _exact())]
-    return [*stages, *[Stage(Newton, limit=10, follow_up=True)] * 2]
-
-
-def _per_point(operator: Operator) -> Plan:
-    return Plan(_exact(), direct=isinstance(operator, FactoredOperator))
-
-
-def _many_points(operator: Operator, explicit: FactoredOperator, points: int, single: bool) -> Plan:
-    """G is worth forming, and a step of Picard 2 is one matrix product."""
-    n = operator.shape[1]
-    if n <= SPECTRUM_UP_TO or (n <= 2048 and points >= n // 2):
-        least, most, typical = explicit.spectrum()
-        if most < _WELL_CONDITIONED * least:
-            picard2 = partial(Picard2, dtype="float32" if single else "float64")
-            return Plan([Stage(picard2, patience=30), *_safeguarded_newton(n)])
-        if n <= operator.backend.per_point_up_to and (typical < _SCOUTABLE or n < _SCOUT_FROM):
-            return _per_point(operator)
-    elif explicit.starting_shift() > 0.8:  # nearly orthogonal generators
-        return Plan([*_repeated(Stage(Picard, patience=20), 2), *_safeguarded_newton(n)])
-    scout = Stage(partial(Picard2, dtype="float32", first_review=8), limit=20, scout=True)
-    return Plan([scout, *_safeguarded_newton(n)])
-
-
-def _dense(operator: FactoredOperator, points: int, single: bool) -> Plan:
-    backend, (m, n) = operator.backend, operator.shape
-    many = points >= 32 and n >= 48 and points * n * n >= 3e6
-    per_point = (n <= backend.per_point_up_to and not many) or (n > 1.5 * m and m <= 2 * backend.per_point_up_to)
-    needed = 16 * m * n if per_point else 8 * n * (n + 2 * max(m, n))  # two copies of A, and perhaps G
-    if needed > 1 << 26 and not operator.has_gram() and needed > backend.free_bytes():
-        return Plan(_repeated(Stage(Picard), 3))
-    if per_point:
-        return _per_point(operator)
-    if 16 * points >= n:
-        return _many_points(operator, operator, points, single)
-    if n <= SPECTRUM_UP_TO:
-        return Plan([Stage(Picard, limit=12, scout=True), *_safeguarded_newton(n)])
-    # Products are bound by memory, so a float32 copy of A halves their cost. It pays only if many are needed.
-    narrow = _repeated(Stage(partial(Picard, narrow=True), patience=max(20, n // 60)), 4)
-    return Plan([Stage(Picard, patience=4), *narrow, *_safeguarded_newton(n)])
-
-
-def _automatic(operator: Operator, points: int, single: bool) -> Plan:
-    if isinstance(operator, FactoredOperator):
-        return _dense(operator, points, single)
-    n = operator.shape[1]
-    if n <= SPECTRUM_UP_TO and (explicit := operator.explicit()):
-        return _many_points(operator, explicit, points, single) if points >= 32 else _per_point(operator)
-    stronger = _safeguarded_newton(n) if operator.fits_explicitly else _matrix_free_newton()
-    return Plan([*_repeated(Stage(Picard, patience=300), 2), *stronger])
-
-
 def choose(method: str, operator: Operator, points: int, single: bool, scipy_pivots: bool) -> Plan:
     """Plan the projection of this many points; `single` says that the answer is wanted in float32."""
     if scipy_pivots:
         return Plan([Stage(partial(QRActiveSet, scipy_pivots=True))])
-    return _automatic(operator, points, single) if method == "auto" else Plan(_named(method, operator))
+    case = Case(operator, points, single)
+    stages = _automatic(case) if method == "auto" else _named(method, case)
+    return Plan(stages, direct=stages[0].start is ActiveSet and isinstance(operator, FactoredOperator))
+
+
+def _automatic(case: Case) -> list[Stage]:
+    """The first row that fits decides. docs/methods.md has the same rows in the same order."""
+    tuning = case.tuning
+    if case.has_only_products():
+        return [*_with_reruns(Stage(Picard, patience=tuning.sparse_patience), 2), *_newton(case)]
+    if case.lacks_memory():
+        return _with_reruns(Stage(Picard), 3)
+    if case.suits_pivoting():
+        return _pivoting()
+    if case.has_few_points() and case.is_small():
+        return [Stage(Picard, limit=tuning.picard_scout_steps, scout=True), *_newton(case)]
+    if case.has_few_points():
+        return [*_picard_while_quick(case), *_newton(case)]
+    if case.is_well_conditioned():
+        picard2 = partial(Picard2, dtype="float32" if case.single else "float64")
+        return [Stage(picard2, patience=tuning.picard2_patience), *_newton(case)]
+    if case.is_not_worth_scouting():
+        return _pivoting()
+    if case.is_nearly_orthogonal():
+        return [*_with_reruns(Stage(Picard, patience=tuning.picard_patience), 2), *_newton(case)]
+    picard2 = partial(Picard2, dtype="float32", first_review=tuning.picard2_scout_review)
+    return [Stage(picard2, limit=tuning.picard2_scout_steps, scout=True), *_newton(case)]
+
+
+def _named(method: str, case: Case) -> list[Stage]:
+    """The method that was asked for, and then whatever it takes to certify the points that it settles."""
+    operator, n = case.operator, case.generators
+    if method != "picard" and (explicit := operator.explicit()) and not explicit.has_gram():
+        operator.backend.require_memory(
+            _BYTES_PER_GRAM_ENTRY * n * n,
+            f'method="{method}" factors a {n} x {n} matrix and',
+            'Try method="picard" or "auto", which can do without it.',
+        )
+    if method == "newton":
+        first = [] if operator.fits_explicitly else _with_reruns(Stage(Newton, limit=_NEWTON_STEPS), 2)
+        return [*first, *_newton(case)]
+    if method == "picard":
+        stages = _with_reruns(Stage(Picard, persistent=True), 3)
+    else:
+        stages = [Stage(Picard2, persistent=True)]
+    if n <= SPECTRUM_UP_TO and (explicit := operator.explicit()):
+        explicit.spectrum()  # so that the judge can certify the method's own answer
+        return [*stages, *_follow_ups(_pivoting())]
+    return [*stages, *_follow_ups([Stage(Newton, limit=_CHECKING_STEPS)] * 2)]
+
+
+def _follow_ups(stages: list[Stage]) -> list[Stage]:
+    return [replace(stage, follow_up=True) for stage in stages]
+
+
+def _with_reruns(stage: Stage, reruns: int) -> list[Stage]:
+    """A rerun starts from a gradient recomputed from A, which makes it a refinement."""
+    return [stage, *_follow_ups([stage] * reruns)]
+
+
+def _pivoting() -> list[Stage]:
+    return [Stage(ActiveSet), Stage(QRActiveSet)]
+
+
+def _picard_while_quick(case: Case) -> list[Stage]:
+    """Products are bound by memory, so a float32 copy of A halves their cost. It pays only if many are needed."""
+    tuning = case.tuning
+    patience = max(tuning.picard_patience, case.generators // tuning.generators_per_step)
+    in_float32 = Stage(partial(Picard, narrow=True), patience=patience)
+    return [Stage(Picard, patience=tuning.float64_patience), *_with_reruns(in_float32, 4)]
+
+
+def _newton(case: Case) -> list[Stage]:
+    """Newton's method, and behind it the methods that take the points whose faces do not settle."""
+    if not case.operator.fits_explicitly:
+        return _newton_without_gram()
+    if case.generators < case.tuning.interior_point_generators:
+        return [*_with_reruns(Stage(Newton, limit=_NEWTON_STEPS), 1), *_pivoting()]
+    newton = _with_reruns(Stage(Newton, limit=_NEWTON_STEPS, group=1), 2)
+    return [*newton, _interior_point(case.generators // _GENERATORS_PER_WRONG_SIGN), *newton, *_pivoting()]
+
+
+def _newton_without_gram() -> list[Stage]:
+    """The interior-point steps run only where the operator finds a sparse factorisation."""
+    finish = _follow_ups([Stage(Newton, limit=_FINISHING_STEPS)] * 2)
+    iterative = _with_reruns(Stage(NewtonCG, limit=_NEWTON_CG_STEPS, patience=_NEWTON_CG_PATIENCE), 2)
+    return [_interior_point(wrong_signs=0), *finish, *iterative, *finish]
+
+
+def _interior_point(wrong_signs: int) -> Stage:
+    return Stage(partial(InteriorPoint, tolerated=wrong_signs), limit=_INTERIOR_POINT_STEPS, scout=True, group=1)

@@ -105,7 +105,7 @@ class Solver:
             self._plan = auto.choose(options.method, self.operator, len(job.z), job.single, options.scipy_pivots)
         watched = options.callback is not None or job.side != Side() or self.operator.exponents is not None
         self._plan = self._plan._replace(direct=self._plan.direct and not watched)
-        size = self.backend.chunk_bytes // (8 * (m + n) or 1)
+        size = self.backend.tuning.chunk_bytes // (8 * (m + n) or 1)
         if self._plan.direct:  # it works inside the result, so a chunk needs little memory of its own
             return max(size, 1) * (64 if self.backend is home_of(job.z) and not job.single else 2)
         return max(size, min(n // 16, 256) if isinstance(self.operator, FactoredOperator) else 1, 1)
@@ -145,7 +145,7 @@ class Solver:
         if out.converged.all():
             return
         rest = self.backend.xp.flatnonzero(~out.converged)
-        size = max(self.backend.chunk_bytes // (8 * sum(self.operator.shape)), 1)
+        size = max(self.backend.tuning.chunk_bytes // (8 * sum(self.operator.shape)), 1)
         for start in range(0, len(rest), size):
             rows = rest[start : start + size]
             again = _empty_fields(self.backend, len(rows), *self.operator.shape, "float64")

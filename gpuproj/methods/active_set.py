@@ -9,7 +9,6 @@ from .base import Method
 from .refinement import refine_on_face
 
 _REFINE_FROM = 10
-_WARM_QR_FROM = 200  # generators; with fewer, a cold start costs little and takes the safest path
 
 
 def pivot_limit(operator: FactoredOperator) -> int:
@@ -62,7 +61,7 @@ class QRActiveSet(_PerPoint):
             self._priority /= batch.operator.scale
             if (exponents := batch.operator.exponents) is not None:
                 self._priority = xp.ldexp(self._priority, exponents - exponents.max())
-        if scipy_pivots or n < _WARM_QR_FROM:
+        if scipy_pivots or n < self.backend.tuning.warm_qr_generators:
             self._x[...] = 0
 
     def step(self, allowed: int) -> None:

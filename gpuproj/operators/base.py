@@ -29,6 +29,17 @@ class NormalProduct(NamedTuple):
     dtype: Any
 
 
+class Spectrum(NamedTuple):
+    """What is known of the eigenvalues of G."""
+
+    least: float
+    """A lower bound on them."""
+    most: float
+    """An upper bound."""
+    typical: float
+    """The geometric mean of those that count."""
+
+
 class Operator(ABC):
     """A on one device. Vectors are float64 rows, and G is the Gram matrix of the unit generators.
 
@@ -149,15 +160,13 @@ class FactoredOperator(Operator):
         factor = self._factor(diagonal, "float64")
         return lambda rows: self.backend.cholesky_solve(factor, rows)
 
-    def spectrum(self) -> tuple[float, float, float]:
-        """Return bounds on the extreme eigenvalues of G, and the geometric mean of those that count."""
-
-        def build() -> tuple[float, float, float]:
+    def spectrum(self) -> Spectrum:
+        def build() -> Spectrum:
             xp, values = self.backend.xp, self.backend.eigenvalues(self.gram())
             least, most = float(values[0]), float(values[-1])
             rounding = 4 * EPS * max(self.shape) ** 0.5 * (most + 100)
             mean = float(xp.exp(xp.log(xp.maximum(values, 1e-3)).mean()))
-            return max(least - rounding, 0.0), most + rounding, mean
+            return Spectrum(max(least - rounding, 0.0), most + rounding, mean)
 
         return self.cached("spectrum", build)
 
@@ -166,7 +175,7 @@ class FactoredOperator(Operator):
 
     def starting_shift(self) -> float:
         if "spectrum" in self._cache:
-            return self.spectrum()[2]
+            return self.spectrum().typical
         # The inverse of the eigenvalues' mean square: 1 for orthogonal generators and 1/2 for Gaussian ones.
         return self.cached("shift", lambda: max(0.05, 1 / float(self.backend.squares(self.gram(), 1).mean())))
 
@@ -205,7 +214,7 @@ class FactoredOperator(Operator):
             out[index] = float("nan") if last[1] is None else backend.cholesky_solve(last[1], row[index][None])[0]
 
         def solve(faces: Array, rows: Array) -> Array:
-            if self.shape[1] < backend.one_by_one_from and len(rows) > 1:
+            if self.shape[1] < backend.tuning.one_by_one_generators and len(rows) > 1:
                 return backend.solve_faces(self.gram(), faces, rows)
             out = xp.zeros_like(rows)
             for i in range(len(rows)):

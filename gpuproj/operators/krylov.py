@@ -17,7 +17,7 @@ def conjugate_gradients(
     goal = rtol**2 * square
     for step in range(max_steps):
         going = square > goal
-        if step % backend.check_interval == 0 and not going.any():
+        if step % backend.tuning.check_interval == 0 and not going.any():
             break
         image = product(direction)
         curvature = backend.dots(direction, image)

@@ -10,6 +10,7 @@ from typing import Any
 from .. import backends
 from .._errors import warn
 from .._results import Projection
+from ..backends import tuning
 from ..backends.base import Backend, format_bytes
 from ..engine.route import Job, Solver
 from ..inputs import arrays as _inputs
@@ -18,7 +19,6 @@ from ..operators.dense import DenseOperator
 from ..operators.matrix_free import MatrixFreeOperator
 from ..operators.sparse import SparseOperator
 
-_WORTH_MOVING = 2e7  # entries of A times points. An estimate: `gpuproj bench` measures it for a given machine
 _WORKING_ARRAYS = 16  # about how many arrays the size of a point and its coefficients are alive at once
 _MATERIALISE_UP_TO = 512  # generators of a LinearOperator
 
@@ -75,7 +75,7 @@ class Generators:
         for home in map(backends.home_of, (self.matrix, z)):
             if home is not backends.CPU:
                 return home
-        if device == "auto" and z is not None and self.work() * len(z) >= _WORTH_MOVING:
+        if device == "auto" and z is not None and self.work() * len(z) >= tuning.GPU_TUNING.worth_moving:
             return backends.working_gpu() or backends.CPU
         return backends.CPU
 

@@ -6,6 +6,7 @@ import pytest
 import gpuproj
 from gpuproj._bench import machine, workloads
 from gpuproj._cli.main import main
+from gpuproj.backends import tuning
 from tests.support import METHODS, assert_close, assert_right, hostcuda
 
 pytestmark = pytest.mark.cuda
@@ -25,7 +26,7 @@ def test_results_follow_z_and_work_follows_any_gpu_input(device, a_on_gpu, z_on_
 
 
 def test_auto_moves_a_large_job(device, monkeypatch):
-    monkeypatch.setattr("gpuproj.problem.generators._WORTH_MOVING", 100)
+    monkeypatch.setattr(tuning, "GPU_TUNING", tuning.GPU_TUNING._replace(worth_moving=100))
     cone = gpuproj.Cone(A, "auto")
     assert_right(cone.project(Z), A, Z)
     assert cone._generators.last_device == "cuda:0"
@@ -112,7 +113,7 @@ def test_a_full_device_is_reported_or_left(limit_memory, monkeypatch, share):
     limit_memory(int(share * matrix.nbytes))
     with pytest.raises(MemoryError, match=r"Out of memory on cuda:0.*needs about \d+"):
         gpuproj.project(matrix, z, method="newton", device="cuda")
-    monkeypatch.setattr("gpuproj.problem.generators._WORTH_MOVING", 0)
+    monkeypatch.setattr(tuning, "GPU_TUNING", tuning.GPU_TUNING._replace(worth_moving=0))
     with pytest.warns(RuntimeWarning, match="Falling back to the CPU"):
         assert_right(gpuproj.project(matrix, z, method="newton", device="auto"), matrix, z)
 

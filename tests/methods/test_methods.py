@@ -38,7 +38,7 @@ CASES += [(name, family) for name in ("interior_point", "active_set", "qr") for 
 
 @pytest.mark.parametrize(("name", "family"), CASES)
 def test_a_method_solves_by_itself(device, monkeypatch, name, family):
-    monkeypatch.setattr("gpuproj.methods.active_set._WARM_QR_FROM", 0 if name == "warm qr" else 1000)
+    device.tune(monkeypatch, warm_qr_generators=0 if name == "warm qr" else 1000)
     A, Z = workloads.make(family, 37, points=2)
     Z /= np.linalg.norm(Z, axis=1, keepdims=True)
     operator = DenseOperator(device.backend, device(A))

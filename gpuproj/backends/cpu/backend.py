@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..base import Array, Backend, Fields, PicardState, PointJob
+from ..tuning import CPU_TUNING
 from . import memory, threads
 
 _ONE_PASS_FROM = 1 << 19  # entries of A; a smaller matrix stays in cache between two products
@@ -21,10 +22,7 @@ def _in_one_pass(matrix: Array, rows: Array) -> bool:
 class CpuBackend(Backend):
     name = "cpu"
     xp = np
-    check_interval = 1
-    chunk_bytes = 1 << 21
-    per_point_up_to = 512
-    one_by_one_from = 500
+    tuning = CPU_TUNING
 
     def active(self) -> AbstractContextManager[Any]:
         # Overflow and NaN are looked for where they matter; a GPU does not warn of them either.

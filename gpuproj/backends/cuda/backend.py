@@ -9,6 +9,7 @@ import cupy
 import numpy as np
 
 from ..base import Array, Backend, Fields, PicardState, PointJob
+from ..tuning import GPU_TUNING
 from . import monotone, solver
 from .launch import MAX_SHARED, block_size, launch, launch_flat, launch_tiled, tiles
 
@@ -23,10 +24,7 @@ _squares = cupy.ReductionKernel("T a", "float64 total", "(double)a * a", "a + b"
 
 class CudaBackend(Backend):
     xp = cupy
-    check_interval = 12
-    chunk_bytes = 1 << 26
-    per_point_up_to = 128
-    one_by_one_from = 500
+    tuning = GPU_TUNING
 
     def __init__(self, index: int) -> None:
         self.index, self.name = index, f"cuda:{index}"

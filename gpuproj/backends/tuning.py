@@ -1,0 +1,113 @@
+"""The thresholds that affect speed alone, in a record for each kind of device. None of them affects a certificate."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+
+class Tuning(NamedTuple):
+    """Where one way of working overtakes another on a device. `bench.scaling` measures the CPU's."""
+
+    # Which cones are solved a point at a time.
+    per_point_generators: int
+    """Up to this many, pivoting a point at a time beats factoring whole faces."""
+    per_point_rows: int
+    """A face has no more generators than A has rows, so with this few rows a wide cone is quick to pivot on too."""
+    wide_ratio: float
+    """With more generators a row than this, G is too singular for the methods that factor it."""
+
+    # Which batches are solved by matrix products.
+    batch_points: int
+    """With fewer points, a matrix product runs little faster than one product a point."""
+    batch_generators: int
+    """With fewer generators, a point is solved in less time than the steps' bookkeeping takes."""
+    batch_work: float
+    """Below this value of points * n * n, the set-up of the batched methods outweighs what they save."""
+    generators_per_point: int
+    """Forming G repays its cost if there is a point for every so many generators."""
+
+    # What is learnt of G, and what follows from it.
+    spectrum_generators: int
+    """Up to this many, a large batch repays the eigenvalues of G."""
+    spectrum_points_per_generator: float
+    """How large that batch must be."""
+    well_conditioned: float
+    """A condition number of G at which Picard 2 gains a digit in about six steps."""
+    nearly_orthogonal: float
+    """Above this inverse mean square of the eigenvalues, Picard is done before Picard 2 could have factored G."""
+    scout_generators: int
+    """With fewer, pivoting costs less than looking for the face first."""
+    scout_eigenvalue: float
+    """The geometric mean of the eigenvalues above which a few steps of Picard 2 find the face."""
+    interior_point_generators: int
+    """From this many, interior-point steps find a hard face sooner than pivoting does."""
+    warm_qr_generators: int
+    """With fewer, a cold start of the QR method costs little and takes the safest path."""
+
+    # How long a first-order method may run before the next one takes over.
+    picard_scout_steps: int
+    """Enough to find most of one point's face."""
+    picard2_scout_steps: int
+    """The same for a batch. Further steps cost more than the Newton steps that they save."""
+    picard2_scout_review: int
+    """The step at which that short run corrects its shift, so that the rest of it can gain by that."""
+    picard2_patience: int
+    """Steps for a digit: five times what a well-conditioned G should need."""
+    float64_patience: int
+    """Steps for a digit, beyond which a float32 copy of A repays its making."""
+    picard_patience: int
+    """Steps for a digit, beyond which factoring G is the quicker way."""
+    generators_per_step: int
+    """A factor grows dearer faster than a step does, so a large cone gets a step for every so many generators."""
+    sparse_patience: int
+    """Steps for a digit where products are cheap and a factor is dear or out of reach."""
+
+    # How work is laid out.
+    check_interval: int
+    """Cheap steps to take between looks at their progress. A look makes the host wait for a GPU."""
+    chunk_bytes: int
+    """The size of the points and coefficients that are worked on at once."""
+    one_by_one_generators: int
+    """From this many, one face fills the device, so faces are factored singly and not as a batch."""
+    worth_moving: float
+    """The entries of A times points from which a job repays its transfer to this device."""
+
+
+CPU_TUNING = Tuning(
+    per_point_generators=512,
+    per_point_rows=1024,
+    wide_ratio=1.5,
+    batch_points=32,
+    batch_generators=48,
+    batch_work=3e6,
+    generators_per_point=16,
+    spectrum_generators=2048,
+    spectrum_points_per_generator=0.5,
+    well_conditioned=30,
+    nearly_orthogonal=0.8,
+    scout_generators=100,
+    scout_eigenvalue=0.06,
+    interior_point_generators=800,
+    warm_qr_generators=200,
+    picard_scout_steps=12,
+    picard2_scout_steps=20,
+    picard2_scout_review=8,
+    picard2_patience=30,
+    float64_patience=4,
+    picard_patience=20,
+    generators_per_step=60,
+    sparse_patience=300,
+    check_interval=1,
+    chunk_bytes=1 << 21,  # a step's arrays then stay in cache
+    one_by_one_generators=500,
+    worth_moving=float("inf"),  # a job never leaves a GPU for speed
+)
+
+# These are estimates, since no GPU has been timed. The rest are the CPU's until one is.
+GPU_TUNING = CPU_TUNING._replace(
+    per_point_generators=128,
+    per_point_rows=256,
+    check_interval=12,
+    chunk_bytes=1 << 26,
+    worth_moving=2e7,
+)
