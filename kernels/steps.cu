@@ -1,8 +1,36 @@
-// The fused steps. gpuproj/backends/base.py says what each does.
+// The fused steps. gpuproj/backends/equations.py defines each, and explains the constants.
 //
 // The grid is one-dimensional, with `tiles` blocks for each point, so one long vector and a large batch both fill the
 // device. Each block leaves its share of the point's gap in gap[blockIdx.x]. No atomics: results are reproducible.
 #include "common.cuh"
+
+constexpr double SUFFICIENT_FALL = 0.9999;
+constexpr double ALLOWANCE_KEPT = 0.95;
+constexpr double PREFER_SHORT = 0.6;
+constexpr double LONGEST_STEP = 1e12;
+
+// The records of gpuproj/backends/state.py.
+struct PicardState {
+    double* x;
+    double* gradient;
+    real* direction;
+    const real* curvature;
+    double* control;
+    double* gap;
+};
+
+struct Picard2State {
+    real* u;
+    const real* b;
+    real* rhs;
+    double* gap;
+};
+
+struct NewtonState {
+    bool* face;
+    real* u;
+    double* gap;
+};
 
 struct Tile {
     index_t point, number, row, stride;
@@ -26,22 +54,22 @@ __device__ inline double violation(double x, double gradient) {
 
 // The x+ step, first half: the four sums that fix its length. A point's row of `sums` has four for each tile, and then
 // a copy of its control values, which the second half overwrites while other blocks still need them.
-KERNEL picard_measure(const double* x, const double* gradient, const real* curvature, const double* control,
-                      const double* scale, double* sums, index_t n, index_t tiles) {
+KERNEL picard_measure(PicardState state, const double* scale, double* sums, index_t n, index_t tiles) {
+    auto [x, gradient, direction, curvature, control, gap] = state;
     Tile tile(n, tiles);
-    double length = control[3 * tile.point], dd = 0, dh = 0, hh = 0, slope = 0;
+    double length = control[3 * tile.point], step_squares = 0, bend = 0, unblocked_squares = 0, slope = 0;
     FOR_TILE(j, tile, n) {
         index_t at = tile.row + j;
-        double d = fmax(-length * gradient[at], -x[at]), h = scale[j] * curvature[at];
-        dd += d * d;
-        dh += d * h;
-        hh += d > -x[at] ? h * h : 0.0;
-        slope += d * gradient[at];
+        double step = fmax(-length * gradient[at], -x[at]), change = scale[j] * curvature[at];
+        step_squares += step * step;
+        bend += step * change;
+        unblocked_squares += step > -x[at] ? change * change : 0.0;
+        slope += step * gradient[at];
     }
     sums += tile.point * (4 * tiles + 3);
-    store_sum(sums + tile.number, dd);
-    store_sum(sums + tiles + tile.number, dh);
-    store_sum(sums + 2 * tiles + tile.number, hh);
+    store_sum(sums + tile.number, step_squares);
+    store_sum(sums + tiles + tile.number, bend);
+    store_sum(sums + 2 * tiles + tile.number, unblocked_squares);
     store_sum(sums + 3 * tiles + tile.number, slope);
     if (tile.number == 0 && threadIdx.x < 3) sums[4 * tiles + threadIdx.x] = control[3 * tile.point + threadIdx.x];
 }
@@ -54,20 +82,22 @@ __device__ inline double sum_of_tiles(const double* shares, index_t tiles) {
 }
 
 // The x+ step, second half: take it, and propose the next.
-KERNEL picard_step(double* x, double* gradient, real* direction, const real* curvature, double* control, double* gap,
-                   const double* scale, const double* sums, int tuned, index_t n, index_t tiles) {
+KERNEL picard_step(PicardState state, const double* scale, const double* sums, int tuned, index_t n, index_t tiles) {
+    auto [x, gradient, direction, curvature, control, gap] = state;
     Tile tile(n, tiles);
     sums += tile.point * (4 * tiles + 3);
-    double dd = sum_of_tiles(sums, tiles), dh = sum_of_tiles(sums + tiles, tiles);
-    double hh = sum_of_tiles(sums + 2 * tiles, tiles), slope = sum_of_tiles(sums + 3 * tiles, tiles);
+    double step_squares = sum_of_tiles(sums, tiles), bend = sum_of_tiles(sums + tiles, tiles);
+    double unblocked_squares = sum_of_tiles(sums + 2 * tiles, tiles), slope = sum_of_tiles(sums + 3 * tiles, tiles);
     double length = sums[4 * tiles], allowance = sums[4 * tiles + 1], last_short = sums[4 * tiles + 2];
 
     double fraction = 1, next_length = 1;
-    if (tuned && dh > 0) {
-        if (0.9999 * slope + dh / 2 > allowance) fraction = fmin(1.0, -slope / dh);
-        allowance = 0.95 * (allowance - fraction * (slope + fraction * dh / 2));
-        double long_step = dd / dh, short_step = hh > 0 ? dh / hh : long_step;
-        next_length = fmin(short_step < 0.6 * long_step ? fmin(short_step, last_short) : long_step, 1e12);
+    if (tuned && bend > 0) {
+        if (SUFFICIENT_FALL * slope + bend / 2 > allowance) fraction = fmin(1.0, -slope / bend);
+        allowance = ALLOWANCE_KEPT * (allowance - fraction * (slope + fraction * bend / 2));
+        double long_step = step_squares / bend;
+        double short_step = unblocked_squares > 0 ? bend / unblocked_squares : long_step;
+        next_length = short_step < PREFER_SHORT * long_step ? fmin(short_step, last_short) : long_step;
+        next_length = fmin(next_length, LONGEST_STEP);
         last_short = short_step;
     }
     if (tile.number == 0 && threadIdx.x == 0) {
@@ -90,8 +120,8 @@ KERNEL picard_step(double* x, double* gradient, real* direction, const real* cur
 }
 
 // The |x| step. `rhs` may be `solved`.
-KERNEL picard2_step(const real* solved, real* u, const real* b, real* rhs, double* gap, real shift, real relaxation,
-                    index_t n, index_t tiles) {
+KERNEL picard2_step(Picard2State state, const real* solved, real shift, real relaxation, index_t n, index_t tiles) {
+    auto [u, b, rhs, gap] = state;
     Tile tile(n, tiles);
     real total = 0;
     FOR_TILE(j, tile, n) {
@@ -104,19 +134,20 @@ KERNEL picard2_step(const real* solved, real* u, const real* b, real* rhs, doubl
     store_sum(gap + blockIdx.x, total);
 }
 
-// Newton's face update.
-KERNEL face_update(const real* x, const real* y, const real* slack, bool* face, real* u, double* gap, index_t n,
+// Newton's step, after its solve.
+KERNEL newton_step(NewtonState state, const real* x, const real* gradient, const real* slack, index_t n,
                    index_t tiles) {
+    auto [face, u, gap] = state;
     Tile tile(n, tiles);
     index_t flips = 0;
     FOR_TILE(j, tile, n) {
         index_t at = tile.row + j;
         bool inside = face[at];
-        real value = inside ? x[at] : y[at];
-        bool flip = value < -slack[2 * tile.point + !inside];
+        real value = inside ? x[at] : gradient[at];
+        bool wrong = value < -slack[2 * tile.point + !inside];
         u[at] = inside ? value : -value;
-        face[at] = inside != flip;
-        flips += flip;
+        face[at] = inside != wrong;
+        flips += wrong;
     }
     store_sum(gap + blockIdx.x, flips);
 }

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
+from .state import Array, NewtonState, Picard2State, PicardState
 from .tuning import Tuning
-
-Array: TypeAlias = Any
-"""A NumPy or a CuPy array."""
 
 EPS = 2.0**-52
 _ALWAYS_FITS = 1 << 26  # bytes; asking how much is free has a cost, so smaller requests are let through
@@ -27,20 +25,6 @@ class Fields(NamedTuple):
     residual: Array
     converged: Array
     iterations: Array
-
-
-class PicardState(NamedTuple):
-    """What the x+ step updates in place."""
-
-    x: Array
-    gradient: Array
-    direction: Array
-    """(k, n): the step on trial, times the column scale, in the precision of the products."""
-    curvature: Array
-    """(k, n): A'A times `direction`."""
-    control: Array
-    """(k, 3): the step length, how far the objective may rise, and the last short Barzilai-Borwein length."""
-    gap: Array
 
 
 class PointJob(NamedTuple):
@@ -177,35 +161,27 @@ class Backend(ABC):
         """Return a factorable form of the Gram matrix of sparse unit generators, or None if there is none."""
         return None
 
-    # Fused steps. Each leaves in `gap` partial sums, a row for each point, of how far it has to go.
+    # Fused steps. equations.py defines each in plain NumPy.
 
     @abstractmethod
-    def new_gap(self, points: int, length: int) -> Array: ...
+    def new_gap(self, points: int, length: int) -> Array:
+        """Return a `gap` for the steps on this many vectors of this length."""
 
     @abstractmethod
-    def tally(self, gap: Array, aim: Array) -> tuple[Array, int, float]:
-        """Return which points have sum(gap) <= aim**2 or NaN, their number, and the others' mean log10 sqrt(sum)."""
+    def tally(self, gap: Array, aim: Array) -> tuple[Array, int, float]: ...
 
     @abstractmethod
-    def picard_step(self, state: PicardState, scale: Array, tuned: bool) -> None:
-        """Take the step on trial, shortened if need be, and propose the next. The gap is the squared residual."""
+    def picard_step(self, state: PicardState, scale: Array, tuned: bool) -> None: ...
 
     @abstractmethod
-    def picard2_step(
-        self, solved: Array, u: Array, b: Array, rhs: Array, gap: Array, shift: float, relaxation: float
-    ) -> None:
-        """Move u towards 2 solved - |u| and set rhs to shift |u| + b. The gap is the squared length of the move."""
+    def picard2_step(self, state: Picard2State, solved: Array, shift: float, relaxation: float) -> None:
+        """`solved` may be `state.rhs`."""
 
     @abstractmethod
-    def face_update(self, x: Array, y: Array, slack: Array, face: Array, u: Array, gap: Array) -> None:
-        """Set u to x on the face and -y off it, and flip where x < -slack[:, 0] or y < -slack[:, 1].
-
-        The gap counts the flips.
-        """
+    def newton_step(self, state: NewtonState, x: Array, gradient: Array, slack: Array) -> None: ...
 
     @abstractmethod
-    def kkt_residual(self, x: Array, gradient: Array) -> Array:
-        """Return the length of each projected gradient."""
+    def kkt_residual(self, x: Array, gradient: Array) -> Array: ...
 
     # Solvers that take each point to the end.
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from ..backends.base import EPS, Array, Backend
+from ..backends.state import NewtonState
 from ..operators.base import FaceSolver, FactoredOperator
 from ..problem.batch import Batch
 from .base import Method
@@ -24,25 +25,24 @@ class NewtonSteps:
         self, backend: Backend, normal: Callable[[Array], Array], solve: FaceSolver, x: Array, gradient: Array, u: Array
     ) -> None:
         self.backend, self.normal, self.solve = backend, normal, solve
-        self.x, self.gradient, self.u, self.face = x, gradient, u, u > 0
-        self.gap = backend.new_gap(*u.shape)
+        self.x, self.gradient, self.state = x, gradient, NewtonState(u > 0, u, backend.new_gap(*u.shape))
 
     def correct(self) -> tuple[Array, Array]:
         """Return the correction that solves on the face, and G times it."""
-        leaving = self.backend.xp.where(self.face, 0.0, self.x)
+        leaving = self.backend.xp.where(self.state.face, 0.0, self.x)
         rhs = self.normal(leaving) - self.gradient if leaving.any() else -self.gradient
-        correction = self.solve(self.face, rhs)
+        correction = self.solve(self.state.face, rhs)
         correction -= leaving
         return correction, self.normal(correction)
 
     def move(self, correction: Array, change: Array, slack: Array) -> None:
-        self.backend.face_update(self.x + correction, self.gradient + change, slack, self.face, self.u, self.gap)
+        self.backend.newton_step(self.state, self.x + correction, self.gradient + change, slack)
 
     def step(self) -> None:
         self.move(*self.correct(), self.backend.xp.zeros((len(self.x), 2)))
 
     def iterate(self) -> Array:
-        return self.u.copy()
+        return self.state.u.copy()
 
 
 class Newton(Method):
@@ -68,12 +68,12 @@ class Newton(Method):
         size = xp.sqrt(self.backend.squares(correction, 1))
         move_squared = self.backend.dots(correction, change)
         solved = xp.isfinite(size)
-        previous = None if solved.all() else steps.u.copy()
+        previous = None if solved.all() else steps.iterate()
         steps.move(correction, change, xp.stack([1e-13 * size, 4 * EPS * (self._distance + size)], axis=1))
         if previous is not None:
-            steps.u = xp.where(solved[:, None], steps.u, previous)
+            steps.state = steps.state._replace(u=xp.where(solved[:, None], steps.state.u, previous))
 
-        wrong = steps.gap.sum(axis=1)
+        wrong = steps.state.gap.sum(axis=1)
         self._tries = xp.where(wrong < 0.9 * self._fewest, 0, self._tries + 1)
         self._fewest = xp.minimum(wrong, self._fewest)
         self.settled = solved & (wrong == 0)
@@ -82,9 +82,10 @@ class Newton(Method):
         self.gap = xp.where(solved & (self._tries < self._max_tries), wrong, 0.0)[:, None]
 
     def iterate(self) -> Array:
-        return self._steps.u
+        return self._steps.state.u
 
     def keep(self, rows: Array) -> None:
         super().keep(rows)
-        for name in ("x", "gradient", "u", "face", "gap"):
-            setattr(self._steps, name, getattr(self._steps, name)[rows])
+        steps = self._steps
+        steps.x, steps.gradient = steps.x[rows], steps.gradient[rows]
+        steps.state = NewtonState(*(array[rows] for array in steps.state))

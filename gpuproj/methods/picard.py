@@ -9,7 +9,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..backends.base import Array, Backend, PicardState
+from ..backends.base import Array, Backend
+from ..backends.state import PicardState
 from ..operators.base import NormalProduct
 from ..problem.batch import Batch
 from .base import Method

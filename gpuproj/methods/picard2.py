@@ -11,11 +11,25 @@ import math
 from collections.abc import Callable
 
 from ..backends.base import Array, Backend
+from ..backends.state import Picard2State
 from ..operators.base import CannotFactor
 from ..problem.batch import Batch
 from .base import Method
 
-_AVERAGING = 0.9
+_AVERAGING = 0.9  # the share of each step that is taken; any below one converges, and more is quicker
+_CONTRACTS_BELOW = 10  # a condition number of G at which whole steps converge sooner than averaged ones
+_UNKNOWN_EXTREMES = (0.0, 4.0)  # the eigenvalues of G for Gaussian generators
+
+# What rounding allows. G + wI must stay positive definite when it is rounded, and a solve loses |G| / w in precision.
+_LEAST_SHIFT = 1e-9
+_SHIFT_OVER_ROUNDING = 100
+_LEAST_FLOOR = 1000  # roundings
+_FLOOR_PER_CONDITION = 10
+
+# Reviews of the shift. A new one costs a factorisation, so it must be far from the old.
+_SHIFT_PER_CURVATURE = 0.3  # the best shift lies below the curvature along a typical move
+_NEAR_ENOUGH = 2.5  # a factor by which the shift may be off
+_MOST_DOUBLINGS = 4  # in one review, since the estimates are rough
 
 
 class Picard2Steps:
@@ -24,18 +38,17 @@ class Picard2Steps:
     def __init__(
         self, backend: Backend, solve: Callable[[Array], Array], u: Array, b: Array, shift: float, relaxation: float
     ) -> None:
-        self.backend, self.solve, self.u, self.b = backend, solve, u, b
-        self.shift, self.relaxation = shift, relaxation
-        self.rhs = abs(u)
-        self.rhs *= shift
-        self.rhs += b
-        self.gap = backend.new_gap(*u.shape)
+        self.backend, self.solve, self.shift, self.relaxation = backend, solve, shift, relaxation
+        rhs = abs(u)
+        rhs *= shift
+        rhs += b
+        self.state = Picard2State(u, b, rhs, backend.new_gap(*u.shape))
 
     def step(self) -> None:
-        self.backend.picard2_step(self.solve(self.rhs), self.u, self.b, self.rhs, self.gap, self.shift, self.relaxation)
+        self.backend.picard2_step(self.state, self.solve(self.state.rhs), self.shift, self.relaxation)
 
     def iterate(self) -> Array:
-        return self.u.copy()
+        return self.state.u.copy()
 
 
 class Picard2(Method):
@@ -46,8 +59,8 @@ class Picard2(Method):
         super().__init__(batch)
         xp = self.xp
         self._operator = operator = batch.operator.explicit() or batch.operator
-        shift, (least, most) = operator.starting_shift(), operator.extremes() or (0.0, 4.0)
-        contracts = most < 10 * least
+        shift, (least, most) = operator.starting_shift(), operator.extremes() or _UNKNOWN_EXTREMES
+        contracts = most < _CONTRACTS_BELOW * least
         if batch.hint is None:
             b = xp.negative(batch.gradient[rows], dtype=dtype)
             u = b.copy() if contracts else xp.zeros_like(b)
@@ -59,23 +72,24 @@ class Picard2(Method):
         self._start(u, b, shift, 1.0 if contracts else _AVERAGING)
         # The KKT residual is at most (|G| + w) / 2 times the length of a step.
         self.aim = xp.maximum(batch.aim(rows) * (2 / (most + shift)), precision)
-        self._min_shift = max(1e-9, 100 * precision * most)
+        self._min_shift = max(_LEAST_SHIFT, _SHIFT_OVER_ROUNDING * precision * most)
         self._taken, self._next_review = 0, first_review or operator.first_shift_change
         self._earlier = xp.empty_like(u)
 
     def _start(self, u: Array, b: Array, shift: float, relaxation: float) -> None:
         solve = self._operator.shifted_solver(shift, u.dtype, len(u))
         self._steps = Picard2Steps(self.backend, solve, u, b, shift, relaxation)
-        self.gap = self._steps.gap
-        self.floor = self._precision * max(1000, 10 * self._most / shift)
+        self.gap = self._steps.state.gap
+        self.floor = self._precision * max(_LEAST_FLOOR, _FLOOR_PER_CONDITION * self._most / shift)
 
     def step(self, allowed: int) -> None:
+        """Each review comes half as late again as the last, and looks at the last quarter of the steps."""
         self._taken += 1
         if self._taken == self._next_review:
             self._review_shift()
             self._next_review += self._next_review // 2
         elif self._taken == self._next_review * 3 // 4:
-            self._earlier[...] = self._steps.u
+            self._earlier[...] = self.iterate()
         self._steps.step()
 
     def _review_shift(self) -> None:
@@ -84,23 +98,23 @@ class Picard2(Method):
         One is how far the multipliers have lately moved for each move of the coefficients. The other is the best
         shift for the curvature along that move.
         """
-        xp, steps, squares = self.xp, self._steps, self.backend.squares
-        dx, dy = (part(steps.u, 0, dtype="float64") - part(self._earlier, 0) for part in (xp.maximum, xp.minimum))
+        xp, squares, u, old = self.xp, self.backend.squares, self.iterate(), self._steps.shift
+        dx, dy = (part(u, 0, dtype="float64") - part(self._earlier, 0) for part in (xp.maximum, xp.minimum))
         moved = squares(dx, 1).sum()
         by_multipliers = xp.sqrt(squares(dy, 1).sum() / moved)
-        by_curvature = 0.3 * xp.sqrt(self.backend.dots(dx, self._operator.normal(dx)).sum() / moved) / steps.shift
+        curvature = self.backend.dots(dx, self._operator.normal(dx)).sum() / moved
+        by_curvature = _SHIFT_PER_CURVATURE * xp.sqrt(curvature) / old
         ratio = float(xp.sqrt(by_multipliers * by_curvature))
-        if not 0 < ratio < math.inf or 0.4 < ratio < 2.5:
+        if not 0 < ratio < math.inf or 1 / _NEAR_ENOUGH < ratio < _NEAR_ENOUGH:
             return
-        shift = max(steps.shift * 2.0 ** max(-4, min(4, round(math.log2(ratio)))), self._min_shift)
+        doublings = max(-_MOST_DOUBLINGS, min(_MOST_DOUBLINGS, round(math.log2(ratio))))
+        shift = max(old * 2.0**doublings, self._min_shift)
         with contextlib.suppress(CannotFactor):  # then the old shift stays
-            self._start(xp.where(steps.u > 0, steps.u, steps.u * (steps.shift / shift)), steps.b, shift, _AVERAGING)
+            self._start(xp.where(u > 0, u, u * (old / shift)), self._steps.state.b, shift, _AVERAGING)
 
     def iterate(self) -> Array:
-        return self._steps.u
+        return self._steps.state.u
 
     def keep(self, rows: Array) -> None:
-        steps = self._steps
-        steps.u, steps.b, steps.rhs, steps.gap = steps.u[rows], steps.b[rows], steps.rhs[rows], steps.gap[rows]
-        self.gap, self.aim = steps.gap, self.aim[rows]
-        self._earlier = self._earlier[rows]
+        self._steps.state = Picard2State(*(array[rows] for array in self._steps.state))
+        self.gap, self.aim, self._earlier = self._steps.state.gap, self.aim[rows], self._earlier[rows]

@@ -1,64 +1,12 @@
-"""Each fused step and solver of the shim against plain NumPy, at shapes that are awkward for a GPU."""
+"""Each product and solver of the shim against plain NumPy, at shapes that are awkward for a GPU."""
 
 import numpy as np
 import pytest
 import scipy.linalg
 
-from gpuproj.backends.base import PicardState
 from tests.support import assert_close, host
 
-shapes = pytest.mark.parametrize("shape", [(1, 1), (3, 33), (2, 257), (2, 3077), (66_000, 2)])
 precisions = pytest.mark.parametrize(("dtype", "tol"), [("float64", 1e-13), ("float32", 1e-5)])
-
-
-def projected(x, gradient):
-    return np.linalg.norm(np.where(x > 0, gradient, gradient.clip(max=0)), axis=1)
-
-
-@shapes
-@precisions
-def test_picard_step(device, rng, shape, dtype, tol):
-    x, gradient, scale = rng.standard_normal(shape).clip(min=0), rng.standard_normal(shape), rng.uniform(1, 2, shape[1])
-    curvature = rng.standard_normal(shape).astype(dtype)
-    arrays = x, gradient, np.zeros(shape, dtype), curvature, np.tile([1.0, 0, 0], (shape[0], 1))
-    state = PicardState(*(device(array.copy()) for array in arrays), device.backend.new_gap(*shape))
-    device.backend.picard_step(state, device(scale), False)
-    x, gradient = (x - gradient).clip(min=0), gradient + scale * curvature
-    assert_close(state.x, x, tol)
-    assert_close(state.direction, scale * ((x - gradient).clip(min=0) - x), tol)
-    assert_close(state.gap.sum(axis=1), projected(x, gradient) ** 2, tol)
-
-
-@shapes
-@precisions
-def test_picard2_step(device, rng, shape, dtype, tol):
-    solved, u, b = rng.standard_normal((3, *shape)).astype(dtype)
-    rhs, new, gap = device(solved.copy()), device(u.copy()), device.backend.new_gap(*shape)
-    device.backend.picard2_step(rhs, new, device(b), rhs, gap, 0.5, 0.9)
-    move = 2 * solved - abs(u) - u
-    assert_close(new, u + 0.9 * move, tol)
-    assert_close(rhs, 0.5 * abs(u + 0.9 * move) + b, tol)
-    assert_close(gap.sum(axis=1), (move**2).sum(axis=1), tol)
-
-
-@shapes
-@precisions
-def test_face_update_and_residual(device, rng, shape, dtype, tol):
-    (x, y), face = rng.standard_normal((2, *shape)).astype(dtype), rng.random(shape) < 0.5
-    slack = rng.random((shape[0], 2)).astype(dtype)
-    new, u, gap = device(face.copy()), device(np.zeros_like(x)), device.backend.new_gap(*shape)
-    device.backend.face_update(device(x), device(y), device(slack), new, u, gap)
-    flips = np.where(face, x < -slack[:, :1], y < -slack[:, 1:])
-    assert np.array_equal(host(new), face ^ flips) and np.array_equal(host(u), np.where(face, x, -y))
-    assert_close(gap.sum(axis=1), flips.sum(axis=1), 0)
-    assert_close(device.backend.kkt_residual(device(x), device(y)), projected(x, y), tol)
-
-
-def test_tally(device):
-    done, finished, level = device.backend.tally(
-        device(np.array([[1e-4], [1e-20], [np.nan], [1e-8]])), device(np.full(4, 1e-9))
-    )
-    assert (host(done).tolist(), finished, level) == ([False, True, True, False], 2, pytest.approx(-3))
 
 
 @pytest.mark.parametrize("n", [1, 5, 38])

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..base import Array, Backend, Fields, PicardState, PointJob
+from ..base import Array, Backend, Fields, PointJob
+from ..state import NewtonState, Picard2State, PicardState
 from ..tuning import CPU_TUNING
 from . import memory, threads
 
@@ -158,19 +159,18 @@ class CpuBackend(Backend):
     def picard_step(self, state: PicardState, scale: Array, tuned: bool) -> None:
         from .steps import picard_step
 
-        picard_step(*state, scale, tuned)
+        picard_step(state, scale, tuned)
 
-    def picard2_step(
-        self, solved: Array, u: Array, b: Array, rhs: Array, gap: Array, shift: float, relaxation: float
-    ) -> None:
+    def picard2_step(self, state: Picard2State, solved: Array, shift: float, relaxation: float) -> None:
         from .steps import picard2_step
 
-        picard2_step(solved, u, b, rhs, gap, u.dtype.type(shift), u.dtype.type(relaxation))
+        real = solved.dtype.type
+        picard2_step(state, solved, real(shift), real(relaxation))
 
-    def face_update(self, x: Array, y: Array, slack: Array, face: Array, u: Array, gap: Array) -> None:
-        from .steps import face_update
+    def newton_step(self, state: NewtonState, x: Array, gradient: Array, slack: Array) -> None:
+        from .steps import newton_step
 
-        face_update(x, y, slack, face, u, gap)
+        newton_step(state, x, gradient, slack)
 
     def kkt_residual(self, x: Array, gradient: Array) -> Array:
         from .steps import kkt_residual

@@ -1,4 +1,4 @@
-"""The fused steps on the CPU. `Backend` says what each does; kernels/steps.cu holds their twins."""
+"""The fused steps on the CPU. ../equations.py defines each, and kernels/steps.cu holds their twins."""
 
 from __future__ import annotations
 
@@ -6,33 +6,33 @@ import math
 
 import numpy as np
 
-from ..base import Array
+from ..equations import ALLOWANCE_KEPT, LONGEST_STEP, PREFER_SHORT, SUFFICIENT_FALL
+from ..state import Array, NewtonState, Picard2State, PicardState
 from .jit import compiled
 
 
 @compiled
-def picard_step(
-    x: Array, gradient: Array, direction: Array, curvature: Array, control: Array, gap: Array, scale: Array, tuned: bool
-) -> None:
+def picard_step(state: PicardState, scale: Array, tuned: bool) -> None:
+    x, gradient, direction, curvature, control, gap = state
     for i in range(len(x)):
         length, allowance, last_short = control[i, 0], control[i, 1], control[i, 2]
-        dd = dh = hh = slope = 0.0
+        step_squares = bend = unblocked_squares = slope = 0.0
         for j in range(x.shape[1]):
-            d = max(-length * gradient[i, j], -x[i, j])
-            h = scale[j] * curvature[i, j]
-            dd += d * d
-            dh += d * h
-            hh += h * h if d > -x[i, j] else 0.0
-            slope += d * gradient[i, j]
+            step = max(-length * gradient[i, j], -x[i, j])
+            change = scale[j] * curvature[i, j]
+            step_squares += step * step
+            bend += step * change
+            unblocked_squares += change * change if step > -x[i, j] else 0.0
+            slope += step * gradient[i, j]
 
         fraction, next_length = 1.0, 1.0
-        if tuned and dh > 0:
-            if 0.9999 * slope + dh / 2 > allowance:
-                fraction = min(1.0, -slope / dh)
-            control[i, 1] = 0.95 * (allowance - fraction * (slope + fraction * dh / 2))
-            long = dd / dh
-            short = dh / hh if hh > 0 else long
-            next_length = min(min(short, last_short) if short < 0.6 * long else long, 1e12)
+        if tuned and bend > 0:
+            if SUFFICIENT_FALL * slope + bend / 2 > allowance:
+                fraction = min(1.0, -slope / bend)
+            control[i, 1] = ALLOWANCE_KEPT * (allowance - fraction * (slope + fraction * bend / 2))
+            long = step_squares / bend
+            short = bend / unblocked_squares if unblocked_squares > 0 else long
+            next_length = min(min(short, last_short) if short < PREFER_SHORT * long else long, LONGEST_STEP)
             control[i, 2] = short
         control[i, 0] = next_length
 
@@ -47,7 +47,8 @@ def picard_step(
 
 
 @compiled
-def picard2_step(solved: Array, u: Array, b: Array, rhs: Array, gap: Array, shift: float, relaxation: float) -> None:
+def picard2_step(state: Picard2State, solved: Array, shift: float, relaxation: float) -> None:
+    u, b, rhs, gap = state
     for i in range(len(u)):
         total = shift - shift  # a zero in the precision of u
         for j in range(u.shape[1]):
@@ -60,15 +61,16 @@ def picard2_step(solved: Array, u: Array, b: Array, rhs: Array, gap: Array, shif
 
 
 @compiled
-def face_update(x: Array, y: Array, slack: Array, face: Array, u: Array, gap: Array) -> None:
+def newton_step(state: NewtonState, x: Array, gradient: Array, slack: Array) -> None:
+    face, u, gap = state
     for i in range(len(x)):
         flips = 0
         for j in range(x.shape[1]):
             inside = face[i, j]
-            flip = x[i, j] < -slack[i, 0] if inside else y[i, j] < -slack[i, 1]
-            u[i, j] = x[i, j] if inside else -y[i, j]
-            face[i, j] = inside != flip
-            flips += flip
+            wrong = x[i, j] < -slack[i, 0] if inside else gradient[i, j] < -slack[i, 1]
+            u[i, j] = x[i, j] if inside else -gradient[i, j]
+            face[i, j] = inside != wrong
+            flips += wrong
         gap[i, 0] = flips
 
 

@@ -8,7 +8,8 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ..base import Array, Backend, Fields, PicardState, PointJob
+from ..base import Array, Backend, Fields, PointJob
+from ..state import NewtonState, Picard2State, PicardState
 from ..tuning import GPU_TUNING
 from . import monotone, solver
 from .launch import MAX_SHARED, block_size, launch, launch_flat, launch_tiled, tiles
@@ -144,18 +145,16 @@ class CudaBackend(Backend):
         return done, int(finished), float(level) / max(len(gap) - int(finished), 1)
 
     def picard_step(self, state: PicardState, scale: Array, tuned: bool) -> None:
-        x, gradient, direction, curvature, control, gap = state
-        sums = cupy.empty((len(x), 4 * gap.shape[1] + 3))
-        launch_tiled("picard_measure", direction, x, gradient, curvature, control, scale, sums)
-        launch_tiled("picard_step", direction, *state, scale, sums, tuned)
+        sums = cupy.empty((len(state.x), 4 * state.gap.shape[1] + 3))  # picard_measure gives the layout
+        launch_tiled("picard_measure", state.direction, state, scale, sums)
+        launch_tiled("picard_step", state.direction, state, scale, sums, tuned)
 
-    def picard2_step(
-        self, solved: Array, u: Array, b: Array, rhs: Array, gap: Array, shift: float, relaxation: float
-    ) -> None:
-        launch_tiled("picard2_step", u, solved, u, b, rhs, gap, u.dtype.type(shift), u.dtype.type(relaxation))
+    def picard2_step(self, state: Picard2State, solved: Array, shift: float, relaxation: float) -> None:
+        real = solved.dtype.type
+        launch_tiled("picard2_step", solved, state, solved, real(shift), real(relaxation))
 
-    def face_update(self, x: Array, y: Array, slack: Array, face: Array, u: Array, gap: Array) -> None:
-        launch_tiled("face_update", x, x, y, slack, face, u, gap)
+    def newton_step(self, state: NewtonState, x: Array, gradient: Array, slack: Array) -> None:
+        launch_tiled("newton_step", x, state, x, gradient, slack)
 
     def kkt_residual(self, x: Array, gradient: Array) -> Array:
         return cupy.sqrt(self._row_sums("kkt_residual", x, gradient))

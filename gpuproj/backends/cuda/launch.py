@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from typing import Any, get_type_hints
 
 import cupy
 import numpy as np
@@ -36,15 +36,45 @@ def tiles(length: int) -> int:
     return max(1, min(_MAX_TILES, length // (MAX_THREADS * _ENTRIES_PER_THREAD)))
 
 
+def _contiguous(array: Array) -> Array:
+    if not array.flags.c_contiguous:
+        raise AssertionError("a kernel was given a strided array, which it would misread")
+    return array
+
+
+@functools.cache
+def _layout(record_type: type) -> np.dtype:
+    """Each member of a struct takes eight bytes. It is a double, an index_t or a pointer, as its field is declared."""
+    scalars = {float: np.float64, int: np.int64, bool: np.int64}
+    return np.dtype([(name, scalars.get(kind, np.uint64)) for name, kind in get_type_hints(record_type).items()])
+
+
+def _struct(record: tuple[Any, ...]) -> Array:
+    def member(value: Array | float) -> float:
+        if isinstance(value, int | float):
+            return value
+        return _contiguous(value).data.ptr if value.size else 0
+
+    return np.array([tuple(map(member, record))], _layout(type(record)))
+
+
+def _passed(argument: Any) -> Any:
+    if isinstance(argument, tuple):
+        return _struct(argument)
+    if isinstance(argument, cupy.ndarray):
+        return _contiguous(argument)
+    return np.int32(argument) if isinstance(argument, bool) else argument
+
+
 def launch(
     file: str, name: str, blocks: int, threads: int, *arguments: Any, define: str = "REAL=double", shared: int = 0
 ) -> None:
-    """Pass Python ints as 64-bit integers, bools as ints, floats as doubles and None as a null pointer."""
-    if not all(argument.flags.c_contiguous for argument in arguments if isinstance(argument, cupy.ndarray)):
-        raise AssertionError(f"{name} was given a strided array, which it would misread")
-    passed = tuple(np.int32(argument) if isinstance(argument, bool) else argument for argument in arguments)
+    """Pass Python ints as 64-bit integers, bools as ints, floats as doubles, and records as structs.
+
+    None, or an empty array in a record, is a null pointer.
+    """
     if blocks:
-        _kernel(file, name, define)((blocks,), (threads,), passed, shared_mem=shared)
+        _kernel(file, name, define)((blocks,), (threads,), tuple(map(_passed, arguments)), shared_mem=shared)
 
 
 def launch_tiled(name: str, like: Array, *arguments: Any) -> None:
