@@ -24,6 +24,7 @@ from gpuproj.methods.picard import Picard
 from gpuproj.methods.picard2 import Picard2
 from gpuproj.operators.dense import DenseOperator
 from gpuproj.problem.batch import Batch
+from gpuproj.problem.judge import Judge
 
 from . import common
 from .peers import PEERS
@@ -105,7 +106,8 @@ def sparse() -> Figures:
 
 def steps() -> Figures:
     def started(method: Any, A: np.ndarray, z: np.ndarray) -> Callable[[], None]:
-        state = method(Batch(DenseOperator(CPU, A), z, 1e-8), np.arange(len(z)))
+        operator = DenseOperator(CPU, A)
+        state = method(Batch(operator, z, Judge(operator, 1e-8)), np.arange(len(z)))
 
         def step() -> None:
             state.step(1)

@@ -14,6 +14,7 @@ from .engine.small import KEPT_CONE_UP_TO, project_small
 from .inputs import arrays as _inputs
 from .inputs.options import Callback, Options
 from .operators.scaling import tame
+from .problem import judge
 from .problem.generators import Generators
 from .problem.units import Side
 
@@ -157,14 +158,15 @@ class Cone:
             return contains_lazily(self, z, tol)
         z = _inputs.real_array(z, "z")
         limit = Options(tol=tol).tolerance(_inputs.is_single(z))
-        options = Options(tol=min(max(limit / 10, 1e-13), 1e-8))
+        options = Options(tol=judge.containment_tolerance(limit))
         result = self._solve(z, options, internal=True)
         home = backends.home_of(z)
         with home.active():
             flat = (math.prod(z.shape[:-1]), self.shape[0])
             _, lengths, exponents = tame(home, z.reshape(flat).astype("float64", copy=False), 1, "z")
             distances = home.xp.reshape(result.distance, -1)
-            inside = (distances if exponents is None else home.xp.ldexp(distances, -exponents)) <= limit * lengths
+            distances = distances if exponents is None else home.xp.ldexp(distances, -exponents)
+            inside = judge.is_inside(distances, lengths, limit)
             inside = inside.reshape(z.shape[:-1])[()]
             result.converged = result.converged | inside  # being near a point of the cone is proof enough
         if message := failure_message(result, options):

@@ -10,6 +10,7 @@ from .inputs.options import check_count
 from .operators.base import Operator
 from .operators.bidiagonal import BidiagonalOperator
 from .operators.scaling import reciprocal, tame
+from .problem import judge
 from .problem.generators import Generators
 from .problem.units import Side
 
@@ -29,7 +30,7 @@ class _MonotoneSolver(Solver):
         if self._pooling:
             return max(self.backend.tuning.chunk_bytes // (8 * self.operator.shape[0]), 1)
         if self.job.side.swapped:
-            self.tol /= 2  # summing the coefficients, below, may double the error
+            self.tol = judge.summed_polar_tolerance(self.tol)
         return super()._prepare()
 
     def solve_chunk(self, z: Array, x0: Array | None, out: Fields, first: int) -> None:
@@ -66,7 +67,7 @@ class _MonotoneSolver(Solver):
         out.coefficients[...] = coefficients
         out.distance[...] = xp.sqrt(backend.squares(far, 1))
         out.residual[...] = residual * reciprocal(backend, lengths)
-        out.converged[...] = out.residual <= self.tol
+        out.converged[...] = judge.Judge(self.operator, self.tol).pooling_is_exact(out.residual)
         out.iterations[...] = 1
         if exponents is not None:
             for field in (out.point, out.polar, out.coefficients, out.distance[:, None]):

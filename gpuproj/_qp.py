@@ -13,6 +13,7 @@ from .backends.base import Array, Backend
 from .inputs import arrays as _inputs
 from .inputs.options import Options
 from .operators.scaling import reciprocal, tame
+from .problem import judge
 from .problem.generators import Generators
 
 
@@ -80,7 +81,7 @@ def _project(
         y = xp.where(x > 0, 0.0, backend.matmul(x, Q.T) + b[rows]) / roots
         taken = xp.maximum(y - 1e-6 * abs(y).max(axis=1, keepdims=True), 0) * roots
         again = solve(b[rows] - taken, x)
-        valid = again.converged & ~((again.coefficients > 0) & (taken > 0)).any(axis=1)
+        valid = judge.qp_shift_is_valid(again.converged, again.coefficients, taken)
         found.coefficients[rows] = xp.where(valid[:, None], again.coefficients, x)
     return found
 
@@ -135,7 +136,7 @@ def solve_qp(
         residual = _residual(backend, Q, roots, b, x, y) if b.size else found.residual
         dtype = "float32" if single else "float64"
         arrays = [array.astype(dtype, copy=False) for array in (x, y, backend.dots(x, y + b) / 2, residual)]
-        arrays += [found.converged & (residual <= tol), found.iterations]
+        arrays += [judge.qp_is_certified(found.converged, residual, tol), found.iterations]
         checked = Projection(None, None, None, None, *arrays[3:], found.method)  # type: ignore[call-arg]
         if home is not backend:
             backend.synchronize()

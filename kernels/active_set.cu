@@ -2,14 +2,43 @@
 // gpuproj/backends/cpu/active_set.py is its twin and explains the method.
 #include "face.cuh"
 
-constexpr double MIN_ROOM = 1e-11;
-constexpr double MAX_INVERSE = 1e13;
 constexpr int ROUNDS = 4;
-constexpr int SOLO_GENERATORS = 8;  // the most that one thread takes on
+constexpr double COLD_NOISE = 2;
+constexpr int SOLO_GENERATORS = 8, SOLO_DIMENSION = 32;  // the most that one thread takes on
+
+// The records of gpuproj/backends/state.py. An empty array is a null pointer.
+struct PointJob {
+    const double* columns;
+    const double* gram;
+    const double* single_scale;
+    index_t max_steps;
+    index_t warm;
+};
+
+struct FaceRule {
+    double max_move;
+    double max_drift;
+    double min_room;
+    double max_inverse;
+    double pull_noise;
+    double gain_noise;
+    double max_length;
+    double max_single_length;
+};
+
+struct PointAnswers {
+    double* x;
+    double* image;
+    double* distance;
+    double* residual;
+    bool* certified;
+    index_t* pivots;
+};
 
 struct GramSolver : Face {
+    FaceRule rule;
     const double *columns, *gram, *z;
-    double *point, *factor, *pull, *room, *target, *scratch;
+    double *image, *factor, *pull, *room, *target, *scratch;
     index_t m;
     double distance, residual;
 
@@ -85,23 +114,24 @@ struct GramSolver : Face {
         Best best{0, -1};
         FOR_THREADS(j, n) {
             double gain = pull[j] * pull[j] / room[j];
-            if (pull[j] > pull_noise && room[j] > MIN_ROOM && gain > gain_noise * gain_noise) best.offer(gain, j);
+            bool may_enter = pull[j] > pull_noise && room[j] > rule.min_room;
+            if (may_enter && gain > gain_noise * gain_noise) best.offer(gain, j);
         }
         return team_best(best).index;
     }
 
-    // Recomputes the point, `pull`, the distance and the KKT residual from A.
+    // Recomputes the image, `pull`, the distance and the KKT residual from A.
     __device__ void measure() {
         double total = 0;
         FOR_THREADS(i, m) {
             double value = 0;
             for (int k = 0; k < size; ++k) value += x[members[k]] * columns[members[k] * m + i];
-            point[i] = value;
+            image[i] = value;
             total += (z[i] - value) * (z[i] - value);
         }
         distance = sqrt(team_sum(total));
         team_sync();
-        dots(z, point, pull);
+        dots(z, image, pull);
         total = 0;
         FOR_THREADS(j, n) total += x[j] > 0 || pull[j] > 0 ? pull[j] * pull[j] : 0.0;
         residual = sqrt(team_sum(total));
@@ -124,27 +154,25 @@ struct GramSolver : Face {
         }
         back_substitute(factor, n, scratch);
         double change = length_of(solution, size);
-        believable = change * change <= MAX_INVERSE * squares;
+        believable = change * change <= rule.max_inverse * squares;
         return sqrt(squares);
     }
 
     __device__ bool nothing_pulls(double pull_noise, double gain_noise) {
         double count = 0;
         FOR_THREADS(j, n) {
-            count += !(pull[j] <= pull_noise || pull[j] * pull[j] <= gain_noise * gain_noise * (room[j] - MIN_ROOM));
+            double noise_squared = gain_noise * gain_noise * (room[j] - rule.min_room);
+            count += !(pull[j] <= pull_noise || pull[j] * pull[j] <= noise_squared);
         }
         return team_sum(count) == 0;
     }
 
     __device__ void start(bool warm, int rank) {
         size = 0;
-        FOR_THREADS(j, n) {
-            room[j] = 1;
-            if (!warm) x[j] = 0;
-        }
+        FOR_THREADS(j, n) room[j] = 1;
         dots(z, nullptr, pull);
         for (int j = 0; warm && j < n; ++j) {
-            bool wanted = x[j] > 0 && room[j] > MIN_ROOM && size < rank;
+            bool wanted = x[j] > 0 && room[j] > rule.min_room && size < rank;
             team_sync();
             if (wanted) enter(j);
             else if (team_rank() == 0) x[j] = 0;
@@ -152,8 +180,8 @@ struct GramSolver : Face {
         team_sync();
     }
 
-    __device__ bool solve(double norm, double tol, int rank, index_t max_steps, index_t& steps) {
-        double pull_noise = 8 * EPS * norm, gain_noise = 16 * EPS * norm;
+    __device__ bool solve(double norm, int rank, index_t max_steps, index_t& steps) {
+        double pull_noise = COLD_NOISE * rule.pull_noise * norm, gain_noise = rule.gain_noise * norm;
         for (int round = 0; round < ROUNDS; ++round) {
             while (true) {
                 solve_face(target);
@@ -170,17 +198,20 @@ struct GramSolver : Face {
             }
             measure();
             bool believable;
-            double rounding = EPS * (norm + length_of(x, n)), move = refine(believable), allowed = 0.01 * tol * norm;
-            pull_noise = 4 * EPS * distance;
-            gain_noise = 16 * rounding;
+            double move = refine(believable);
+
+            // The judge's face_rule gives the argument for this test.
+            double magnitude = norm + length_of(x, n), allowed = rule.max_move * norm;
+            pull_noise = rule.pull_noise * distance;
+            gain_noise = rule.gain_noise * magnitude;
             bool optimal = nothing_pulls(pull_noise, gain_noise) && believable;
-            if ((optimal && move <= allowed) || distance + rounding <= allowed) return true;
+            if ((optimal && move <= allowed) || distance + EPS * magnitude <= allowed) return true;
             if (!believable || steps >= max_steps) break;
         }
         return false;
     }
 
-    // Rounds the user's coefficients to float32. Returns a bound on how far that moves the point.
+    // Rounds x so that x * scale fits float32. Returns a bound on how far that moves the point.
     __device__ double round_to_single(const double* scale) {
         double drift = 0;
         FOR_THREADS(j, n) {
@@ -192,47 +223,65 @@ struct GramSolver : Face {
         measure();
         return team_sum(drift);
     }
+
+    // Answers a point that is zero. One that is not finite or needs rescaling is left to the host.
+    __device__ bool decline() {
+        double nonzero = 0;
+        FOR_THREADS(i, m) {
+            nonzero += z[i] != 0;
+            image[i] = 0;
+        }
+        bool zero = team_sum(nonzero) == 0;
+        if (zero) FOR_THREADS(j, n) x[j] = 0;
+        return zero;
+    }
 };
 
-// `polar` holds z on entry. A team needs (min(m, n) + 7) n doubles. A block has them in shared memory, or in `spill`
-// if that is given.
-KERNEL active_set(const double* columns, const double* gram, const double* scale, double tol, index_t max_steps,
-                  int warm, int single, double* point, double* polar, double* coefficients, double* distance,
-                  double* residual, bool* converged, index_t* iterations, double* spill, index_t points, index_t m,
-                  int n) {
+__device__ inline bool in_range(double length, double largest) { return length < largest && length * largest > 1; }
+
+// A team needs (min(m, n) + 7) n doubles, and m more if the answers have no image. A block has them in shared memory,
+// or in `spill` if that is given.
+KERNEL active_set(PointJob job, FaceRule rule, const double* z, PointAnswers answers, index_t points, index_t m, int n,
+                  double* spill) {
     int rank = m < n ? m : n;
+    index_t doubles = (index_t)(rank + 7) * n;
 #ifdef SOLO
-    double store[(SOLO_GENERATORS + 7) * SOLO_GENERATORS];
+    double store[(SOLO_GENERATORS + 7) * SOLO_GENERATORS + SOLO_DIMENSION];
     index_t team = global_thread(), teams = (index_t)gridDim.x * blockDim.x;
 #else
     extern __shared__ double shared[];
     index_t team = blockIdx.x, teams = gridDim.x;
-    double* store = spill ? spill + team * (rank + 7) * n : shared;
+    double* store = spill ? spill + team * (doubles + (answers.image ? 0 : m)) : shared;
 #endif
     GramSolver s;
-    s.columns = columns, s.gram = gram, s.m = m, s.n = n;
+    s.rule = rule, s.columns = job.columns, s.gram = job.gram, s.m = m, s.n = n;
     s.x = store, s.solution = s.x + n, s.pull = s.solution + n, s.room = s.pull + n, s.target = s.room + n;
     s.scratch = s.target + n, s.members = (index_t*)(s.scratch + n), s.factor = s.scratch + 2 * (index_t)n;
 
     for (index_t p = team; p < points; p += teams) {
-        s.z = polar + p * m, s.point = point + p * m, s.distance = s.residual = 0;
-        if (warm) FOR_THREADS(j, n) s.x[j] = coefficients[p * n + j];
-        double norm = length_of(s.z, m);
-        bool certified = false;
+        s.z = z + p * m, s.image = answers.image ? answers.image + p * m : store + doubles;
+        FOR_THREADS(j, n) s.x[j] = job.warm ? answers.x[p * n + j] : 0.0;
+        double norm = length_of(s.z, m), distance = 0, residual = 0;
+        bool certified;
         index_t steps = 0;
-        if (norm > 1e-100 && norm < 1e100) {  // or else zero, not finite or in need of scaling: the host looks into it
-            s.start(warm, rank);
-            certified = s.solve(norm, tol, rank, max_steps, steps);
-            if (single) certified &= s.round_to_single(scale) <= tol * norm / 2 && norm > 1e-30 && norm < 1e30;
-            team_sync();
-            FOR_THREADS(j, n) coefficients[p * n + j] = s.x[j] * scale[j];
-            FOR_THREADS(i, m) polar[p * m + i] -= s.point[i];
+        if (in_range(norm, rule.max_length)) {
+            s.start(job.warm, rank);
+            certified = s.solve(norm, rank, job.max_steps, steps);
+            if (job.single_scale) {
+                double drift = s.round_to_single(job.single_scale);
+                certified &= drift <= rule.max_drift * norm && in_range(norm, rule.max_single_length);
+            }
+            distance = s.distance, residual = s.residual / norm;
+        } else {
+            certified = s.decline();
         }
+        team_sync();
+        FOR_THREADS(j, n) answers.x[p * n + j] = s.x[j];
         if (team_rank() == 0) {
-            distance[p] = s.distance;
-            residual[p] = s.residual / norm;
-            converged[p] = certified;
-            iterations[p] = steps;
+            answers.distance[p] = distance;
+            answers.residual[p] = residual;
+            answers.certified[p] = certified;
+            answers.pivots[p] = steps;
         }
         team_sync();
     }

@@ -2,7 +2,26 @@
 // gpuproj/backends/cpu/qr_active_set.py is its twin and explains the method.
 #include "face.cuh"
 
-constexpr double MIN_WARM_HEIGHT = 1e-7;
+// The records of gpuproj/backends/state.py.
+struct QRJob {
+    const double* columns;
+    const double* priority;
+    index_t max_steps;
+    double min_warm_height;
+};
+
+struct QRRule {
+    double distance_noise;
+    double pull_noise;
+    double gain_noise;
+    double height_noise;
+};
+
+struct QRAnswers {
+    double* x;
+    bool* finished;
+    index_t* pivots;
+};
 
 struct QRSolver : Face {
     double* work;  // m rows of the generators and then z
@@ -44,9 +63,10 @@ struct QRSolver : Face {
         back_substitute(work, pitch, scratch);
     }
 
-    __device__ int best_to_enter(const double* priority) {
+    // Returns -1 if what is left is rounding, by the judge's QR_RULE.
+    __device__ int best_to_enter(const QRRule& rule, const double* priority) {
         double distance = height_of(n);
-        if (distance <= 4 * EPS) return -1;
+        if (distance <= rule.distance_noise) return -1;
         FOR_THREADS(j, n) {
             double total = 0;
             for (index_t i = size; i < m; ++i) total += at(i, j) * at(i, n);
@@ -55,24 +75,24 @@ struct QRSolver : Face {
         while (true) {
             team_sync();
             Best best{0, -1};
-            FOR_THREADS(j, n) if (pull[j] > EPS * distance / 2) best.offer(pull[j] * priority[j], j);
+            FOR_THREADS(j, n) if (pull[j] > rule.pull_noise * distance) best.offer(pull[j] * priority[j], j);
             int j = team_best(best).index;
             if (j < 0) return -1;
             double height = height_of(j);
-            if (pull[j] > 2 * EPS * height) {
+            if (pull[j] > rule.gain_noise * height) {
                 express(j);
                 double spread = length_of(solution, size);
-                if (height > 20 * EPS * sqrt(1 + spread * spread)) return j;
+                if (height > rule.height_noise * sqrt(1 + spread * spread)) return j;
             }
             team_sync();
             if (team_rank() == 0) pull[j] = 0;
         }
     }
 
-    __device__ bool solve(const double* priority, index_t max_steps, index_t& steps) {
+    __device__ bool solve(const QRJob& job, const QRRule& rule, index_t& steps) {
         size = 0;
         for (int j = 0; j < n; ++j) {
-            bool wanted = x[j] > 0 && height_of(j) > MIN_WARM_HEIGHT;
+            bool wanted = x[j] > 0 && height_of(j) > job.min_warm_height;
             team_sync();
             if (wanted) enter(j);
             else if (team_rank() == 0) x[j] = 0;
@@ -85,8 +105,8 @@ struct QRSolver : Face {
                 for (int k = position; k < size; ++k) reflect(members[k], k, k + 2);
                 continue;
             }
-            int j = best_to_enter(priority);
-            if (j < 0 || steps >= max_steps) return j < 0;
+            int j = best_to_enter(rule, job.priority);
+            if (j < 0 || steps >= job.max_steps) return j < 0;
             enter(j);
             ++steps;
         }
@@ -94,24 +114,24 @@ struct QRSolver : Face {
 };
 
 // A block needs (m + 4) (n + 1) doubles of `workspace`.
-KERNEL qr_active_set(const double* columns, const double* priority, index_t max_steps, const double* z, double* x,
-                     bool* finished, index_t* iterations, double* workspace, index_t points, index_t m, int n) {
+KERNEL qr_active_set(QRJob job, QRRule rule, const double* z, QRAnswers answers, index_t points, index_t m, int n,
+                     double* workspace) {
     QRSolver s;
     s.m = m, s.n = n, s.pitch = n + 1;
     s.solution = workspace + blockIdx.x * (m + 4) * s.pitch, s.pull = s.solution + s.pitch, s.scratch = s.pull + s.pitch;
     s.members = (index_t*)(s.scratch + s.pitch), s.work = s.scratch + 2 * s.pitch;
 
     for (index_t p = blockIdx.x; p < points; p += gridDim.x) {
-        s.x = x + p * n;
+        s.x = answers.x + p * n;
         FOR_THREADS(j, s.pitch) {
-            for (index_t i = 0; i < m; ++i) s.at(i, j) = j < n ? columns[j * m + i] : z[p * m + i];
+            for (index_t i = 0; i < m; ++i) s.at(i, j) = j < n ? job.columns[j * m + i] : z[p * m + i];
         }
         team_sync();
         index_t steps = 0;
-        bool done = s.solve(priority, max_steps, steps);
+        bool done = s.solve(job, rule, steps);
         if (team_rank() == 0) {
-            finished[p] = done;
-            iterations[p] = steps;
+            answers.finished[p] = done;
+            answers.pivots[p] = steps;
         }
         team_sync();
     }

@@ -6,7 +6,18 @@ from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
-from .state import Array, NewtonState, Picard2State, PicardState
+from .state import (
+    Array,
+    FaceRule,
+    NewtonState,
+    Picard2State,
+    PicardState,
+    PointAnswers,
+    PointJob,
+    QRAnswers,
+    QRJob,
+    QRRule,
+)
 from .tuning import Tuning
 
 EPS = 2.0**-52
@@ -25,23 +36,6 @@ class Fields(NamedTuple):
     residual: Array
     converged: Array
     iterations: Array
-
-
-class PointJob(NamedTuple):
-    """A cone and the settings for a solver that takes each point to the end by itself."""
-
-    columns: Array
-    """(n, m): the generators, at unit length, in rows."""
-    gram: Array
-    """(n, n), or empty to have its rows computed as they are needed."""
-    scale: Array
-    """(n,): the factor from coefficients of unit generators to those that are returned."""
-    tol: float
-    max_steps: int
-    warm: bool
-    """Start from the coefficients that the output holds, which are those of unit generators."""
-    single: bool
-    """Round the coefficients to float32 before the answer is measured."""
 
 
 class Backend(ABC):
@@ -186,15 +180,12 @@ class Backend(ABC):
     # Solvers that take each point to the end.
 
     @abstractmethod
-    def active_set(self, job: PointJob, z: Array, out: Fields) -> None:
-        """Fill all of `out`, which is float64, for points z of any real type and layout.
-
-        The CPU also takes an `out.point` of None, and then only copies z to `out.polar`, if that is given.
-        """
+    def active_set(self, job: PointJob, rule: FaceRule, z: Array, answers: PointAnswers) -> None:
+        """Fill the answers, for points z of any real type, layout and length."""
 
     @abstractmethod
-    def qr_active_set(self, columns: Array, priority: Array, z: Array, x: Array, max_steps: int) -> tuple[Array, Array]:
-        """Improve x in place, for unit points z. Return which points were finished, and their pivots."""
+    def qr_active_set(self, job: QRJob, rule: QRRule, z: Array, answers: QRAnswers) -> None:
+        """Fill the answers, for unit points z."""
 
     @abstractmethod
     def pool_violators(self, y: Array, weights: Array | None, increasing: bool) -> tuple[Array, bool]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ..operators.base import FactoredOperator, Operator
-from ..problem.batch import SPECTRUM_UP_TO
+from ..problem.judge import SPECTRUM_UP_TO
 
 
 class Case:

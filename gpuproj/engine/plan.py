@@ -14,7 +14,7 @@ from ..methods.newton_cg import NewtonCG
 from ..methods.picard import Picard
 from ..methods.picard2 import Picard2
 from ..operators.base import FactoredOperator, Operator
-from ..problem.batch import SPECTRUM_UP_TO
+from ..problem.judge import SPECTRUM_UP_TO
 from .case import Case
 
 METHODS = ("auto", "picard", "picard2", "newton")

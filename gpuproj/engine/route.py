@@ -10,17 +10,17 @@ from typing import Any
 from .._results import Iterate, Projection
 from ..backends import CPU, home_of
 from ..backends.base import Array, Backend, Fields
+from ..backends.state import PointAnswers
 from ..inputs.options import Options
 from ..methods.active_set import ActiveSet, point_job
 from ..operators.base import FactoredOperator, Operator
+from ..problem import judge
 from ..problem.batch import EVERY, Batch
 from ..problem.rounding import round_jointly
 from ..problem.units import Side, Units
 from . import plan as auto
 from .deferred import DeferredProjection
 from .driver import Driver, Watcher
-
-_SOLVER_SHARE = 1 / 8  # of a float32 tolerance; rounding the coefficients may take the rest
 
 
 @dataclass(slots=True)
@@ -160,15 +160,21 @@ class Solver:
         allowed = 1 << 62 if job.options.max_iter is None else int(job.options.max_iter)
         if x0 is not None:
             out.coefficients[...] = x0 / operator.scale
-        task = point_job(operator, len(job.z), self.tol, allowed, warm=x0 is not None)
-        self.backend.active_set(task._replace(scale=operator.scale, single=job.single), z, out)
+        task = point_job(operator, len(job.z), allowed, warm=x0 is not None)
+        task = task._replace(single_scale=operator.scale) if job.single else task
+        image = self.backend.xp.empty((0, 0)) if out.point is None else out.point
+        answers = PointAnswers(out.coefficients, image, out.distance, out.residual, out.converged, out.iterations)
+        self.backend.active_set(task, judge.face_rule(self.tol, job.single), z, answers)
+        out.coefficients[...] *= operator.scale
+        if out.polar is not None:
+            out.polar[...] = z if out.point is None else z - out.point
         self.names = self.names or [ActiveSet.name]
 
     def _through_stages(self, z: Array, x0: Array | None, out: Fields, first: int) -> None:
         job, xp = self.job, self.backend.xp
         z = xp.ascontiguousarray(z, "float64")
         units = Units(self.operator, z, job.side, job.name)
-        batch = Batch(self.operator, units.z, _SOLVER_SHARE * self.tol if job.single else self.tol)
+        batch = Batch(self.operator, units.z, judge.Judge(self.operator, self.tol, job.single))
         if x0 is not None:
             self._warm_start(batch, units, x0)
         if not self._stopped:
@@ -209,12 +215,11 @@ class Solver:
             return coefficients
         if single:
             coefficients = coefficients.astype("float32").astype("float64")
-        allowed = (1 - _SOLVER_SHARE) * self.tol + 1e-14 * xp.sqrt(self.backend.squares(batch.x, 1))
 
         def remeasure() -> tuple[Array, Array]:
             coefficients[...] = xp.where(xp.isfinite(coefficients), coefficients, 0.0)
             image, _, batch.distance, batch.residual = batch.measure(EVERY, units.unit_coefficients(coefficients))
-            return image, self.backend.squares(image - batch.image, 1) <= allowed**2
+            return image, batch.judge.survives_rounding(self.backend.squares(image - batch.image, 1), batch.x)
 
         image, held = remeasure()
         spoilt = batch.converged & ~held
@@ -243,6 +248,5 @@ class Solver:
         out.converged[...] = batch.converged
         out.iterations[...] = batch.iterations
         if units.extreme or self.job.single:
-            largest = float(xp.finfo("float32" if self.job.single else "float64").max)
             for field in (near, far, out.coefficients):
-                out.converged[...] &= (abs(field) <= largest).all(axis=1)
+                out.converged[...] &= batch.judge.fits_type(field)

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from .._results import Projection
-from ..inputs.options import DEFAULT_TOL
 from ..methods.active_set import ActiveSet
+from ..problem import judge
 
 ONE_SHOT_UP_TO = 300 * 300  # entries of A
 KEPT_CONE_UP_TO = 80 * 80  # beyond this, a Cone's own Gram matrix is the greater saving
+_RULE = np.array(judge.face_rule(judge.tolerance(None, single=False)))
 _FLOAT64 = np.dtype(np.float64)
 
 
@@ -41,9 +42,9 @@ def project_small(A: Any, z: Any, up_to: int = ONE_SHOT_UP_TO, widen: bool = Fal
     if A.dtype.kind not in "fiub" or z.dtype.kind not in "fiub" or (not widen and A.dtype.char == z.dtype.char == "f"):
         return None
     m, n = A.shape
-    point, polar, x = np.empty(m), np.empty(m), np.empty(n)
-    distance, residual, converged, steps = _solve_once()(_plain(A), _plain(z), DEFAULT_TOL, point, polar, x)
+    point, x = np.empty(m), np.empty(n)
+    distance, residual, converged, steps = _solve_once()(_plain(A), _plain(z), _RULE, 10 * n, x, point)
     if not converged:
         return None
     scalars = np.float64(distance), np.float64(residual), np.True_, np.int64(steps)
-    return Projection(point, polar, x, *scalars, ActiveSet.name)
+    return Projection(point, z - point, x, *scalars, ActiveSet.name)

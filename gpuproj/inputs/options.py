@@ -9,9 +9,8 @@ from typing import Any
 
 from .._results import Iterate
 from ..engine.plan import METHODS
+from ..problem import judge
 
-DEFAULT_TOL = 1e-8
-DEFAULT_SINGLE_TOL = 1e-3
 Callback = Callable[[Iterate], Any]
 
 
@@ -41,9 +40,7 @@ class Options:
             raise TypeError(f"callback must be callable or None, not {type(self.callback).__name__}")
 
     def tolerance(self, single: bool) -> float:
-        if self.tol is None:
-            return DEFAULT_SINGLE_TOL if single else DEFAULT_TOL
-        return float(self.tol)
+        return judge.tolerance(None if self.tol is None else float(self.tol), single)
 
 
 def check_count(value: object, name: str) -> int:

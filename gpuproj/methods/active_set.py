@@ -2,25 +2,40 @@
 
 from __future__ import annotations
 
-from ..backends.base import Array, Fields, PointJob
+from ..backends.base import Array
+from ..backends.state import PointAnswers, PointJob, QRAnswers, QRJob
 from ..operators.base import FactoredOperator
 from ..problem.batch import Batch
+from ..problem.judge import QR_RULE
 from .base import Method
 from .refinement import refine_on_face
 
-_REFINE_FROM = 10
+# A run takes a few pivots for each generator, so these limits only end one that cycles.
+_LEAST_PIVOT_LIMIT, _PIVOTS_PER_GENERATOR = 100, 30
+
+# The kernel computes a row of G whenever a generator enters, so G itself must save enough rows to repay its cost.
+_GRAM_GENERATORS = 4096  # beyond this it takes too much memory
+_GRAM_WIDTH = 4  # generators a row, beyond which a single point uses too few of its rows
+_GRAM_FROM = 64  # points times generators, below which the call costs more than the rows
+
+_REFINE_FROM = 10  # |x|: rounding in A moves the point by up to sqrt(eps |x| distance), which matters only for large x
+_MIN_WARM_HEIGHT = 1e-7  # a starting guess may not bring in a nearly dependent generator
 
 
 def pivot_limit(operator: FactoredOperator) -> int:
-    return 100 + 30 * operator.shape[1]
+    return _LEAST_PIVOT_LIMIT + _PIVOTS_PER_GENERATOR * operator.shape[1]
 
 
-def point_job(operator: FactoredOperator, points: int, tol: float, allowed: int, warm: bool) -> PointJob:
-    """Describe a run of the Gram kernel that returns coefficients of the unit generators."""
-    xp, (m, n) = operator.backend.xp, operator.shape
-    worth_forming = operator.has_gram() or (n <= 4096 and (n <= 4 * m or points * m >= n) and points * n > 64)
-    gram = operator.gram() if worth_forming else xp.empty((0, 0))
-    return PointJob(operator.columns(), gram, xp.ones(n), tol, min(allowed, pivot_limit(operator)), warm, False)
+def _repays_gram(operator: FactoredOperator, points: int) -> bool:
+    m, n = operator.shape
+    uses_most_rows = n <= _GRAM_WIDTH * m or points * m >= n
+    return operator.has_gram() or (n <= _GRAM_GENERATORS and uses_most_rows and points * n > _GRAM_FROM)
+
+
+def point_job(operator: FactoredOperator, points: int, allowed: int, warm: bool) -> PointJob:
+    xp = operator.backend.xp
+    gram = operator.gram() if _repays_gram(operator, points) else xp.empty((0, 0))
+    return PointJob(operator.columns(), gram, xp.empty(0), min(allowed, pivot_limit(operator)), warm)
 
 
 class _PerPoint(Method):
@@ -28,7 +43,7 @@ class _PerPoint(Method):
         super().__init__(batch)
         operator = batch.operator.explicit()
         assert operator is not None
-        self._operator, self._z, self._tol = operator, batch.z[rows], batch.tol
+        self._operator, self._z, self._judge = operator, batch.z[rows], batch.judge
         self._x = batch.x[rows] if batch.hint is None else self.xp.maximum(batch.hint[rows], 0)
         self.gap, self.aim = self.xp.zeros((len(rows), 1)), self.xp.zeros(len(rows))
 
@@ -44,8 +59,8 @@ class ActiveSet(_PerPoint):
     def step(self, allowed: int) -> None:
         xp, z, k = self.xp, self._z, len(self._z)
         self.exact, self.pivots = xp.zeros(k, "bool"), xp.zeros(k, "int64")
-        out = Fields(xp.empty_like(z), xp.empty_like(z), self._x, xp.empty(k), xp.empty(k), self.exact, self.pivots)
-        self.backend.active_set(point_job(self._operator, k, self._tol, allowed, warm=True), z, out)
+        answers = PointAnswers(self._x, xp.empty((0, 0)), xp.empty(k), xp.empty(k), self.exact, self.pivots)
+        self.backend.active_set(point_job(self._operator, k, allowed, warm=True), self._judge.face_rule(), z, answers)
 
 
 class QRActiveSet(_PerPoint):
@@ -65,12 +80,14 @@ class QRActiveSet(_PerPoint):
             self._x[...] = 0
 
     def step(self, allowed: int) -> None:
-        columns, limit = self._operator.columns(), min(allowed, pivot_limit(self._operator))
-        self.exact, self.pivots = self.backend.qr_active_set(columns, self._priority, self._z, self._x, limit)
-        # Rounding in A moves the point by up to sqrt(eps |x| distance), which matters only for large coefficients.
+        xp, k = self.xp, len(self._z)
+        self.exact, self.pivots = xp.zeros(k, "bool"), xp.zeros(k, "int64")
+        limit = min(allowed, pivot_limit(self._operator))
+        job = QRJob(self._operator.columns(), self._priority, limit, _MIN_WARM_HEIGHT)
+        self.backend.qr_active_set(job, QR_RULE, self._z, QRAnswers(self._x, self.exact, self.pivots))
         large = self.exact & (self.backend.squares(self._x, 1) > _REFINE_FROM**2)
         if large.any():
-            rows = self.xp.flatnonzero(large)
+            rows = xp.flatnonzero(large)
             for i in range(len(rows)):
                 row = int(rows[i])
                 refine_on_face(self._operator, self._x[row], self._z[row])

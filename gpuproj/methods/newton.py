@@ -9,13 +9,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ..backends.base import EPS, Array, Backend
+from ..backends.base import Array, Backend
 from ..backends.state import NewtonState
 from ..operators.base import FaceSolver, FactoredOperator
 from ..problem.batch import Batch
 from .base import Method
 
-_MAX_INVERSE = 1e13  # the largest |inv(G[face, face])| at which a Cholesky factor is believed
+_PROGRESS = 0.9  # a step counts as progress if it leaves less than this share of the fewest wrong signs so far
+_TRIES = 3  # steps without progress, after which the face is taken to be cycling
 
 
 class NewtonSteps:
@@ -49,7 +50,7 @@ class Newton(Method):
     name = "newton"
     per_point = ("_distance", "_fewest", "_tries")
 
-    def __init__(self, batch: Batch, rows: Array, tries: int = 3) -> None:
+    def __init__(self, batch: Batch, rows: Array) -> None:
         super().__init__(batch)
         xp, k = self.xp, len(rows)
         operator = batch.operator.explicit() or batch.operator
@@ -58,7 +59,7 @@ class Newton(Method):
         self._steps = NewtonSteps(
             self.backend, operator.normal, batch.solve_faces, batch.x[rows], batch.gradient[rows], batch.guess(rows)
         )
-        self._tol, self._distance, self._max_tries = batch.tol, batch.distance[rows], tries
+        self._judge, self._distance = batch.judge, batch.distance[rows]
         self._fewest, self._tries = xp.full(k, float("inf")), xp.zeros(k, "int64")
         self.gap, self.aim = xp.ones((k, 1)), xp.zeros(k)
 
@@ -69,17 +70,16 @@ class Newton(Method):
         move_squared = self.backend.dots(correction, change)
         solved = xp.isfinite(size)
         previous = None if solved.all() else steps.iterate()
-        steps.move(correction, change, xp.stack([1e-13 * size, 4 * EPS * (self._distance + size)], axis=1))
+        steps.move(correction, change, self._judge.newton_slack(size, self._distance))
         if previous is not None:
             steps.state = steps.state._replace(u=xp.where(solved[:, None], steps.state.u, previous))
 
         wrong = steps.state.gap.sum(axis=1)
-        self._tries = xp.where(wrong < 0.9 * self._fewest, 0, self._tries + 1)
+        self._tries = xp.where(wrong < _PROGRESS * self._fewest, 0, self._tries + 1)
         self._fewest = xp.minimum(wrong, self._fewest)
         self.settled = solved & (wrong == 0)
-        negligible = (move_squared <= (0.01 * self._tol) ** 2) & (size**2 <= _MAX_INVERSE * move_squared)
-        self.exact = self.settled & negligible
-        self.gap = xp.where(solved & (self._tries < self._max_tries), wrong, 0.0)[:, None]
+        self.exact = self._judge.newton_is_exact(self.settled, size, move_squared)
+        self.gap = xp.where(solved & (self._tries < _TRIES), wrong, 0.0)[:, None]
 
     def iterate(self) -> Array:
         return self._steps.state.u

@@ -49,8 +49,8 @@ class Operator(ABC):
     exponents: Array | None = None
     fits_explicitly = False
     """Whether `explicit` has something to offer."""
-    assumed_sigma = 1e-6
-    """The least singular value that is taken on trust where the true one is too dear to find."""
+    terms_per_sum = 0
+    """The terms in each entry of a product with A', where they are known to be many. Its rounding grows with them."""
     first_shift_change = 32
     """The step at which Picard 2 may first change its shift."""
 

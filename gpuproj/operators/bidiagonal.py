@@ -9,6 +9,8 @@ from typing import Any
 from ..backends.base import Array, Backend
 from .base import FaceSolver, NormalProduct, Operator
 
+_LEAST_USEFUL_EIGENVALUE = 1e-12  # a bound from a smaller one would ask for a residual below rounding
+
 
 class BidiagonalOperator(Operator):
     def __init__(self, backend: Backend, m: int, scaled: bool = True) -> None:
@@ -54,4 +56,4 @@ class BidiagonalOperator(Operator):
 
     def extremes(self) -> tuple[float, float] | None:
         least = 2 * math.sin(math.pi / (4 * self.shape[0] + 2)) ** 2
-        return (least, 2.0) if least > self.assumed_sigma**2 else None
+        return (least, 2.0) if least > _LEAST_USEFUL_EIGENVALUE else None

@@ -24,7 +24,7 @@ class DenseOperator(FactoredOperator):
         super().__init__(
             backend, matrix.shape, reciprocal(backend, lengths) if scaled else backend.xp.ones_like(lengths)
         )
-        self.assumed_sigma = max(1e-6, 5e-9 * len(matrix) ** 0.5)  # rounding in a product grows with its length
+        self.terms_per_sum = len(matrix)
 
     def apply(self, x: Array) -> Array:
         return self.backend.wide_product(x * self.scale, self.matrix.T)

@@ -19,6 +19,7 @@ from gpuproj.methods.picard import Picard
 from gpuproj.methods.picard2 import Picard2
 from gpuproj.operators.dense import DenseOperator
 from gpuproj.problem.batch import Batch
+from gpuproj.problem.judge import Judge
 from tests.support import assert_right, host, scipy_coefficients
 
 PLANS = {
@@ -44,7 +45,7 @@ def test_a_method_solves_by_itself(device, monkeypatch, name, family):
     operator = DenseOperator(device.backend, device(A))
     operator.spectrum()
     with device.backend.active():
-        batch = Batch(operator, device(Z), 1e-8)
+        batch = Batch(operator, device(Z), Judge(operator, 1e-8))
         Driver(batch, None, None, lambda: None).run(PLANS[name])
     assert batch.converged.all()
     for row in zip(Z, host(batch.x * operator.scale), scipy_coefficients(A, Z), strict=True):

@@ -1,23 +1,64 @@
 """An active-set solver for one point at a time, on the Gram matrix. kernels/active_set.cu is its twin.
 
-With L the Cholesky factor of the face's block of G, the rows of `factor` hold inv(L) G[face, :]. That gives every
-generator's squared distance from the face's span (`room`), so the one that enters is the one that gains most.
-`pull` is minus the gradient, and `target` is inv(L) b[face].
+It keeps a Cholesky factor L of the face's block of G up to date. That gives every generator's distance from the face's
+span, so the one that enters is the one that gains most.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ..base import EPS, Array
-from .jit import compiled, helper
+from ..state import FaceRule, PointAnswers, PointJob
+from .jit import allocator, compiled, helper
 from .products import dots
 
-MIN_ROOM = 1e-11  # closer to the span than this, G has too few digits left
-MAX_INVERSE = 1e13  # the largest |inv(G[face, face])| at which the factor is believed
-ROUNDS = 4
+_ROUNDS = 4  # of pivoting and then refining; each gains three digits or more, if the factor is believable
+_COLD_NOISE = 2  # until A has been consulted, `pull` has the rounding of its updates too
+
+
+class _Work(NamedTuple):
+    """The solver's state for one point. Of `face`, `factor` and `target`, only the first `size` entries count."""
+
+    face: Array
+    factor: Array
+    """inv(L) G[face, :]."""
+    target: Array
+    """inv(L) b[face]."""
+    pull: Array
+    """Minus the gradient."""
+    room: Array
+    """Each generator's squared distance from the face's span."""
+    solution: Array
+    """The best coefficients on the face, of any sign, by position in it."""
+    scratch: Array
+    rest: Array
+    """z - Ax."""
+
+
+class _Point(NamedTuple):
+    """A point, and where its answer goes."""
+
+    z: Array
+    x: Array
+    image: Array
+
+
+class _Verdict(NamedTuple):
+    distance: float
+    residual: float
+    certified: bool
+    pivots: int
+
+
+@allocator
+def _new_work(m: int, n: int) -> _Work:
+    vectors = np.empty((5, n))
+    target, pull, room, solution, scratch = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
+    return _Work(np.empty(n, np.uint64), np.empty((min(m, n), n)), target, pull, room, solution, scratch, np.empty(m))
 
 
 @helper
@@ -29,24 +70,15 @@ def _length(vector: Array) -> float:
 
 
 @helper
-def _enter(
-    j: int,
-    size: int,
-    columns: Array,
-    gram: Array,
-    factor: Array,
-    face: Array,
-    target: Array,
-    pull: Array,
-    room: Array,
-    row: Array,
-) -> None:
-    n = len(pull)
+def _enter(job: PointJob, work: _Work, size: int, j: int) -> None:
+    """Add generator j to the face, and a row to the factor."""
+    face, factor, pull, room, row = work.face, work.factor, work.pull, work.room, work.scratch
+    n, gram = len(pull), job.gram
     if len(gram):
         for i in range(n):
             row[i] = gram[j, i]
     else:
-        dots(columns, columns[j], row)
+        dots(job.columns, job.columns[j], row)
     for k in range(0, size - 3, 4):
         a, b, c, d = factor[k, j], factor[k + 1, j], factor[k + 2, j], factor[k + 3, j]
         for i in range(n):
@@ -63,7 +95,7 @@ def _enter(
         factor[size, i] = entry
         pull[i] -= gain * entry
         room[i] -= entry * entry
-    face[size], target[size] = j, gain
+    face[size], work.target[size] = j, gain
     factor[size, j] = pivot
     for k in range(size + 1):
         pull[face[k]] = room[face[k]] = 0.0
@@ -72,7 +104,9 @@ def _enter(
 
 
 @helper
-def _leave(position: int, size: int, factor: Array, face: Array, target: Array, pull: Array, room: Array) -> None:
+def _leave(work: _Work, size: int, position: int) -> None:
+    """Take a generator out of the face, and make the factor triangular again by Givens rotations."""
+    face, factor, target, pull, room = work.face, work.factor, work.target, work.pull, work.room
     for k in range(position, size - 1):
         j = face[k] = face[k + 1]
         inverse = 1 / math.sqrt(factor[k, j] ** 2 + factor[k + 1, j] ** 2)
@@ -115,32 +149,32 @@ def first_to_block(size: int, face: Array, x: Array, solution: Array) -> int:
 
 
 @helper
-def _best_to_enter(pull: Array, room: Array, pull_noise: float, gain_noise: float, scratch: Array) -> int:
+def _best_to_enter(work: _Work, min_room: float, pull_noise: float, gain_noise: float) -> int:
+    pull, room, gains = work.pull, work.room, work.scratch
     for j in range(len(pull)):
-        scratch[j] = pull[j] * pull[j] / room[j] if (pull[j] > pull_noise) & (room[j] > MIN_ROOM) else 0.0
+        gains[j] = pull[j] * pull[j] / room[j] if (pull[j] > pull_noise) & (room[j] > min_room) else 0.0
     best, most = -1, gain_noise * gain_noise
     for j in range(len(pull)):
-        if scratch[j] > most:
-            best, most = j, scratch[j]
+        if gains[j] > most:
+            best, most = j, gains[j]
     return best
 
 
 @helper
-def _measure(
-    size: int, columns: Array, face: Array, x: Array, z: Array, point: Array, rest: Array, pull: Array
-) -> tuple[float, float]:
-    """Recompute the point, the rest of z and `pull` from A. Return the distance and the KKT residual."""
+def _measure(columns: Array, work: _Work, size: int, point: _Point) -> tuple[float, float]:
+    """Recompute `image`, `rest` and `pull` from A. Return the distance and the KKT residual."""
+    face, rest, pull, (z, x, image) = work.face, work.rest, work.pull, point
     m = len(z)
     for i in range(m):
-        point[i] = 0.0
+        image[i] = 0.0
     for k in range(0, size, 2):
         first, second = face[k], face[min(k + 1, size - 1)]
         a, b = x[first], x[second] if k + 1 < size else 0.0
         for i in range(m):
-            point[i] += a * columns[first, i] + b * columns[second, i]
+            image[i] += a * columns[first, i] + b * columns[second, i]
     distance = 0.0
     for i in range(m):
-        rest[i] = z[i] - point[i]
+        rest[i] = z[i] - image[i]
         distance += rest[i] * rest[i]
     dots(columns, rest, pull)
     residual = 0.0
@@ -150,176 +184,133 @@ def _measure(
 
 
 @helper
-def _refine(
-    size: int, factor: Array, face: Array, target: Array, pull: Array, correction: Array, scratch: Array
-) -> tuple[float, bool]:
-    """Move the face's part of `pull` into `target`. Return how far that moves the point, and if L is believable."""
+def _refine(work: _Work, size: int) -> tuple[float, float]:
+    """Move the face's part of `pull` into `target`. Return how far that moves the point, and the coefficients."""
+    face, factor, pull, correction = work.face, work.factor, work.pull, work.solution
     for k in range(size):
         step = correction[k] = pull[face[k]] / factor[k, face[k]]
-        target[k] += step
+        work.target[k] += step
         for i in range(len(pull)):
             pull[i] -= step * factor[k, i]
         pull[face[k]] = 0.0
-    _back_substitute(size, factor, face, correction, scratch)
-    move = _length(correction[:size])
-    return move, _length(scratch[:size]) ** 2 <= MAX_INVERSE * move**2
+    _back_substitute(size, factor, face, correction, work.scratch)
+    return _length(correction[:size]), _length(work.scratch[:size])
 
 
 @helper
-def _solve(
-    columns: Array,
-    gram: Array,
-    scale: Array,
-    tol: float,
-    max_steps: int,
-    warm: bool,
-    single: bool,
-    stop: Array,
-    point: Array,
-    z: Array,
-    x: Array,
-    factor: Array,
-    face: Array,
-    vectors: Array,
-    rest: Array,
-) -> tuple[float, float, bool, int]:
-    """Project z, leaving z - point in its place. Return the distance, residual, verdict and number of pivots."""
-    pull, room, target, solution, scratch = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
-    n, rank = len(x), len(factor)
+def _round_to_single(x: Array, scale: Array) -> float:
+    """Round x so that x * scale fits float32. Return a bound on how far that moves the point."""
+    drift = 0.0
+    for j in range(len(x)):
+        rounded = float(np.float32(x[j] * scale[j])) / scale[j]
+        drift += abs(rounded - x[j])
+        x[j] = rounded
+    return drift
+
+
+@helper
+def _decline(point: _Point, warm: bool) -> _Verdict:
+    """Answer a point that is zero. Leave to the caller one that is not finite or needs rescaling."""
+    (z, x, image), zero = point, True
+    for i in range(len(z)):
+        zero &= z[i] == 0
+        image[i] = 0.0
+    for j in range(len(x)):
+        x[j] = x[j] if warm and not zero else 0.0
+    return _Verdict(0.0, 0.0, zero, 0)
+
+
+@helper
+def _solve(job: PointJob, rule: FaceRule, work: _Work, point: _Point, stop: Array) -> _Verdict:
+    z, x, pull, room = point.z, point.x, work.pull, work.room
+    n, rank = len(x), len(work.factor)
     norm = _length(z)
-    dots(columns, z, pull)
+    if not 1 / rule.max_length < norm < rule.max_length:
+        return _decline(point, job.warm)
+    dots(job.columns, z, pull)
     size = steps = 0
     for j in range(n):
         room[j] = 1.0
     for j in range(n):
-        if warm and x[j] > 0 and room[j] > MIN_ROOM and size < rank and not stop[0]:
-            _enter(j, size, columns, gram, factor, face, target, pull, room, scratch)
+        if job.warm and x[j] > 0 and room[j] > rule.min_room and size < rank and not stop[0]:
+            _enter(job, work, size, j)
             size += 1
         else:
             x[j] = 0.0
-    if not 1e-100 < norm < 1e100:  # zero, not finite or in need of scaling: the caller looks into it
-        return 0.0, 0.0, False, 0
 
-    pull_noise, gain_noise = 8 * EPS * norm, 16 * EPS * norm
+    pull_noise, gain_noise = _COLD_NOISE * rule.pull_noise * norm, rule.gain_noise * norm
     certified, distance, residual = False, norm, 0.0
-    for _ in range(ROUNDS):
+    for _ in range(_ROUNDS):
         while not stop[0]:
-            _back_substitute(size, factor, face, target, solution)
-            position = first_to_block(size, face, x, solution)
+            _back_substitute(size, work.factor, work.face, work.target, work.solution)
+            position = first_to_block(size, work.face, x, work.solution)
             if position >= 0:
-                _leave(position, size, factor, face, target, pull, room)
+                _leave(work, size, position)
                 size -= 1
-                steps = min(steps + 1, max_steps)
+                steps = min(steps + 1, job.max_steps)
             else:
-                j = _best_to_enter(pull, room, pull_noise, gain_noise, scratch)
-                if j < 0 or size == rank or steps >= max_steps:
+                j = _best_to_enter(work, rule.min_room, pull_noise, gain_noise)
+                if j < 0 or size == rank or steps >= job.max_steps:
                     break
-                _enter(j, size, columns, gram, factor, face, target, pull, room, scratch)
+                _enter(job, work, size, j)
                 size += 1
                 steps += 1
-        distance, residual = _measure(size, columns, face, x, z, point, rest, pull)
-        rounding = EPS * (norm + _length(x))
-        move, believable = _refine(size, factor, face, target, pull, solution, scratch)
-        pull_noise, gain_noise = 4 * EPS * distance, 16 * rounding
-        optimal = believable
+        distance, residual = _measure(job.columns, work, size, point)
+        move, change = _refine(work, size)
+
+        # The judge's face_rule gives the argument for this test.
+        magnitude, allowed = norm + _length(x), rule.max_move * norm
+        pull_noise, gain_noise = rule.pull_noise * distance, rule.gain_noise * magnitude
+        optimal = believable = change**2 <= rule.max_inverse * move**2
         for j in range(n):
-            optimal &= (pull[j] <= pull_noise) | (pull[j] ** 2 <= gain_noise**2 * (room[j] - MIN_ROOM))
-        certified = (optimal and move <= 0.01 * tol * norm) or distance + rounding <= 0.01 * tol * norm
-        if certified or not believable or steps >= max_steps:
+            optimal &= (pull[j] <= pull_noise) | (pull[j] ** 2 <= gain_noise**2 * (room[j] - rule.min_room))
+        certified = (optimal and move <= allowed) or distance + EPS * magnitude <= allowed
+        if certified or not believable or steps >= job.max_steps:
             break
 
-    if single:
-        drift = 0.0
-        for k in range(size):
-            j = face[k]
-            rounded = float(np.float32(x[j] * scale[j])) / scale[j]
-            drift += abs(rounded - x[j])
-            x[j] = rounded
-        distance, residual = _measure(size, columns, face, x, z, point, rest, pull)
-        certified &= drift <= tol * norm / 2 and 1e-30 < norm < 1e30
-    for j in range(n):
-        x[j] *= scale[j]
-    for i in range(len(z)):
-        z[i] = rest[i]
-    return distance, residual / norm, certified, steps
+    if len(job.single_scale):
+        drift = _round_to_single(x, job.single_scale)
+        distance, residual = _measure(job.columns, work, size, point)
+        certified &= drift <= rule.max_drift * norm and 1 / rule.max_single_length < norm < rule.max_single_length
+    return _Verdict(distance, residual / norm, certified, steps)
 
 
 @compiled
-def solve_points(
-    columns: Array,
-    gram: Array,
-    scale: Array,
-    tol: float,
-    max_steps: int,
-    warm: bool,
-    single: bool,
-    stop: Array,
-    point: Array,
-    polar: Array,
-    x: Array,
-    distance: Array,
-    residual: Array,
-    converged: Array,
-    steps: Array,
-) -> None:
-    """Solve for each row of `polar`, which holds z on entry."""
-    n, m = columns.shape
-    factor, face, vectors, rest = np.empty((min(m, n), n)), np.empty(n, np.uint64), np.empty((5, n)), np.empty(m)
-    for i in range(len(x)):
-        distance[i], residual[i], converged[i], steps[i] = _solve(
-            columns,
-            gram,
-            scale,
-            tol,
-            max_steps,
-            warm,
-            single,
-            stop,
-            point[i],
-            polar[i],
-            x[i],
-            factor,
-            face,
-            vectors,
-            rest,
-        )
+def solve_points(job: PointJob, rule: FaceRule, z: Array, answers: PointAnswers, stop: Array) -> None:
+    n, m = job.columns.shape
+    work, spare_image = _new_work(m, n), np.empty(m)
+    for i in range(len(z)):
+        point = _Point(z[i], answers.x[i], answers.image[i] if len(answers.image) else spare_image)
+        verdict = _solve(job, rule, work, point, stop)
+        answers.distance[i], answers.residual[i], answers.certified[i], answers.pivots[i] = verdict
 
 
 @compiled
 def solve_once(
-    matrix: Array, z: Array, tol: float, point: Array, polar: Array, x: Array
+    matrix: Array, z: Array, tolerances: Array, max_steps: int, x: Array, image: Array
 ) -> tuple[float, float, bool, int]:
-    """Set up and solve one small problem in a single call. It declines a matrix that needs checking or scaling."""
+    """Set up and solve one small problem in a single call, and return the verdict.
+
+    x gets the coefficients of the matrix itself. One that needs checking or rescaling is declined. `tolerances` holds a
+    FaceRule: as an array it costs a microsecond less to pass.
+    """
     m, n = matrix.shape
+    t = tolerances
+    rule = FaceRule(t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7])
     columns, scale = np.empty((n, m)), np.empty(n)
     for j in range(n):
         for i in range(m):
             columns[j, i] = matrix[i, j]
         length = _length(columns[j])
-        if not 1e-100 < length < 1e100:
+        if not 1 / rule.max_length < length < rule.max_length:
             return 0.0, 0.0, False, 0
         scale[j] = 1 / length
         for i in range(m):
             columns[j, i] *= scale[j]
-    for i in range(m):
-        polar[i] = z[i]
     stop = np.empty(1, np.bool_)
     stop[0] = False
-    factor, face, vectors, rest = np.empty((min(m, n), n)), np.empty(n, np.uint64), np.empty((5, n)), np.empty(m)
-    return _solve(
-        columns,
-        np.empty((0, 0)),
-        scale,
-        tol,
-        10 * n,
-        stop[0],
-        stop[0],
-        stop,
-        point,
-        polar,
-        x,
-        factor,
-        face,
-        vectors,
-        rest,
-    )
+    job = PointJob(columns, np.empty((0, 0)), np.empty(0), max_steps, stop[0])
+    distance, residual, certified, pivots = _solve(job, rule, _new_work(m, n), _Point(z, x, image), stop)
+    for j in range(n):
+        x[j] *= scale[j]
+    return distance, residual, certified, pivots

@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ..base import Array, Backend, Fields, PointJob
-from ..state import NewtonState, Picard2State, PicardState
+from ..base import Array, Backend
+from ..state import FaceRule, NewtonState, Picard2State, PicardState, PointAnswers, PointJob, QRAnswers, QRJob, QRRule
 from ..tuning import CPU_TUNING
 from . import memory, threads
 
 _ONE_PASS_FROM = 1 << 19  # entries of A; a smaller matrix stays in cache between two products
-_SCRATCH_ENTRIES = 1 << 17
+_CONVERTED_AT_ONCE = 1 << 17  # entries of z, which then stay in cache until the kernel has read them
+
+# What a point costs a per-point solver however small the cone, in multiply-adds.
+_POINT_OVERHEAD, _QR_POINT_OVERHEAD = 1e4, 1e3
 
 
 def _in_one_pass(matrix: Array, rows: Array) -> bool:
@@ -179,37 +182,28 @@ class CpuBackend(Backend):
         kkt_residual(x, gradient, residual)
         return residual
 
-    def active_set(self, job: PointJob, z: Array, out: Fields) -> None:
+    def active_set(self, job: PointJob, rule: FaceRule, z: Array, answers: PointAnswers) -> None:
         from .active_set import solve_points
 
+        n, m = job.columns.shape
+        as_it_is = z.dtype == np.float64 and z.flags.carray
+        height = len(z) if as_it_is else max(1, _CONVERTED_AT_ONCE // m)
+
         def solve(part: slice, stop: Array) -> None:
-            if out.point is not None:
-                out.polar[part] = z[part]  # converts any type and layout
-                solve_points(*job, stop, *(field[part] for field in out))
-                return
-            scratch = np.empty((2, height, m))
             for start in range(part.start, part.stop, height):
                 rows = slice(start, min(start + height, part.stop))
-                point, polar = scratch[:, : rows.stop - start]
-                polar[...] = z[rows]
-                if out.polar is not None:
-                    out.polar[rows] = z[rows]
-                solve_points(*job, stop, point, polar, *(field[rows] for field in out[2:]))
+                points = z[rows] if as_it_is else z[rows].astype(np.float64, order="C")
+                solve_points(job, rule, points, PointAnswers(*(array[rows] for array in answers)), stop)
 
-        n, m = job.columns.shape
-        height = max(1, _SCRATCH_ENTRIES // m)
-        threads.share(solve, len(z), 1e4 + 4 * m * n + n * min(m, n) ** 2)
+        threads.share(solve, len(z), _POINT_OVERHEAD + 4 * m * n + n * min(m, n) ** 2)
 
-    def qr_active_set(self, columns: Array, priority: Array, z: Array, x: Array, max_steps: int) -> tuple[Array, Array]:
+    def qr_active_set(self, job: QRJob, rule: QRRule, z: Array, answers: QRAnswers) -> None:
         from .qr_active_set import solve_points
 
-        finished, steps = np.zeros(len(z), np.bool_), np.zeros(len(z), np.int64)
-
         def solve(part: slice, stop: Array) -> None:
-            solve_points(columns, priority, max_steps, stop, z[part], x[part], finished[part], steps[part])
+            solve_points(job, rule, z[part], QRAnswers(*(array[part] for array in answers)), stop)
 
-        threads.share(solve, len(z), 1e3 + 3 * columns.size * min(columns.shape))
-        return finished, steps
+        threads.share(solve, len(z), _QR_POINT_OVERHEAD + 3 * job.columns.size * min(job.columns.shape))
 
     def pool_violators(self, y: Array, weights: Array | None, increasing: bool) -> tuple[Array, bool]:
         from .monotone import pool_violators

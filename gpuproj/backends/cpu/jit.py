@@ -25,8 +25,13 @@ def compiled(function: Function) -> Function:
     return _compile(function, **_OPTIONS)
 
 
+def allocator(function: Function) -> Function:
+    """Compile a function that only kernels call and that returns new arrays."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
 def helper(function: Function) -> Function:
-    """Compile a function that only kernels call and that allocates nothing.
+    """Compile a function that only kernels call and that neither allocates nor returns an array.
 
     It counts no references: on arrays that threads share, the atomic counts cost more than the arithmetic.
     """

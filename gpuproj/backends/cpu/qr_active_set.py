@@ -1,19 +1,30 @@
-"""Lawson and Hanson's method on A itself, for cones whose digits G has lost. kernels/qr_active_set.cu is its twin.
-
-The rows of `work` are the generators, then z, all reflected so that the face's generators form a triangle.
-"""
+"""Lawson and Hanson's method on A itself, for cones whose digits G has lost. kernels/qr_active_set.cu is its twin."""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ..base import EPS, Array
+from ..base import Array
+from ..state import QRAnswers, QRJob, QRRule
 from .active_set import first_to_block
 from .jit import compiled, helper
 
-MIN_WARM_HEIGHT = 1e-7  # a starting guess may not bring in a nearly dependent generator
+
+class _Work(NamedTuple):
+    """The solver's state for one point. The first `size` entries of `face` count."""
+
+    rows: Array
+    """The generators, then z, all reflected so that the face's generators form a triangle."""
+    face: Array
+    settled: Array
+    """Which rows are in that triangle."""
+    pull: Array
+    """Minus the gradient."""
+    solution: Array
+    """A combination of the face's generators, by position in it."""
 
 
 @helper
@@ -25,15 +36,16 @@ def _dot(a: Array, b: Array) -> float:
 
 
 @helper
-def _reflect(work: Array, j: int, first: int, last: int, settled: Array) -> None:
+def _reflect(work: _Work, j: int, first: int, last: int) -> None:
     """Zero entries first + 1 to last - 1 of generator j by a reflection of all that are not yet in the triangle."""
-    normal = work[j, first:last]
+    rows, settled = work.rows, work.settled
+    normal = rows[j, first:last]
     height = -math.copysign(math.sqrt(_dot(normal, normal)), normal[0])
     normal[0] -= height
     settled[j] = True
-    for other in range(len(work)):
+    for other in range(len(rows)):
         if not settled[other]:
-            part = work[other, first:last]
+            part = rows[other, first:last]
             weight = _dot(normal, part) / (height * normal[0])
             for i in range(len(part)):
                 part[i] += weight * normal[i]
@@ -43,68 +55,65 @@ def _reflect(work: Array, j: int, first: int, last: int, settled: Array) -> None
 
 
 @helper
-def _express(work: Array, j: int, size: int, face: Array, out: Array) -> None:
-    """Find the combination of the face's generators that is nearest to row j."""
+def _height(work: _Work, size: int, j: int) -> float:
+    """Return the distance of row j from the face's span."""
+    above = work.rows[j, size:]
+    return math.sqrt(_dot(above, above))
+
+
+@helper
+def _express(work: _Work, size: int, j: int) -> None:
+    """Put in `solution` the combination of the face's generators that is nearest to row j."""
+    rows, out = work.rows, work.solution
     for k in range(size):
-        out[k] = work[j, k]
+        out[k] = rows[j, k]
     for k in range(size - 1, -1, -1):
-        column = work[face[k]]
+        column = rows[work.face[k]]
         value = out[k] = out[k] / column[k]
         for i in range(k):
             out[i] -= value * column[i]
 
 
 @helper
-def _best_to_enter(
-    work: Array, size: int, face: Array, settled: Array, priority: Array, pull: Array, scratch: Array
-) -> int:
-    n = len(pull)
-    rest = work[n, size:]
-    distance = math.sqrt(_dot(rest, rest))
-    if distance <= 4 * EPS:
+def _best_to_enter(rule: QRRule, work: _Work, size: int, priority: Array) -> int:
+    """Return -1 if what is left is rounding, by the judge's QR_RULE."""
+    rows, pull, n = work.rows, work.pull, len(work.pull)
+    distance = _height(work, size, n)
+    if distance <= rule.distance_noise:
         return -1
     for j in range(n):
-        pull[j] = 0.0 if settled[j] else _dot(work[j, size:], rest)
+        pull[j] = 0.0 if work.settled[j] else _dot(rows[j, size:], rows[n, size:])
     while True:
         best, most = -1, -1.0
         for j in range(n):
-            if pull[j] > EPS * distance / 2 and pull[j] * priority[j] > most:
+            if pull[j] > rule.pull_noise * distance and pull[j] * priority[j] > most:
                 best, most = j, pull[j] * priority[j]
         if best < 0:
             return -1
-        height = math.sqrt(_dot(work[best, size:], work[best, size:]))
-        if pull[best] > 2 * EPS * height:
+        height = _height(work, size, best)
+        if pull[best] > rule.gain_noise * height:
             # A height within the rounding of its own combination is noise, and would bring in huge coefficients.
-            _express(work, best, size, face, scratch)
-            if height > 20 * EPS * math.sqrt(1 + _dot(scratch[:size], scratch[:size])):
+            _express(work, size, best)
+            if height > rule.height_noise * math.sqrt(1 + _dot(work.solution[:size], work.solution[:size])):
                 return best
         pull[best] = 0.0
 
 
 @helper
-def _solve(
-    work: Array,
-    priority: Array,
-    max_steps: int,
-    stop: Array,
-    x: Array,
-    face: Array,
-    settled: Array,
-    pull: Array,
-    solution: Array,
-) -> tuple[bool, int]:
-    n, m = len(x), work.shape[1]
+def _solve(job: QRJob, rule: QRRule, work: _Work, x: Array, stop: Array) -> tuple[bool, int]:
+    """Improve x. Return whether the method has finished, and the number of generators that entered."""
+    face, settled, (n, m) = work.face, work.settled, job.columns.shape
     size = steps = 0
     for j in range(n):
-        if x[j] > 0 and _dot(work[j, size:], work[j, size:]) > MIN_WARM_HEIGHT**2 and not stop[0]:
-            _reflect(work, j, size, m, settled)
+        if x[j] > 0 and _height(work, size, j) > job.min_warm_height and not stop[0]:
+            _reflect(work, j, size, m)
             face[size] = j
             size += 1
         else:
             x[j] = 0.0
     while not stop[0]:
-        _express(work, n, size, face, solution)
-        position = first_to_block(size, face, x, solution)
+        _express(work, size, n)
+        position = first_to_block(size, face, x, work.solution)
         if position >= 0:
             settled[face[position]] = False
             size -= 1
@@ -112,12 +121,12 @@ def _solve(
                 face[k] = face[k + 1]
                 settled[face[k]] = False
             for k in range(position, size):
-                _reflect(work, np.int64(face[k]), k, k + 2, settled)  # type: ignore[arg-type]
+                _reflect(work, np.int64(face[k]), k, k + 2)  # type: ignore[arg-type]
             continue
-        j = _best_to_enter(work, size, face, settled, priority, pull, solution)
-        if j < 0 or steps >= max_steps:
+        j = _best_to_enter(rule, work, size, job.priority)
+        if j < 0 or steps >= job.max_steps:
             return j < 0, steps
-        _reflect(work, j, size, m, settled)
+        _reflect(work, j, size, m)
         face[size] = j
         size += 1
         steps += 1
@@ -125,15 +134,12 @@ def _solve(
 
 
 @compiled
-def solve_points(
-    columns: Array, priority: Array, max_steps: int, stop: Array, z: Array, x: Array, finished: Array, steps: Array
-) -> None:
-    n, m = columns.shape
-    work, face, settled = np.empty((n + 1, m)), np.empty(n, np.uint64), np.empty(n + 1, np.bool_)
-    pull, solution = np.empty(n), np.empty(n)
+def solve_points(job: QRJob, rule: QRRule, z: Array, answers: QRAnswers, stop: Array) -> None:
+    n, m = job.columns.shape
+    work = _Work(np.empty((n + 1, m)), np.empty(n, np.uint64), np.empty(n + 1, np.bool_), np.empty(n), np.empty(n))
     for point in range(len(z)):
         for j in range(n + 1):
-            settled[j] = False
+            work.settled[j] = False
             for i in range(m):
-                work[j, i] = columns[j, i] if j < n else z[point, i]
-        finished[point], steps[point] = _solve(work, priority, max_steps, stop, x[point], face, settled, pull, solution)
+                work.rows[j, i] = job.columns[j, i] if j < n else z[point, i]
+        answers.finished[point], answers.pivots[point] = _solve(job, rule, work, answers.x[point], stop)

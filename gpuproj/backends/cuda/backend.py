@@ -8,8 +8,8 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ..base import Array, Backend, Fields, PointJob
-from ..state import NewtonState, Picard2State, PicardState
+from ..base import Array, Backend
+from ..state import FaceRule, NewtonState, Picard2State, PicardState, PointAnswers, PointJob, QRAnswers, QRJob, QRRule
 from ..tuning import GPU_TUNING
 from . import monotone, solver
 from .launch import MAX_SHARED, block_size, launch, launch_flat, launch_tiled, tiles
@@ -17,6 +17,7 @@ from .launch import MAX_SHARED, block_size, launch, launch_flat, launch_tiled, t
 _WORKSPACE_BYTES = 1 << 28
 _BLOCKS_PER_MULTIPROCESSOR = 32
 _WIDENED_AT_ONCE = 1 << 24  # entries
+_ROWS_PER_THREAD = 16  # so that a tall cone with few generators still gets more than one warp
 # A cone this small would leave most of a warp idle, so each thread takes a point.
 _SOLO_GENERATORS, _SOLO_DIMENSION, _SOLO_THREADS = 8, 32, 128
 
@@ -164,49 +165,24 @@ class CudaBackend(Backend):
         budget = min(_WORKSPACE_BYTES, self.free_bytes() // 2)
         return cupy.empty((max(1, min(points, self._resident_blocks, budget // (8 * doubles))), doubles))
 
-    def active_set(self, job: PointJob, z: Array, out: Fields) -> None:
+    def active_set(self, job: PointJob, rule: FaceRule, z: Array, answers: PointAnswers) -> None:
         (n, m), k = job.columns.shape, len(z)
-        doubles = (min(m, n) + 7) * n
-        out.polar[...] = z
-
-        def run(blocks: int, threads: int, spill: Array = None, **options: Any) -> None:
-            cone = job.columns, job.gram if job.gram.size else None, job.scale
-            settings = float(job.tol), job.max_steps, job.warm, job.single
-            launch(
-                "active_set", "active_set", blocks, threads, *cone, *settings, *out, spill, k, m, np.int32(n), **options
-            )
-
-        threads = block_size(max(n, m // 16))
+        arguments = job, rule, cupy.ascontiguousarray(z, "float64"), answers, k, m, np.int32(n)
+        doubles = (min(m, n) + 7) * n + (0 if answers.image.size else m)  # the kernel gives the layout
+        threads = block_size(max(n, m // _ROWS_PER_THREAD))
         if n <= _SOLO_GENERATORS and m <= _SOLO_DIMENSION:
-            run(-(-k // _SOLO_THREADS), _SOLO_THREADS, define="SOLO")
+            launch("active_set", "active_set", -(-k // _SOLO_THREADS), _SOLO_THREADS, *arguments, None, define="SOLO")
         elif 8 * doubles <= MAX_SHARED:
-            run(k, threads, shared=8 * doubles)
+            launch("active_set", "active_set", k, threads, *arguments, None, shared=8 * doubles)
         else:
             spill = self._workspace(k, doubles)
-            run(len(spill), threads, spill)
+            launch("active_set", "active_set", len(spill), threads, *arguments, spill)
 
-    def qr_active_set(self, columns: Array, priority: Array, z: Array, x: Array, max_steps: int) -> tuple[Array, Array]:
-        (n, m), k = columns.shape, len(z)
-        finished, steps = cupy.empty(k, "bool"), cupy.empty(k, "int64")
+    def qr_active_set(self, job: QRJob, rule: QRRule, z: Array, answers: QRAnswers) -> None:
+        (n, m), k = job.columns.shape, len(z)
         workspace = self._workspace(k, (m + 4) * (n + 1))
-        launch(
-            "qr_active_set",
-            "qr_active_set",
-            len(workspace),
-            block_size(n + 1),
-            columns,
-            priority,
-            max_steps,
-            z,
-            x,
-            finished,
-            steps,
-            workspace,
-            k,
-            m,
-            np.int32(n),
-        )
-        return finished, steps
+        arguments = job, rule, z, answers, k, m, np.int32(n), workspace
+        launch("qr_active_set", "qr_active_set", len(workspace), block_size(n + 1), *arguments)
 
     def pool_violators(self, y: Array, weights: Array | None, increasing: bool) -> tuple[Array, bool]:
         return monotone.pool_violators(y, weights, increasing)

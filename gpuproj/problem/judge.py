@@ -1,0 +1,197 @@
+"""The judge: every rule that sets `converged`, each with its argument. A method proposes, and these decide.
+
+The claim is that Ax lies within tol |z| of the projection of z. Generators have unit length here, and so has z unless
+a rule says otherwise. A point is certified by one of:
+
+- `is_trivial`: x = 0 meets the optimality conditions exactly.
+- `certify`: it is near z, its residual bounds its error, or a method found its exact face.
+- `FaceRule`, `QR_RULE` and `newton_is_exact`: what finding the exact face means for each method that can.
+- `pooling_is_exact`: the monotone cone's closed form.
+
+`survives_rounding`, `fits_type` and `qp_is_certified` can then withdraw a certificate. `is_inside` is the rule of
+`Cone.contains`.
+"""
+
+from __future__ import annotations
+
+from ..backends.base import EPS, Array
+from ..backends.state import FaceRule, QRRule
+from ..operators.base import Operator
+
+SPECTRUM_UP_TO = 512
+"""With so few generators, nothing is taken on trust: the least singular value or the exact face is found."""
+
+_DEFAULT_TOL, _DEFAULT_SINGLE_TOL = 1e-8, 1e-3
+_TOL_FLOOR = 1e-15  # no method's own test is good for a smaller tolerance
+_RESIDUAL_FLOOR = 2e-15  # about what rounding leaves of the KKT residual
+_DISTANCE_NOISE = 1e-14  # and of a distance, for each unit of |z| or |x|
+_SOLVER_SHARE = 1 / 8  # of a float32 tolerance; rounding the coefficients may take the rest
+
+# Where the least singular value is too dear to find.
+_ASSUMED_SIGMA = 1e-6
+_ASSUMED_SIGMA_PER_ROOT_TERM = 5e-9  # rounding in a long product would keep the residual above a smaller one
+_MAX_COSINE = 1e-8  # between z - Ax and the generators
+
+# How far a first-order method aims below what a rule needs, since its own residual drifts from that of A.
+_PROVED_MARGIN, _ASSUMED_MARGIN = 10, 3
+_COSINE_MARGIN = 30  # the distance will fall further, by an amount that is not yet known
+
+# The exact face.
+_NEGLIGIBLE_MOVE = 0.01  # of tol; a refinement by a believable factor finds the error to well within this factor
+_MAX_INVERSE = 1e13  # at this |inv(G[face, face])|, a Cholesky solve still has about three digits
+_MIN_ROOM = 1e-11  # nearer to the face's span than the root of this, G has too few digits left to bring a generator in
+_MULTIPLIER_NOISE = 4 * EPS  # a product with z - Ax, relative to its length
+_COEFFICIENT_NOISE = 1e-13  # a solve, relative to the correction that it finds
+_PLAUSIBLE_ROUNDINGS = 1000  # for each generator, in the residual of a point on its exact face
+
+QR_RULE = QRRule(distance_noise=4 * EPS, pull_noise=EPS / 2, gain_noise=2 * EPS, height_noise=20 * EPS)
+"""Reflections are backward stable, so a run that ends with every multiplier nonnegative, to within a few roundings, has
+solved the problem for an A that differs in its last bits. Nothing more can be asked of float64."""
+
+
+def tolerance(tol: float | None, single: bool) -> float:
+    """Return the tolerance in force; `single` says that the answer is in float32."""
+    if tol is None:
+        return _DEFAULT_SINGLE_TOL if single else _DEFAULT_TOL
+    return tol
+
+
+def face_rule(tol: float, single: bool = False) -> FaceRule:
+    """Return the tolerances by which the per-point kernel certifies a point, of any length.
+
+    The kernel recomputes the multipliers from A and refines x with them. If none is negative beyond rounding, the face
+    is optimal, and the refinement's move is the error that was left. It must be negligible, and found with a factor
+    that can be believed. A point whose distance from z is as negligible is certified whatever its face. Rounding x to
+    float32 moves Ax by at most the sum of the changes, which gets half of tol.
+    """
+    return FaceRule(
+        max_move=_NEGLIGIBLE_MOVE * _solver_tolerance(tol, single),
+        max_drift=tol / 2,
+        min_room=_MIN_ROOM,
+        max_inverse=_MAX_INVERSE,
+        pull_noise=_MULTIPLIER_NOISE,
+        gain_noise=16 * EPS,
+        max_length=1e100,  # squares, and their products with eps squared, stay in range
+        max_single_length=1e30,  # the point and its small entries stay in range
+    )
+
+
+def _solver_tolerance(tol: float, single: bool) -> float:
+    return _SOLVER_SHARE * tol if single else tol
+
+
+class Judge:
+    """The rules for one cone at one tolerance."""
+
+    def __init__(self, operator: Operator, tol: float, single: bool = False) -> None:
+        self._operator, self._backend, self._xp = operator, operator.backend, operator.backend.xp
+        self._whole_tol, self._single = tol, single
+        self._tol = _solver_tolerance(tol, single)
+
+    def face_rule(self) -> FaceRule:
+        return face_rule(self._whole_tol, self._single)
+
+    def is_trivial(self, residual_at_zero: Array) -> Array:
+        """No generator makes an acute angle with z, so z is in the polar cone and projects to zero."""
+        return residual_at_zero == 0
+
+    def certify(self, x: Array, distance: Array, residual: Array, exact: Array | None) -> Array:
+        """Judge coefficients by what A says of them. `exact` marks those that a method solved on their exact face."""
+        rounding = EPS * (1 + self._lengths(x))
+        certified = self._is_near(distance, rounding) | self._is_bounded(distance, residual)
+        if exact is not None and self._tol >= _TOL_FLOOR:
+            certified |= exact & self._is_plausible(residual, rounding, x.shape[1])
+        return certified
+
+    def _is_near(self, distance: Array, rounding: Array) -> Array:
+        """Projection onto a convex set is nonexpansive, so the error of a feasible point is at most its distance."""
+        return distance + rounding <= self._tol / 2
+
+    def _is_bounded(self, distance: Array, residual: Array) -> Array:
+        """The error is at most the residual over the least singular value, by strong convexity.
+
+        Where that value is only assumed, z - Ax must also be all but orthogonal to the generators. That exposes most
+        directions in which A is weaker than was assumed.
+        """
+        sigma, proved = self._sigma()
+        if proved:
+            return residual + EPS * distance <= self._tol * sigma
+        return (residual <= self._tol * sigma) & (residual <= _MAX_COSINE * distance)
+
+    def _is_plausible(self, residual: Array, rounding: Array, n: int) -> Array:
+        """An error of tol leaves a residual of at most tol |A| <= tol sqrt(n). More shows that a method has failed."""
+        return residual <= _PLAUSIBLE_ROUNDINGS * n * rounding + self._tol * n**0.5
+
+    def _sigma(self) -> tuple[float, bool]:
+        """Return a lower bound on the least singular value, and whether it is proved."""
+        operator = self._operator
+        small = operator.explicit() if operator.shape[1] <= SPECTRUM_UP_TO else None
+        if extremes := (small or operator).extremes():
+            return extremes[0] ** 0.5, True
+        if small:
+            return 0.0, True
+        return max(_ASSUMED_SIGMA, _ASSUMED_SIGMA_PER_ROOT_TERM * operator.terms_per_sum**0.5), False
+
+    def aim(self, distance: Array) -> Array:
+        """Return the residuals at which a first-order method can expect `certify` to pass points at this distance."""
+        xp, (sigma, proved) = self._xp, self._sigma()
+        if proved:
+            return xp.full(len(distance), max(self._tol * sigma / _PROVED_MARGIN, _RESIDUAL_FLOOR))
+        needed = xp.minimum(distance * (_MAX_COSINE / _COSINE_MARGIN), self._tol * sigma / _ASSUMED_MARGIN)
+        return xp.maximum(needed, _RESIDUAL_FLOOR)
+
+    def is_no_worse(self, distance: Array, best_distance: Array) -> Array:
+        """This certifies nothing. Among points without a certificate, the nearest to z is kept."""
+        return distance <= best_distance + _DISTANCE_NOISE
+
+    def newton_slack(self, correction_length: Array, distance: Array) -> Array:
+        """Return how far below zero rounding may put a coefficient, and a multiplier, after a Newton step."""
+        slacks = [_COEFFICIENT_NOISE * correction_length, _MULTIPLIER_NOISE * (distance + correction_length)]
+        return self._xp.stack(slacks, axis=1)
+
+    def newton_is_exact(self, signs_right: Array, correction_length: Array, move_squared: Array) -> Array:
+        """The argument is that of `face_rule`. The step is the refinement, since its gradient came from A."""
+        negligible = move_squared <= (_NEGLIGIBLE_MOVE * self._tol) ** 2
+        return signs_right & negligible & (correction_length**2 <= _MAX_INVERSE * move_squared)
+
+    def pooling_is_exact(self, residual: Array) -> Array:
+        """Pooling is exact up to rounding. The residual is there to show a fault, or a tol below that rounding."""
+        return residual <= self._whole_tol
+
+    def survives_rounding(self, move_squared: Array, x: Array) -> Array:
+        """The coefficients that the result's type can hold have moved Ax by no more than the solver left of tol."""
+        return move_squared <= ((1 - _SOLVER_SHARE) * self._whole_tol + _DISTANCE_NOISE * self._lengths(x)) ** 2
+
+    def fits_type(self, rows: Array) -> Array:
+        """An answer that overflows the result's type is no answer."""
+        largest = float(self._xp.finfo("float32" if self._single else "float64").max)
+        return (abs(rows) <= largest).all(axis=1)
+
+    def _lengths(self, rows: Array) -> Array:
+        return self._xp.sqrt(self._backend.squares(rows, 1))
+
+
+def summed_polar_tolerance(tol: float) -> float:
+    """Return the tolerance for a solve whose polar part is rebuilt from its multipliers, which may double the error."""
+    return tol / 2
+
+
+def qp_is_certified(projection_certified: Array, residual: Array, tol: float) -> Array:
+    """The projection was for the Cholesky factor of Q, so the residual from Q itself must be small as well."""
+    return projection_certified & (residual <= tol)
+
+
+def qp_shift_is_valid(shifted_certified: Array, x: Array, taken: Array) -> Array:
+    """Putting back what was taken out of b only raises multipliers, so x stays optimal if it is zero there."""
+    return shifted_certified & ~((x > 0) & (taken > 0)).any(axis=1)
+
+
+def containment_tolerance(limit: float) -> float:
+    """Return the tolerance at which a distance is compared with `limit`: a tenth of it, if rounding allows."""
+    tightest = 1e-13
+    return min(max(limit / 10, tightest), _DEFAULT_TOL)
+
+
+def is_inside(distance: Array, length: Array, limit: float) -> Array:
+    """Any feasible point that is this near to z proves it, so such a point needs no other certificate."""
+    return distance <= limit * length

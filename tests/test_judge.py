@@ -1,0 +1,71 @@
+"""The kernels apply rules themselves, and must do so by the judge's tolerances."""
+
+import numpy as np
+import pytest
+
+import gpuproj
+from gpuproj._bench import workloads
+from gpuproj.backends.state import PointAnswers, PointJob, QRAnswers, QRJob
+from gpuproj.problem import judge
+from tests.support import assert_close, host, scipy_coefficients
+
+A, Z = workloads.make("gauss", 12, points=3)
+A, Z = A / np.linalg.norm(A, axis=0), Z / np.linalg.norm(Z, axis=1, keepdims=True)
+
+
+def pivot(device, rule, points=Z):
+    xp, k = device.xp, len(points)
+    job = PointJob(device(A.T.copy()), device(A.T @ A), xp.ones(12), 1000, False)
+    answers = PointAnswers(*xp.empty((2, k, 12)), *xp.empty((2, k)), xp.empty(k, "bool"), xp.empty(k, "int64"))
+    device.backend.active_set(job, rule, device(points), answers)
+    return answers
+
+
+@pytest.mark.parametrize(
+    "stricter",
+    [
+        {"max_move": 1e-30},
+        {"max_drift": 1e-12},
+        {"min_room": 2.0},
+        {"max_inverse": 1e-3},
+        {"max_length": 1.0},
+        {"max_single_length": 1.0},
+    ],
+    ids=lambda stricter: next(iter(stricter)),
+)
+def test_the_gram_kernel_certifies_by_the_rule_that_it_is_given(device, stricter):
+    rule = judge.face_rule(1e-3, single=True)
+    answers = pivot(device, rule)
+    assert answers.certified.all()
+    assert_close(answers.x, scipy_coefficients(A, Z), 1e-6)
+    assert not pivot(device, rule._replace(**stricter)).certified.any()
+
+
+@pytest.mark.parametrize("noise", ["pull_noise", "gain_noise"])
+def test_the_gram_kernel_takes_its_noise_from_the_rule(device, noise):
+    assert not pivot(device, judge.face_rule(1e-3)._replace(**{noise: 100.0})).pivots.any()
+
+
+def test_the_gram_kernel_answers_zero_and_declines_what_only_looks_like_it(device):
+    answers = pivot(device, judge.face_rule(1e-3), np.outer([0, 1e-200, np.nan], np.ones(12)))
+    assert host(answers.certified).tolist() == [True, False, False]
+    assert not answers.x.any() and not answers.image.any()
+
+
+@pytest.mark.parametrize("noise", judge.QR_RULE._fields)
+def test_the_qr_kernel_takes_its_noise_from_the_rule(device, noise):
+    def solve(rule):
+        xp = device.xp
+        answers = QRAnswers(xp.zeros((3, 12)), xp.empty(3, "bool"), xp.empty(3, "int64"))
+        device.backend.qr_active_set(QRJob(device(A.T.copy()), xp.ones(12), 1000, 1e-7), rule, device(Z), answers)
+        return answers.x
+
+    assert_close(solve(judge.QR_RULE), scipy_coefficients(A, Z))
+    assert not solve(judge.QR_RULE._replace(**{noise: 100.0})).any()
+
+
+def test_a_zero_point_does_not_disturb_its_batch(device):
+    points = np.vstack([Z, np.zeros(12)])
+    result = gpuproj.project(device(A), device(points), x0=np.ones(12))
+    assert result.converged.all() and result.method == "active_set"
+    assert_close(result.coefficients, scipy_coefficients(A, points))
