@@ -20,11 +20,11 @@ import gpuproj
 from gpuproj._bench import workloads
 from gpuproj._bench.timing import interleaved
 from gpuproj.backends import CPU
+from gpuproj.inputs import call
+from gpuproj.inputs.options import Options
 from gpuproj.methods.picard import Picard
 from gpuproj.methods.picard2 import Picard2
-from gpuproj.operators.dense import DenseOperator
 from gpuproj.problem.batch import Batch
-from gpuproj.problem.judge import Judge
 
 from . import common
 from .peers import PEERS
@@ -106,12 +106,14 @@ def sparse() -> Figures:
 
 def steps() -> Figures:
     def started(method: Any, A: np.ndarray, z: np.ndarray) -> Callable[[], None]:
-        operator = DenseOperator(CPU, A)
-        state = method(Batch(operator, z, Judge(operator, 1e-8)), np.arange(len(z)))
+        problem = call.describe(A, z, Options())
+        batch = Batch(problem, problem.generators.on(CPU), z, None)
+        batch.normalise()
+        state = method(batch, np.arange(len(z)))
 
         def step() -> None:
             state.step(1)
-            CPU.tally(state.gap, state.aim)
+            state.tally()
 
         return step
 

@@ -2,52 +2,25 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 from . import backends
-from ._errors import ConvergenceWarning, warn
 from ._results import Projection
-from .backends.base import Array
-from .engine.route import Job
-from .engine.small import KEPT_CONE_UP_TO, project_small
-from .inputs import arrays as _inputs
+from .backends.base import Array, is_single
+from .engine.route import place
+from .engine.solution import Solution
+from .inputs import arrays, call
+from .inputs.advice import warn_of_failures
 from .inputs.options import Callback, Options
 from .operators.scaling import tame
 from .problem import judge
+from .problem.description import ITSELF, Side
 from .problem.generators import Generators
-from .problem.units import Side
 
-_DEFAULTS = Options()
-
-
-def failure_advice(result: Projection, options: Options) -> str:
-    single = result.residual.dtype == "float32"
-    if options.max_iter is not None and int(result.iterations.max()) >= options.max_iter:
-        advice = "Try a larger max_iter"
-    elif options.tolerance(single) < (1e-6 if single else 1e-13):
-        advice = "Try a larger tol: this one is close to rounding error"
-    elif single:
-        advice = "Try float64 inputs, or a larger tol: float32 may be unable to hold the coefficients"
-    elif options.method != "auto":
-        advice = "Try a larger tol, or a large max_iter"
-    else:
-        advice = "Try a larger tol, or a dense A, or rescale A if the coefficients are out of range"
-    return advice if options.method == "auto" else f'{advice}, or try method="auto"'
-
-
-def failure_message(result: Projection, options: Options) -> str | None:
-    """Say how many points are not certified and what to try, or return None if all are."""
-    home = backends.home_of(result.converged)
-    with home.active():
-        if result.converged.all():
-            return None
-        failed = ~result.converged
-        worst = float(home.xp.where(failed, result.residual, 0).max())
-        return (
-            f"{int(failed.sum())} of {failed.size} points did not converge ({result.method}; worst KKT residual "
-            f"{worst:.1e}). The best feasible points are returned. {failure_advice(result, options)}."
-        )
+_DISTANCE_ONLY = call.Caller(wants_parts=False, allows_single=False)
 
 
 class Cone:
@@ -65,18 +38,16 @@ class Cone:
         Keep a copy of A. With False, or for a LinearOperator, A must not change while the cone is in use.
     """
 
-    _generators_type = Generators
-
     def __init__(self, A: Any, device: str | None = None, *, copy: bool = True) -> None:
         backends.check_device_name(device)
-        matrix = _inputs.matrix(A)
-        if copy and not _inputs.is_linear_operator(matrix):
-            home, sparse = backends.home_of(matrix), _inputs.is_sparse(matrix)
+        matrix = arrays.matrix(A)
+        if copy and not arrays.is_linear_operator(matrix):
+            home, sparse = backends.home_of(matrix), arrays.is_sparse(matrix)
             with home.active():
                 home.require_memory(0 if sparse else matrix.nbytes, "A copy of A", "Pass copy=False to do without.")
                 matrix = matrix.copy() if sparse else matrix.copy(order="A")
-        self._adopt(Generators(matrix, matrix.shape), device, Side())
-        self._generators.on(self._generators.place(device))  # so that a bad A or device is reported now
+        self._adopt(arrays.generators(matrix), device, ITSELF)
+        self._generators.on(place(self._generators, device))  # so that a bad A or device is reported now
 
     def _adopt(self, generators: Generators, device: str | None, side: Side) -> None:
         self._generators, self._device, self._side = generators, device, side
@@ -91,8 +62,11 @@ class Cone:
             raise ValueError(
                 f"this Cone was pickled in format {state['format']}, by a newer gpuproj: upgrade to read it"
             )
-        generators = self._generators_type(state["matrix"], state["shape"])
-        self._adopt(generators, state["device"], Side(state["negated"], state["swapped"]))
+        self._adopt(self._stored_generators(state), state["device"], Side(state["negated"], state["swapped"]))
+
+    @staticmethod
+    def _stored_generators(state: dict[str, Any]) -> Generators:
+        return arrays.generators(state["matrix"])
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -100,27 +74,13 @@ class Cone:
         return self._generators.shape
 
     def __repr__(self) -> str:
-        view = {Side(): "", Side(False, True): "polar of ", Side(True, True): "dual of "}.get(self._side, "minus ")
+        view = {ITSELF: "", Side(False, True): "polar of ", Side(True, True): "dual of "}.get(self._side, "minus ")
         return f"<{view}Cone with {self.shape[1]} generators in {self.shape[0]} dimensions>"
 
-    def _solve(
-        self,
-        z: Any,
-        options: Options,
-        x0: Any = None,
-        device: str | None = None,
-        name: str = "z",
-        internal: bool = False,
-    ) -> Projection:
-        """Project, without warning. An `internal` result is float64, and may refer to z until `point` is read."""
-        z = _inputs.real_array(z, name)
-        _inputs.check_points(z.shape, self.shape, name)
-        (m, n), batch = self.shape, z.shape[:-1]
-        single = not internal and self._generators.single() and _inputs.is_single(z)
-        with backends.home_of(z).active():
-            rows = z.reshape(math.prod(batch), m)
-        job = Job(rows, _inputs.start(x0, (*batch, n)), batch, options, single, self._side, name, borrow=internal)
-        return self._generators.solve(job, device or self._device)
+    def _solve(self, z: Any, options: Options, x0: Any = None, caller: call.Caller = call.PROJECT) -> Solution:
+        if options.device is None and self._device is not None:
+            options = replace(options, device=self._device)
+        return call.solve(self._generators, z, options, x0, self._side, caller)
 
     def project(
         self,
@@ -135,50 +95,58 @@ class Cone:
         progress: bool = False,
     ) -> Projection:
         """Project points z, of shape (m,) or (..., m). The options are those of `gpuproj.project`."""
-        options = Options(method, tol, max_iter, callback, progress)
-        backends.check_device_name(device)
-        if _inputs.is_dask(z):
-            from .inputs.lazy import project_lazily
+        options = Options(method, device, tol, max_iter, callback, progress)
+        if arrays.is_dask(z):
+            return self._project_lazily(z, options, x0)
+        return _project_block(z, self, x0, options)
 
-            return project_lazily(self, z, options, x0, device)
-        on_cpu = (device or self._device) in (None, "cpu")
-        plain = options == _DEFAULTS and x0 is None and self._side == Side() and on_cpu
-        if plain and (result := project_small(self._generators.matrix, z, KEPT_CONE_UP_TO)):
-            return result
-        result = self._solve(z, options, x0, device)
-        if message := failure_message(result, options):
-            warn(message, ConvergenceWarning)
-        return result
+    def _project_lazily(self, z: Any, options: Options, x0: Any) -> Projection:
+        from .inputs import lazy
+
+        if options.callback or options.progress:
+            raise ValueError("callback and progress do not work when z is a Dask array: use Dask's own diagnostics")
+        # One task solves each block, and every field is picked from its result.
+        solve = functools.partial(_project_block, options=options)
+        field = functools.partial(lazy.pick, lazy.map_points(solve, self, self.shape, z, x0, dtype="object"), z)
+        (m, n), real = self.shape, "float32" if self._generators.allows_single() and is_single(z) else "float64"
+        return Projection(
+            field("point", real, m),
+            field("polar", real, m),
+            field("coefficients", real, n),
+            field("distance", real),
+            field("residual", real),
+            field("converged", "bool"),
+            field("iterations", "int64"),
+            options.method,
+        )
 
     def contains(self, z: Any, *, tol: float | None = None) -> Array:
         """Return whether each point lies within ``tol * |z|`` of the cone. The default is as for `project`."""
-        if _inputs.is_dask(z):
-            from .inputs.lazy import contains_lazily
+        if arrays.is_dask(z):
+            from .inputs import lazy
 
-            return contains_lazily(self, z, tol)
-        z = _inputs.real_array(z, "z")
-        limit = Options(tol=tol).tolerance(_inputs.is_single(z))
+            return lazy.map_points(functools.partial(_contains_block, tol=tol), self, self.shape, z, dtype="bool")
+        z = arrays.real_array(z, "z")
+        limit = Options(tol=tol).tolerance(is_single(z))
         options = Options(tol=judge.containment_tolerance(limit))
-        result = self._solve(z, options, internal=True)
+        solution = self._solve(z, options, caller=_DISTANCE_ONLY)
         home = backends.home_of(z)
         with home.active():
             flat = (math.prod(z.shape[:-1]), self.shape[0])
             _, lengths, exponents = tame(home, z.reshape(flat).astype("float64", copy=False), 1, "z")
-            distances = home.xp.reshape(result.distance, -1)
+            distances = home.xp.reshape(solution.distance, -1)
             distances = distances if exponents is None else home.xp.ldexp(distances, -exponents)
-            inside = judge.is_inside(distances, lengths, limit)
-            inside = inside.reshape(z.shape[:-1])[()]
-            result.converged = result.converged | inside  # being near a point of the cone is proof enough
-        if message := failure_message(result, options):
-            warn(message, ConvergenceWarning)
+            inside = judge.is_inside(distances, lengths, limit).reshape(z.shape[:-1])[()]
+            solution.converged = solution.converged | inside
+        warn_of_failures(solution, options)
         return inside
 
-    def _turned(self, negate: bool) -> Cone:
+    def _turned(self, negate: bool) -> Self:
         turned = object.__new__(type(self))
         turned._adopt(self._generators, self._device, Side(self._side.negated != negate, not self._side.swapped))
         return turned
 
-    def dual(self) -> Cone:
+    def dual(self) -> Self:
         """Return the dual cone {y : A'y >= 0}, which shares this cone's factors.
 
         Its projections come from Moreau's decomposition, so A is never inverted and may have any shape. Their
@@ -186,6 +154,14 @@ class Cone:
         """
         return self._turned(negate=True)
 
-    def polar(self) -> Cone:
+    def polar(self) -> Self:
         """Return the polar cone {y : A'y <= 0}, the negative of the dual. Its coefficients are ``-A.T @ point``."""
         return self._turned(negate=False)
+
+
+def _project_block(z: Any, cone: Cone, x0: Any, options: Options) -> Projection:
+    return call.projection(cone._solve(z, options, x0), options)
+
+
+def _contains_block(z: Any, cone: Cone, x0: None, tol: float | None) -> Array:
+    return cone.contains(z, tol=tol)

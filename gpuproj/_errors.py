@@ -23,6 +23,13 @@ class DeviceError(RuntimeError):
     """The device that was asked for cannot be used."""
 
 
+class NotFinite(ValueError):
+    """Private. Its one argument is the name of the array."""
+
+    def __str__(self) -> str:
+        return f"{self.args[0]} contains NaN or infinity"
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the caller's line, however deep in the package it arose."""
     level, frame = 1, sys._getframe()

@@ -6,9 +6,13 @@ import math
 from typing import Any
 
 from . import backends
+from ._errors import NotFinite
 from ._results import IsotonicResult
-from .backends.base import Array, Backend
-from .inputs import arrays as _inputs
+from .backends.base import Array, Backend, is_single
+from .inputs import arrays
+
+# Weights within this factor of one need no rescaling. Rescaled ones must stay well clear of the subnormal numbers.
+_TAME_WEIGHT, _LEAST_WEIGHT = 1e30, 1e-290
 
 
 def _without_exponent(backend: Backend, rows: Array) -> tuple[Array, Array]:
@@ -19,25 +23,25 @@ def _without_exponent(backend: Backend, rows: Array) -> tuple[Array, Array]:
 def _checked_weights(backend: Backend, weights: Array) -> Array:
     least, most = float(weights.min()), float(weights.max())
     if not (math.isfinite(least) and math.isfinite(most)):
-        raise _inputs.NotFinite("weights")
+        raise NotFinite("weights")
     if least <= 0:
         raise ValueError(f"weights must be strictly positive, but the smallest is {least}")
-    if least > 1e-30 and most < 1e30:
+    if least > 1 / _TAME_WEIGHT and most < _TAME_WEIGHT:
         return weights
     weights, _ = _without_exponent(backend, weights)
-    if float(weights.min()) < 1e-290:
+    if float(weights.min()) < _LEAST_WEIGHT:
         raise ValueError("weights must not differ by a factor of more than 1e290 within a row")
     return weights
 
 
-def fit_rows(backend: Backend, y: Array, weights: Array | None, increasing: bool) -> Array:
+def _fit_rows(backend: Backend, y: Array, weights: Array | None, increasing: bool) -> Array:
     """Return the isotonic fit of each row of a float64 array, rescaling if the sums would leave the range."""
     if weights is None:
         fit, finite = backend.pool_violators(y, None, increasing)
         if finite:
             return fit
     if not backend.xp.isfinite(y).all():
-        raise _inputs.NotFinite("y")
+        raise NotFinite("y")
     y, exponents = _without_exponent(backend, y)
     return backend.xp.ldexp(backend.pool_violators(y, weights, increasing)[0], exponents)
 
@@ -62,18 +66,16 @@ def isotonic_regression(
         `x` is the fit: float32 if y is, and otherwise float64.
     """
     backends.check_device_name(device)
-    y = _inputs.real_array(y, "y")
+    y = arrays.real_array(y, "y")
     shape, home = y.shape or (1,), backends.home_of(y)
     if weights is not None:
-        weights = _inputs.real_array(weights, "weights")
+        weights = arrays.real_array(weights, "weights")
         if (weights.shape or (1,)) not in (shape, shape[-1:]):
             raise ValueError(
                 f"weights must have the shape of y, {shape}, or of its last axis, but has shape {weights.shape}"
             )
-    backend = home if home is not backends.CPU else backends.home_of(weights)
-    if device not in (None, "auto"):
-        backend = backends.named(str(device))
-    dtype = "float32" if _inputs.is_single(y) else "float64"
+    backend = backends.choose(device, y, weights)
+    dtype = "float32" if is_single(y) else "float64"
     if not y.size:
         with home.active():
             return IsotonicResult(home.xp.empty(shape, dtype))
@@ -83,7 +85,7 @@ def isotonic_regression(
 
     with backend.active():
         weights = None if weights is None else _checked_weights(backend, rows(weights))
-        fit = fit_rows(backend, rows(y), weights, bool(increasing)).astype(dtype, copy=False).reshape(shape)
+        fit = _fit_rows(backend, rows(y), weights, bool(increasing)).astype(dtype, copy=False).reshape(shape)
         if home is not backend:
             backend.synchronize()
     with home.active():

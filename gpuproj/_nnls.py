@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import copy
+import contextlib
 import operator
 from dataclasses import replace
 from typing import Any
@@ -10,12 +10,19 @@ from typing import Any
 import numpy as np
 
 from . import backends
-from ._cones import Cone, failure_message
-from ._errors import ConvergenceError, warn
-from .backends.base import Array
-from .engine.small import project_small
-from .inputs import arrays as _inputs
+from ._errors import ConvergenceError, NotFinite, warn
+from ._results import Projection
+from .backends.base import REAL_KINDS, Array
+from .engine import plan, route
+from .engine.solution import Solution
+from .inputs import arrays, call
+from .inputs.advice import failure_message
 from .inputs.options import Options
+from .problem.description import Problem
+from .problem.generators import DenseGenerators
+
+_NNLS = call.Caller("b", wants_parts=False, allows_single=False)
+_DEFAULTS = Options()
 
 
 def _as_scipy_reads(value: Any, name: str) -> Any:
@@ -27,6 +34,47 @@ def _as_scipy_reads(value: Any, name: str) -> Any:
         except ValueError as error:
             raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
     return value
+
+
+def _is_plain(value: object) -> bool:
+    """Most calls have such arrays, and a small solve takes less time than reading any other kind."""
+    return type(value) is np.ndarray and value.dtype.kind in REAL_KINDS
+
+
+def _points_in_rows(shape: tuple[int, ...], b: Array) -> Array:
+    """Check b against the shape of A, in SciPy's words."""
+    if len(shape) != 2:
+        raise ValueError(f"Expected a 2D array, but the shape of A is {shape}")
+    if b.ndim not in (1, 2):
+        raise ValueError(
+            f"Expected a 1D array, or a 2D array with right-hand sides in columns, but the shape of b is {b.shape}"
+        )
+    if shape[0] != len(b):
+        raise ValueError(
+            f"Incompatible dimensions. The first dimension of A is {shape[0]}, while the shape of b is {b.shape}"
+        )
+    return b if b.ndim == 1 else b.T[0] if b.shape[1] == 1 else b.T
+
+
+def _best_projection(problem: Problem, found: Solution) -> Projection:
+    """Add `point` and `polar` to what was found, for the error to carry. They are None if there is no room for them."""
+    with backends.home_of(problem.z).active():
+        x0 = found.coefficients.reshape(len(problem.z), -1)
+    with contextlib.suppress(MemoryError):
+        parts = route.solve(replace(problem, x0=x0, wants_parts=True, method=plan.NO_STEPS, max_iter=None))
+        found = replace(found, point=parts.point, polar=parts.polar)
+    return found.projection()
+
+
+def _retry_or_raise(problem: Problem, found: Solution, options: Options) -> Solution:
+    if options.max_iter and isinstance(problem.generators, DenseGenerators):
+        # Our iterations are not SciPy's, so before giving up take the very pivots that it would.
+        second = route.solve(replace(problem, method=plan.SCIPY_PIVOTS))
+        if second.all_converged:
+            return second
+    cause = "Maximum number of iterations reached. " if options.max_iter is not None else ""
+    message = f"{cause}{failure_message(found, options)}".replace("max_iter", "maxiter")
+    raise ConvergenceError(message, _best_projection(problem, found))
 
 
 def _limit(maxiter: Any) -> int | None:
@@ -68,41 +116,16 @@ def nnls(
     """
     if atol is not None:
         warn("atol has no effect: remove it", DeprecationWarning)
-    limit = _limit(maxiter)
-    result = project_small(A, b, widen=True) if device in (None, "cpu") else None
-    if result and (limit is None or result.iterations <= limit):
-        return result.coefficients, float(result.distance)
-
-    A = _as_scipy_reads(A, "A")
-    b = _inputs.real_array(_as_scipy_reads(b, "b"), "b")
-    if len(shape := getattr(A, "shape", None) or np.shape(A)) != 2:
-        raise ValueError(f"Expected a 2D array, but the shape of A is {shape}")
-    if b.ndim not in (1, 2):
-        raise ValueError(
-            f"Expected a 1D array, or a 2D array with right-hand sides in columns, but the shape of b is {b.shape}"
-        )
-    if shape[0] != len(b):
-        raise ValueError(
-            f"Incompatible dimensions. The first dimension of A is {shape[0]}, while the shape of b is {b.shape}"
-        )
-    points = b.T[0] if b.shape[1:] == (1,) else b.T
-
-    options = Options(max_iter=limit)
+    options = _DEFAULTS if maxiter is None and device is None else Options(device=device, max_iter=_limit(maxiter))
+    if not (_is_plain(A) and _is_plain(b)):
+        A, b = _as_scipy_reads(A, "A"), arrays.real_array(_as_scipy_reads(b, "b"), "b")
+    points = _points_in_rows(getattr(A, "shape", None) or np.shape(A), b)
     try:
-        cone = Cone(A, device, copy=False)
-        result = cone._solve(points, options, name="b", internal=True)
-    except _inputs.NotFinite as error:
+        found = call.solve(A, points, options, caller=_NNLS)
+    except NotFinite as error:
         raise ValueError(f"{error}: array must not contain infs or NaNs") from None  # SciPy's words, for its callers
-    message = failure_message(result, options)
-    if message and options.max_iter and not (_inputs.is_sparse(A) or _inputs.is_linear_operator(A)):
-        # Our iterations are not SciPy's, so before giving up take the very pivots that it would.
-        second = cone._solve(points, replace(options, scipy_pivots=True), name="b", internal=True)
-        if not failure_message(second, options):
-            result, message = second, None
-    if message:
-        cause = "Maximum number of iterations reached. " if options.max_iter is not None else ""
-        raise ConvergenceError(
-            cause + message.replace("max_iter", "maxiter"), copy.copy(result)
-        )  # a copy is done with b
-    with backends.home_of(b).active():
-        return result.coefficients.T, float(result.distance) if points.ndim == 1 else result.distance
+    if not found.all_converged:
+        found = _retry_or_raise(call.describe(A, points, options, caller=_NNLS), found, options)
+    if points.ndim == 1:
+        return found.coefficients, float(found.distance)
+    return found.coefficients.T, found.distance

@@ -6,9 +6,8 @@ from typing import Any
 
 from ._cones import Cone
 from ._results import Projection
-from .engine.small import project_small
-from .inputs import arrays as _inputs
-from .inputs.options import Callback
+from .inputs import arrays, call
+from .inputs.options import Callback, Options
 
 
 def project(
@@ -59,11 +58,7 @@ def project(
     -----
     With G = A'A and b = A'z, the projection is A u+, where u solves (G - I) u+ + u = b.
     """
-    plain = tol is None and max_iter is None and x0 is None and callback is None and not progress
-    if plain and method == "auto" and device in (None, "cpu", "auto") and (result := project_small(A, z)):
-        return result
-    # A lazy result outlives this call, and its device is the workers'.
-    cone = Cone(A) if _inputs.is_dask(z) else Cone(A, device, copy=False)
-    return cone.project(
-        z, method=method, device=device, tol=tol, max_iter=max_iter, x0=x0, callback=callback, progress=progress
-    )
+    options = Options(method, device, tol, max_iter, callback, progress)
+    if arrays.is_dask(z):  # a lazy result outlives this call, so it needs its own copy of A
+        return Cone(A)._project_lazily(z, options, x0)
+    return call.projection(call.solve(A, z, options, x0), options)

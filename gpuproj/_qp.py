@@ -6,22 +6,32 @@ import math
 from typing import Any
 
 from . import backends
-from ._cones import Cone, failure_message
-from ._errors import ConvergenceWarning, warn
-from ._results import Projection, QPResult
-from .backends.base import Array, Backend
-from .inputs import arrays as _inputs
+from ._errors import NotFinite
+from ._results import QPResult
+from .backends.base import EPS, Array, Backend, is_single
+from .engine.route import place
+from .engine.solution import Solution
+from .inputs import arrays, call
+from .inputs.advice import warn_of_failures
 from .inputs.options import Options
 from .operators.scaling import reciprocal, tame
 from .problem import judge
-from .problem.generators import Generators
+
+_SINGLE_EPS = 2.0**-23
+_ASYMMETRY_NOISE = 1000  # roundings, which the products that built Q may leave
+_PIVOT_NOISE = 4 * EPS  # a squared pivot below this is rounding
+_EIGENVALUE_NOISE = 10  # roundings for each row; an eigenvalue is negative only beyond that
+_BYTES_PER_ENTRY = 40  # of Q: the copies that are alive while it is checked and factored
+_SWAMPED = 100  # the distance over the point's largest entry, from which x has lost digits to the multipliers
+_MULTIPLIER_LEFT = 1e-6  # of the largest: enough to hold a coefficient at zero when the rest is taken out
+_QP = call.Caller("b")
 
 
 def _square_matrix(Q: Any) -> Array:
-    if _inputs.is_sparse(Q):
+    if arrays.is_sparse(Q):
         backends.home_of(Q).require_memory(8 * math.prod(Q.shape), "A dense copy of Q")
         Q = Q.toarray()
-    Q = _inputs.real_array(Q, "Q")
+    Q = arrays.real_array(Q, "Q")
     if Q.ndim != 2 or Q.shape[0] != Q.shape[1]:
         raise ValueError(f"Q must be a square matrix, but has shape {Q.shape}")
     return Q
@@ -31,22 +41,22 @@ def _factor(backend: Backend, Q: Array, precision: float) -> tuple[Array, Array]
     """Return the root of Q's diagonal, and L for Q scaled by it to a unit diagonal."""
     xp = backend.xp
     if not xp.isfinite(Q).all():
-        raise _inputs.NotFinite("Q")
+        raise NotFinite("Q")
     roots = xp.sqrt(abs(Q.diagonal()))
     scale = reciprocal(backend, roots)
     unit = Q * scale * scale[:, None]
     asymmetry = abs(unit - unit.T)
-    if float(asymmetry.max()) > 1000 * precision:
+    if float(asymmetry.max()) > _ASYMMETRY_NOISE * precision:
         i, j = divmod(int(asymmetry.argmax()), len(Q))
         raise ValueError(f"Q is not symmetric: Q[{i}, {j}] is {float(Q[i, j])} but Q[{j}, {i}] is {float(Q[j, i])}")
     unit = xp.ascontiguousarray((unit + unit.T) / 2)
     factor = backend.cholesky(unit.copy())
-    if factor is not None and float(factor.diagonal().min()) ** 2 > 4 * 2.0**-52:
+    if factor is not None and float(factor.diagonal().min()) ** 2 > _PIVOT_NOISE:
         return roots, xp.tril(factor)
     if (
         not xp.isfinite(unit).all()
         or ((roots == 0) & (Q != 0).any(axis=1)).any()
-        or float(backend.eigenvalues(unit)[0]) < -10 * len(Q) * precision
+        or float(backend.eigenvalues(unit)[0]) < -_EIGENVALUE_NOISE * len(Q) * precision
     ):
         raise ValueError("Q is indefinite: it has a negative eigenvalue, but must be positive definite")
     raise ValueError("Q is singular to working precision, but must be positive definite. If Q = A'A, use nnls(A, ...)")
@@ -61,25 +71,26 @@ def _residual(backend: Backend, Q: Array, roots: Array, b: Array, x: Array, y: A
 
 def _project(
     backend: Backend, roots: Array, factor: Array, Q: Array, b: Array, options: Options, x0: Array
-) -> Projection:
+) -> Solution:
     """Solve as a projection, and again for the problems whose multipliers swamp their solution.
 
     A projection is accurate relative to inv(L) b, which may be far longer than L'x. Taking most of the multipliers
     out of b shortens it, and leaves the solution alone provided that their coefficients stay at zero.
     """
-    xp, cone = backend.xp, Cone((factor * roots[:, None]).T, copy=False)
+    xp, cone = backend.xp, arrays.generators((factor * roots[:, None]).T)
 
-    def solve(b: Array, x0: Array) -> Projection:
-        return cone._solve(backend.triangular_solve(factor, -b / roots) if b.size else b, options, x0, name="b")
+    def solve(b: Array, x0: Array) -> Solution:
+        return call.solve(cone, backend.triangular_solve(factor, -b / roots) if b.size else b, options, x0, caller=_QP)
 
     found = solve(b, x0)
     if not b.size:
         return found
-    rows = xp.flatnonzero(found.converged & (found.distance > 100 * abs(found.point).max(axis=1)))
+    assert found.point is not None
+    rows = xp.flatnonzero(found.converged & (found.distance > _SWAMPED * abs(found.point).max(axis=1)))
     if len(rows):
         x = found.coefficients[rows]
         y = xp.where(x > 0, 0.0, backend.matmul(x, Q.T) + b[rows]) / roots
-        taken = xp.maximum(y - 1e-6 * abs(y).max(axis=1, keepdims=True), 0) * roots
+        taken = xp.maximum(y - _MULTIPLIER_LEFT * abs(y).max(axis=1, keepdims=True), 0) * roots
         again = solve(b[rows] - taken, x)
         valid = judge.qp_shift_is_valid(again.converged, again.coefficients, taken)
         found.coefficients[rows] = xp.where(valid[:, None], again.coefficients, x)
@@ -113,20 +124,20 @@ def solve_qp(
     QPResult
     """
     backends.check_device_name(device)
-    Q, b = _square_matrix(Q), _inputs.real_array(b, "b")
-    _inputs.check_points(b.shape, Q.shape, "b", "Q")
+    Q, b = _square_matrix(Q), arrays.real_array(b, "b")
+    arrays.check_points(b.shape, Q.shape, "b", "Q")
     n, batch, home = len(Q), b.shape[:-1], backends.home_of(b)
-    single = _inputs.is_single(Q) and _inputs.is_single(b)
+    single = is_single(Q) and is_single(b)
     tol = Options(tol=tol).tolerance(single)
-    options = Options(method, tol, max_iter, None, progress)
+    options = Options(method, tol=tol, max_iter=max_iter, progress=progress)
     with home.active():
         b = b.reshape(math.prod(batch), n)
-    x0 = _inputs.start(x0.x if isinstance(x0, QPResult) else x0, (*batch, n))
-    backend = Generators(Q, Q.shape).place(device, b)
+    x0 = arrays.start(x0.x if isinstance(x0, QPResult) else x0, (*batch, n))
+    backend = place(arrays.generators(Q), device, b)
     xp = backend.xp
     with backend.active():
-        backend.require_memory(40 * n * n, "Factoring Q")
-        precision = 2.0**-23 if _inputs.is_single(Q) else 2.0**-52
+        backend.require_memory(_BYTES_PER_ENTRY * n * n, "Factoring Q")
+        precision = _SINGLE_EPS if is_single(Q) else EPS
         Q, b = (xp.ascontiguousarray(backend.asarray(array, "float64")) for array in (Q, b))
         tame(backend, b, 1, "b")
         roots, factor = _factor(backend, Q, precision) if n else (xp.ones(0), Q)
@@ -135,16 +146,17 @@ def solve_qp(
         y = backend.matmul(x, Q.T) + b
         residual = _residual(backend, Q, roots, b, x, y) if b.size else found.residual
         dtype = "float32" if single else "float64"
-        arrays = [array.astype(dtype, copy=False) for array in (x, y, backend.dots(x, y + b) / 2, residual)]
-        arrays += [judge.qp_is_certified(found.converged, residual, tol), found.iterations]
-        checked = Projection(None, None, None, None, *arrays[3:], found.method)  # type: ignore[call-arg]
+        fields = [array.astype(dtype, copy=False) for array in (x, y, backend.dots(x, y + b) / 2, residual)]
+        fields += [judge.qp_is_certified(found.converged, residual, tol), found.iterations]
         if home is not backend:
             backend.synchronize()
-    if message := failure_message(checked, options):
-        warn(message, ConvergenceWarning)
     with home.active():
-        shaped = [home.asarray(array).reshape(batch + array.shape[1:])[()] for array in arrays]
-    return QPResult(*shaped, found.method)  # type: ignore[call-arg]
+        x, y, objective, residual, converged, iterations = (
+            home.asarray(array).reshape(batch + array.shape[1:])[()] for array in fields
+        )
+    result = QPResult(x, y, objective, residual, converged, iterations, found.method)
+    warn_of_failures(result, options)
+    return result
 
 
 def solve_lcp(

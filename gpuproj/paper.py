@@ -16,7 +16,8 @@ from . import backends
 from ._cones import Cone
 from ._monotone import MonotoneCone
 from .backends.base import Array, Backend
-from .inputs import arrays as _inputs
+from .engine.route import place
+from .inputs import arrays
 from .inputs.options import check_count
 from .methods.newton import NewtonSteps
 from .methods.picard import PicardSteps
@@ -25,8 +26,7 @@ from .operators.base import Operator
 from .operators.bidiagonal import BidiagonalOperator
 from .operators.dense import DenseOperator
 from .operators.scaling import tame
-from .problem.generators import Generators
-from .problem.units import Side
+from .problem.description import ITSELF
 
 __all__ = ["contraction_factor", "error_bound", "iterates", "monotone_eigenvalues", "monotone_matrices", "rate_bound"]
 
@@ -41,11 +41,11 @@ def _check_method(method: str, allowed: tuple[str, ...]) -> None:
 def _unscaled(A: Any, z: Array = None) -> Operator:
     """Return the operator of A as it stands, without scaling its generators."""
     if isinstance(A, Cone):
-        if not isinstance(A, MonotoneCone) or A._side != Side():
+        if not isinstance(A, MonotoneCone) or A._side != ITSELF:
             raise TypeError("A must be a matrix, or MonotoneCone(m).dual() for the paper's bidiagonal one")
-        return BidiagonalOperator(A._generators.place(A._device, z), A.shape[0], scaled=False)
-    A = _inputs.matrix(_inputs.real_array(A, "A"))
-    backend = Generators(A, A.shape).place(None, z)
+        return BidiagonalOperator(place(A._generators, A._device, z), A.shape[0], scaled=False)
+    A = arrays.matrix(arrays.real_array(A, "A"))
+    backend = backends.choose(None, A, z)
     with backend.active():
         return DenseOperator(backend, backend.asarray(A, "float64"), scaled=False)
 
@@ -76,12 +76,12 @@ def iterates(A: Any, z: Any, method: str, x0: Any = None) -> Iterator[Array]:
         The starting point, of any signs. By default zero.
     """
     _check_method(method, ("picard", "picard2", "newton"))
-    z = _inputs.real_array(z, "z")
+    z = arrays.real_array(z, "z")
     operator, home = _unscaled(A, z), backends.home_of(z)
     backend: Backend = operator.backend
-    _inputs.check_points(z.shape, operator.shape)
+    arrays.check_points(z.shape, operator.shape)
     shape = (*z.shape[:-1], operator.shape[1])
-    x0 = _inputs.start(x0, shape)
+    x0 = arrays.start(x0, shape)
     with backend.active():
         rows = backend.xp.ascontiguousarray(backend.asarray(z, "float64")).reshape(math.prod(shape[:-1]), z.shape[-1])
         tame(backend, rows, 1, "z")
@@ -124,7 +124,7 @@ def _check_factor(factor: float) -> None:
 def error_bound(factor: float, x: Array, previous: Array) -> Array:
     """Return the bound (10) or (15) on ``|u - x|``, from an iterate and the one before it."""
     _check_factor(factor)
-    step = _inputs.real_array(x, "x") - _inputs.real_array(previous, "previous")
+    step = arrays.real_array(x, "x") - arrays.real_array(previous, "previous")
     return factor / (1 - factor) * (step * step).sum(axis=-1) ** 0.5
 
 

@@ -16,10 +16,9 @@ from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from . import paper
-from ._cones import Cone
 from ._project import project
 from .backends import CPU
-from .inputs import arrays as _inputs
+from .inputs import arrays, call
 from .inputs.options import Options, check_count
 
 __all__ = ["cone", "convergence"]
@@ -28,7 +27,7 @@ _FLOOR = 1e-16
 
 
 def _host(value: Any, name: str) -> np.ndarray:
-    return CPU.asarray(_inputs.real_array(value, name), "float64")  # type: ignore[no-any-return]
+    return CPU.asarray(arrays.real_array(value, name), "float64")  # type: ignore[no-any-return]
 
 
 def _draw_printed(ax: Any, A: np.ndarray, z: np.ndarray, method: str, steps: int) -> None:
@@ -48,7 +47,7 @@ def _draw_printed(ax: Any, A: np.ndarray, z: np.ndarray, method: str, steps: int
 def _draw_tuned(ax: Any, A: Any, z: np.ndarray, method: str, steps: int) -> None:
     residuals: list[float] = []
     options = Options(method, max_iter=steps, callback=lambda state: residuals.append(float(state.residual)))
-    Cone(A, copy=False)._solve(z, options)
+    call.solve(A, z, options)
     ax.semilogy(range(1, len(residuals) + 1), np.maximum(residuals, _FLOOR), "o-", markersize=3, label=method)
 
 

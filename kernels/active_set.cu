@@ -29,6 +29,7 @@ struct FaceRule {
 struct PointAnswers {
     double* x;
     double* image;
+    double* rest;
     double* distance;
     double* residual;
     bool* certified;
@@ -277,6 +278,7 @@ KERNEL active_set(PointJob job, FaceRule rule, const double* z, PointAnswers ans
         }
         team_sync();
         FOR_THREADS(j, n) answers.x[p * n + j] = s.x[j];
+        if (answers.rest) FOR_THREADS(i, m) answers.rest[p * m + i] = s.z[i] - s.image[i];
         if (team_rank() == 0) {
             answers.distance[p] = distance;
             answers.residual[p] = residual;

@@ -12,6 +12,7 @@ import pytest
 
 import gpuproj
 from gpuproj._bench import workloads
+from gpuproj.engine import plan
 from tests.support import METHODS, assert_close, assert_right, host, scipy_coefficients
 
 
@@ -116,20 +117,23 @@ with multiprocessing.get_context("fork").Pool(2) as pool: assert all(pool.map(so
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
 @pytest.mark.parametrize(
-    ("m", "points", "options"), [(300, 20_000, ""), (2500, 1, "scipy_pivots=True"), (900, 200, "'picard'")]
+    ("m", "points", "method"), [(300, 20_000, "auto"), (2500, 1, plan.SCIPY_PIVOTS), (900, 200, "picard")]
 )
-def test_ctrl_c_stops_a_solve_and_leaves_the_cone_usable(m, points, options):
+def test_ctrl_c_stops_a_solve_and_leaves_the_cone_usable(m, points, method):
     script = f"""
 import signal, numpy as np, gpuproj
 from gpuproj._bench.workloads import make
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it as ignored
-from gpuproj.inputs.options import Options
+from dataclasses import replace
+from gpuproj.engine import route
+from gpuproj.inputs import call, options
+def solve(cone, z): route.solve(replace(call.describe(cone._generators, z, options.Options()), method={method!r}))
 A, Z = make("blur", {m}, points={points})
-gpuproj.Cone(np.eye(3))._solve(np.ones((2, 3)), Options({options}))
+solve(gpuproj.Cone(np.eye(3)), np.ones((2, 3)))
 cone = gpuproj.Cone(A)
 try:
     print("started", flush=True)
-    cone._solve(Z, Options({options}))
+    solve(cone, Z)
 except KeyboardInterrupt:
     print("stopped", flush=True)
     assert np.allclose(cone.project(A[:, 5]).point, A[:, 5])

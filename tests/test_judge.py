@@ -16,7 +16,7 @@ A, Z = A / np.linalg.norm(A, axis=0), Z / np.linalg.norm(Z, axis=1, keepdims=Tru
 def pivot(device, rule, points=Z):
     xp, k = device.xp, len(points)
     job = PointJob(device(A.T.copy()), device(A.T @ A), xp.ones(12), 1000, False)
-    answers = PointAnswers(*xp.empty((2, k, 12)), *xp.empty((2, k)), xp.empty(k, "bool"), xp.empty(k, "int64"))
+    answers = PointAnswers(*xp.empty((3, k, 12)), *xp.empty((2, k)), xp.empty(k, "bool"), xp.empty(k, "int64"))
     device.backend.active_set(job, rule, device(points), answers)
     return answers
 

@@ -63,3 +63,16 @@ def test_edges(device):
         cone.project(device(np.array([1, np.nan, 0])))
     with pytest.raises(TypeError, match="m must be an integer"):
         gpuproj.MonotoneCone(2.5)
+
+
+def test_pooling_returns_a_monotone_point_exactly(device, rng):
+    z = np.sort(rng.random((3, 50)))[:, ::-1]
+    result = gpuproj.MonotoneCone(50).project(device(z))
+    assert np.array_equal(host(result.point), z) and not result.polar.any()
+    assert np.array_equal(host(result.coefficients), -np.diff(z, append=0))
+
+
+@pytest.mark.parametrize(("dtype", "size"), [("float32", 3e38), ("float64", 1e308)])
+def test_coefficients_that_overflow_are_not_called_converged(device, dtype, size):
+    with pytest.warns(gpuproj.ConvergenceWarning):
+        assert not gpuproj.MonotoneCone(3).dual().project(device(np.full(3, size, dtype))).converged

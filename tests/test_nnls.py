@@ -1,12 +1,14 @@
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse
 
 import gpuproj
 from gpuproj._bench import workloads
-from tests.support import assert_close, host
+from tests.support import assert_close, host, scipy_coefficients
 
 
 @pytest.mark.parametrize(
@@ -82,3 +84,45 @@ def test_the_smallest_maxiter_that_suffices_in_scipy_suffices(device, family):
 def test_a_large_problem_with_a_short_answer_needs_few_iterations(rng):
     A = rng.standard_normal((700, 600))
     assert_close(gpuproj.nnls(A, A[:, 3], maxiter=3)[0], np.eye(600)[3])
+
+
+@pytest.mark.parametrize("columns", [None, 3])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_the_result_in_the_error_has_every_field(device, columns, form):
+    A, Z = workloads.make("uniform", 30, points=columns)
+    B = device(Z.T.copy())
+    with pytest.raises(gpuproj.ConvergenceError) as caught:
+        gpuproj.nnls(device(form(A)), B, maxiter=2)
+    B[...] = 0
+    result = caught.value.result
+    assert type(result) is gpuproj.Projection and host(result.iterations).max() == 2
+    assert_close(result.point, host(result.coefficients) @ A.T, 1e-13)
+    assert_close(result.polar, Z - host(result.point), 1e-13)
+    assert_close(result.distance, np.linalg.norm(host(result.polar), axis=-1), 1e-13)
+
+
+@pytest.fixture
+def pixels(rng, monkeypatch):
+    """Return spectra, and pixels in columns whose `point` alone would need more memory than there is."""
+    monkeypatch.setattr(gpuproj.backends.CPU, "free_bytes", lambda: 80_000_000)
+    return rng.random((200, 4)), np.broadcast_to(rng.integers(0, 255, 200, "u1"), (60_000, 200)).T
+
+
+def test_point_and_polar_are_neither_counted_nor_allocated(pixels):
+    A, B = pixels
+    with pytest.raises(MemoryError, match="The result needs 195 MB"):
+        gpuproj.project(A, B.T)
+    gpuproj.nnls(A, B[:, :2])
+    tracemalloc.start()
+    X, _ = gpuproj.nnls(A, B)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert_close(X, np.broadcast_to(scipy_coefficients(A, B[:, 0]).T, X.shape))
+    threads = gpuproj.backends.cpu.threads.count()
+    assert peak < 3 * X.nbytes + threads * 2_500_000  # each thread converts a megabyte or two of pixels at a time
+
+
+def test_a_failure_is_reported_even_with_no_room_for_point_and_polar(pixels):
+    with pytest.raises(gpuproj.ConvergenceError, match="60000 of 60000") as caught:
+        gpuproj.nnls(*pixels, maxiter=-1)
+    assert caught.value.result.point is None and caught.value.result.coefficients.shape == (60_000, 4)

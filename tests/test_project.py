@@ -8,7 +8,7 @@ import pytest
 
 import gpuproj
 from gpuproj._bench import workloads
-from tests.support import METHODS, assert_close, assert_right, host
+from tests.support import METHODS, assert_close, assert_right, host, scipy_coefficients
 
 FIELDS = ("point", "polar", "coefficients", "distance", "residual", "converged", "iterations")
 
@@ -186,14 +186,40 @@ def test_a_large_matrix_is_not_copied(rng):
 
 
 @pytest.mark.parametrize("dtype", ["float64", "uint16"])
-def test_deferred_fields_are_safe_from_later_changes(rng, dtype):
+def test_the_fields_of_a_large_batch_are_safe_from_later_changes(rng, dtype):
     A, Z = rng.random((100, 3)), rng.integers(50, size=(2, 4000, 100)).astype(dtype)
     Z[0, 7] = 0
     result = gpuproj.project(A, Z)
-    assert type(result) is not gpuproj.Projection
+    assert type(result) is gpuproj.Projection
     assert_right(result, A, Z, sample=10)
     point, points = result.coefficients @ A.T, Z.copy()
     A[...], Z[...], result.coefficients[...] = 1, 1, 1
     for same in (pickle.loads(pickle.dumps(result)), copy.copy(result), dataclasses.replace(result), result):
         assert_close(same.point, point, 1e-13)
         assert_close(same.polar, points - point, 1e-13)
+
+
+@pytest.mark.parametrize("chunk_bytes", [100, 1 << 20])
+def test_points_that_the_first_stage_leaves_get_back_to_their_rows(device, monkeypatch, chunk_bytes):
+    device.tune(monkeypatch, chunk_bytes=chunk_bytes, per_point_chunks=3)
+    A, Z = workloads.make("gauss", 6, points=8)
+    sizes = np.array([1, 1e170, 1, 0, 1e-170, 1e170, 1, 1])[:, None]
+    result = gpuproj.project(device(A), device(Z * sizes))
+    assert result.converged.all() and result.method == "active_set"
+    X, divisors = scipy_coefficients(A, Z * (sizes > 0)), np.where(sizes > 0, sizes, 1)
+    assert_close(host(result.coefficients) / divisors, X)
+    assert_close(host(result.point) / divisors, X @ A.T)
+    assert_close(host(result.polar) / divisors, Z * (sizes > 0) - X @ A.T)
+
+
+def test_a_solution_is_certified_with_no_iterations_allowed(device):
+    A, Z = workloads.make("gauss", 10, points=3)
+    assert_right(gpuproj.project(device(A), device(Z), x0=scipy_coefficients(A, Z), max_iter=0), A, Z)
+
+
+def test_a_small_call_takes_the_short_cut_from_every_entry_point(monkeypatch):
+    monkeypatch.setattr("gpuproj.engine.route.solve", None)
+    A, z = workloads.make("gauss", 10)
+    assert_right(gpuproj.project(A, z), A, z)
+    assert_right(gpuproj.Cone(A).project(z), A, z)
+    assert_close(gpuproj.nnls(A, z, maxiter=30)[0], scipy_coefficients(A, z)[0])

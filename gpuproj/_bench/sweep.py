@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._cones import Cone
-from .._results import Projection
 from ..backends import CPU
 from ..backends.base import Backend
+from ..engine.solution import Solution
+from ..inputs import call
 from ..inputs.options import Options
 from . import workloads
 from .timing import interleaved
@@ -27,9 +27,9 @@ def _runs(backend: Backend, A: np.ndarray, z: np.ndarray, method: str) -> dict[t
     with backend.active():
         matrix, points = backend.asarray(A), backend.asarray(z)
 
-    def solve() -> Projection:
+    def solve() -> Solution:
         with backend.active():
-            result = Cone(matrix, copy=False)._solve(points, Options(method))
+            result = call.solve(matrix, points, Options(method))
             backend.synchronize()
         return result
 

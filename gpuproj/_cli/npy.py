@@ -11,8 +11,7 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from ..backends import CPU
-from ..backends.base import format_bytes
-from ..inputs.arrays import check_real
+from ..backends.base import check_real, format_bytes
 
 
 def read_header(stream: IO[bytes], size: int, name: str) -> tuple[tuple[int, ...], bool, Any]:

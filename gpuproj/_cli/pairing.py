@@ -6,7 +6,7 @@ import math
 from dataclasses import replace
 
 from ..backends import CPU
-from ..inputs import arrays as _inputs
+from ..inputs import arrays
 from .npy import NpyFile
 from .table import Table
 
@@ -19,7 +19,7 @@ def _orientation(shape: tuple[int, ...], m: int, points_in: str | None) -> str |
 
 def _in_rows(points: Table, orientation: str) -> Table:
     values = points.values
-    if _inputs.is_sparse(values):
+    if arrays.is_sparse(values):
         CPU.require_memory(8 * math.prod(values.shape), "A dense copy of the points")
         values = values.toarray()
     if orientation == "columns":

@@ -6,16 +6,17 @@ import argparse
 import math
 import sys
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from .. import backends
-from .._cones import Cone, failure_advice
-from .._results import PROJECTION_ARRAYS, Projection
-from ..inputs import arrays as _inputs
+from .._cones import Cone
+from .._results import PROJECTION_ARRAYS
+from ..engine.solution import Solution
+from ..inputs import arrays
+from ..inputs.advice import failure_advice
 from ..inputs.options import Options
 from . import write
 from .cells import GUESSED_ENCODING, Dialect
@@ -47,8 +48,8 @@ class _Run:
         except (ValueError, TypeError) as error:
             raise ValueError(f"{arguments.a_file}: {error}") from None
 
-    def _project(self, z: np.ndarray, options: Options) -> Projection:
-        tally, z = self.tally, _inputs.real_array(z, self.arguments.points_file)
+    def _project(self, z: np.ndarray, options: Options) -> Solution:
+        tally, z = self.tally, arrays.real_array(z, self.arguments.points_file)
         rows = z.reshape(math.prod(z.shape[:-1]), z.shape[-1])
         if not (finite := np.isfinite(rows)).all():
             i, j = np.argwhere(~finite)[0]
@@ -58,7 +59,7 @@ class _Run:
         tally.points += len(rows)
         tally.worst = max(tally.worst, float(np.max(result.residual, initial=0)))
         tally.methods.update(dict.fromkeys(result.method.split("+")))
-        tally.devices[self.cone._generators.last_device] = None
+        tally.devices[result.device] = None
         if failed := np.count_nonzero(~result.converged):
             tally.failed += int(failed)
             tally.advice = failure_advice(result, options)
@@ -69,7 +70,7 @@ class _Run:
 
         (m, n), count = self.cone.shape, math.prod(source.shape[:-1])
         size = max(1, _STREAM_BYTES // (8 * (m + n) or 1))
-        options = Options(self.options.method, self.options.tol, self.options.max_iter)
+        options = replace(self.options, progress=False)
         with tqdm(total=count, unit="point", disable=not self.options.progress) as bar:
             for start in range(0, count or 1, size):
                 values = getattr(self._project(source.rows(start, min(start + size, count)), options), self.field)
@@ -128,9 +129,8 @@ def _summary(job: _Run, output: Path, seconds: float) -> str:
 def run(arguments: argparse.Namespace) -> int:
     started, output = time.perf_counter(), Path(arguments.output)
     _check_output(arguments, output)
-    backends.check_device_name(arguments.device)
     progress = sys.stderr.isatty() and not arguments.quiet
-    options = Options(arguments.method, arguments.tol, arguments.max_iter, progress=progress)
+    options = Options(arguments.method, arguments.device, arguments.tol, arguments.max_iter, progress=progress)
     names = arguments.a_file, arguments.points_file
     with write.atomically(output) as out:
         readings = read(names[0], _dialect(arguments, "a")), read(names[1], _dialect(arguments, "points"))

@@ -20,7 +20,7 @@ def check_device_name(device: object) -> None:
         return
     if not isinstance(device, str):
         raise TypeError(f"device must be a string or None, not {type(device).__name__}")
-    if not re.fullmatch(r"cpu|auto|cuda(:[0-9]+)?", device):
+    if device != "cpu" and not re.fullmatch(r"cpu|auto|cuda(:[0-9]+)?", device):
         raise ValueError(f'unknown device {device!r}: use "cpu", "cuda", "cuda:N", "auto" or None')
 
 
@@ -64,6 +64,13 @@ def named(device: str) -> Backend:
     if index >= count:
         raise DeviceError(f'device "{device}" does not exist: this machine has cuda:0 to cuda:{count - 1}')
     return _gpu(index)
+
+
+def choose(device: str | None, *arrays: Any) -> Backend:
+    """Return the device that is named, or else the first GPU that holds one of the arrays, or else the CPU."""
+    if device is not None and device != "auto":
+        return named(device)
+    return next((home for home in map(home_of, arrays) if home is not CPU), CPU)
 
 
 def working_gpu() -> Backend | None:

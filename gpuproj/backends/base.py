@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
+
+import numpy as np
 
 from .state import (
     Array,
@@ -20,22 +22,14 @@ from .state import (
 )
 from .tuning import Tuning
 
+Rows: TypeAlias = "Array | slice"
+"""Some rows of a batch."""
+EVERY = slice(None)
+REAL_KINDS = "fiub"
 EPS = 2.0**-52
 _ALWAYS_FITS = 1 << 26  # bytes; asking how much is free has a cost, so smaller requests are let through
 _WIDENED_AT_ONCE = 1 << 20  # entries
 _MOST_PANELS = 64  # so that a huge matrix does not take thousands of calls
-
-
-class Fields(NamedTuple):
-    """The arrays of a result for k points, which solvers fill in place."""
-
-    point: Array
-    polar: Array
-    coefficients: Array
-    distance: Array
-    residual: Array
-    converged: Array
-    iterations: Array
 
 
 class Backend(ABC):
@@ -52,6 +46,9 @@ class Backend(ABC):
     @abstractmethod
     def asarray(self, array: Array, dtype: Any = None) -> Array:
         """Return the array on this device, copying only if it has to."""
+
+    def copy_into(self, target: Array, source: Array) -> None:
+        target[...] = source
 
     @abstractmethod
     def free_bytes(self) -> int: ...
@@ -193,6 +190,18 @@ class Backend(ABC):
 
         The weights are None, one row for all, or a row for each.
         """
+
+
+def check_real(dtype: Any, name: str) -> None:
+    kind = np.dtype(dtype).kind
+    if kind not in REAL_KINDS:
+        what = {"c": "complex numbers", "U": "text", "S": "text", "T": "text"}.get(kind, f"values of type {dtype}")
+        raise TypeError(f"{name} must hold real numbers, not {what}")
+
+
+def is_single(array: Any) -> bool:
+    """Return whether the type is float32, in either byte order."""
+    return np.dtype(getattr(array, "dtype", None)).char == "f"
 
 
 def format_bytes(size: float) -> str:

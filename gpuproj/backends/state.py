@@ -88,6 +88,8 @@ class PointAnswers(NamedTuple):
     """(k, n): the coefficients of the unit generators. A point that is declined keeps its start."""
     image: Array
     """(k, m): Ax, or empty if it is not wanted."""
+    rest: Array
+    """(k, m): z - Ax, or empty if `image` is."""
     distance: Array
     residual: Array
     certified: Array

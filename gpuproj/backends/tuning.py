@@ -67,6 +67,10 @@ class Tuning(NamedTuple):
     """Cheap steps to take between looks at their progress. A look makes the host wait for a GPU."""
     chunk_bytes: int
     """The size of the points and coefficients that are worked on at once."""
+    per_point_chunks: int
+    """The per-point solver passes over its points once, so it takes this many chunks at once to keep cores busy."""
+    least_chunk_points: int
+    """A chunk of a large dense cone has up to this many points whatever their size, so that A is read less often."""
     one_by_one_generators: int
     """From this many, one face fills the device, so faces are factored singly and not as a batch."""
     worth_moving: float
@@ -99,6 +103,8 @@ CPU_TUNING = Tuning(
     sparse_patience=300,
     check_interval=1,
     chunk_bytes=1 << 21,  # a step's arrays then stay in cache
+    per_point_chunks=8,
+    least_chunk_points=256,
     one_by_one_generators=500,
     worth_moving=float("inf"),  # a job never leaves a GPU for speed
 )
@@ -109,5 +115,11 @@ GPU_TUNING = CPU_TUNING._replace(
     per_point_rows=256,
     check_interval=12,
     chunk_bytes=1 << 26,
+    per_point_chunks=1,
     worth_moving=2e7,
 )
+
+SMALL_CALL_ENTRIES = 300 * 300
+"""Up to this many entries of A, one point on the CPU is solved in a single compiled call."""
+KEPT_SMALL_CALL_ENTRIES = 80 * 80
+"""The same for a `Cone`. Beyond this, its own Gram matrix is the greater saving."""

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from ..operators.base import FactoredOperator, Operator
+from ..operators.bidiagonal import BidiagonalOperator
+from ..problem.description import ITSELF, Problem
 from ..problem.judge import SPECTRUM_UP_TO
 
 
@@ -12,11 +14,20 @@ class Case:
     The last three questions form G, so the plan asks them only once it knows that there are many points.
     """
 
-    def __init__(self, operator: Operator, points: int, single: bool) -> None:
-        self.operator, self.points, self.single = operator, points, single
+    def __init__(self, problem: Problem, operator: Operator) -> None:
+        self._problem, self.operator = problem, operator
+        self.points, self.single = len(problem.z), problem.single
         self.tuning = operator.backend.tuning
         self.rows, self.generators = operator.shape
         self.dense = isinstance(operator, FactoredOperator)
+
+    def is_monotone(self) -> bool:
+        return isinstance(self.operator, BidiagonalOperator)
+
+    def needs_no_conversion(self) -> bool:
+        """What the per-point kernel finds is what the caller wants, and nobody is to be shown it at unit scale."""
+        problem = self._problem
+        return self.dense and self.operator.exponents is None and problem.side == ITSELF and problem.callback is None
 
     def is_small(self) -> bool:
         return self.generators <= SPECTRUM_UP_TO

@@ -13,11 +13,18 @@ from ..methods.newton import Newton
 from ..methods.newton_cg import NewtonCG
 from ..methods.picard import Picard
 from ..methods.picard2 import Picard2
-from ..operators.base import FactoredOperator, Operator
+from ..methods.pooling import Pooling
+from ..operators.base import BYTES_PER_GRAM_ENTRY, Operator
+from ..problem.description import Problem
 from ..problem.judge import SPECTRUM_UP_TO
 from .case import Case
 
 METHODS = ("auto", "picard", "picard2", "newton")
+"""Those that users can name. `nnls` has two more."""
+SCIPY_PIVOTS = "scipy"
+"""Pivot as scipy.optimize.nnls does, so as to need no more iterations than it."""
+NO_STEPS = "none"
+"""Only measure x0."""
 
 # Limits on the steps of a stage. They only end a run that has gone astray, so they are the same on every device.
 _NEWTON_STEPS = 50  # from any face; it needs about ten
@@ -27,33 +34,45 @@ _INTERIOR_POINT_STEPS = 60  # they need about twenty, whatever the conditioning
 _NEWTON_CG_STEPS, _NEWTON_CG_PATIENCE = 5000, 100  # nothing stronger follows, so it gets long
 
 _GENERATORS_PER_WRONG_SIGN = 1000  # Newton mends a face that is this near in a step or two
-_BYTES_PER_GRAM_ENTRY = 24  # G, a factor, and an inverse or a face's block
 
 
 class Plan(NamedTuple):
     stages: list[Stage]
-    direct: bool = False
-    """The per-point solver goes first and writes straight into the result."""
+    chunk_points: int
 
 
-def choose(method: str, operator: Operator, points: int, single: bool, scipy_pivots: bool) -> Plan:
-    """Plan the projection of this many points; `single` says that the answer is wanted in float32."""
-    if scipy_pivots:
-        return Plan([Stage(partial(QRActiveSet, scipy_pivots=True))])
-    case = Case(operator, points, single)
-    stages = _automatic(case) if method == "auto" else _named(method, case)
-    return Plan(stages, direct=stages[0].start is ActiveSet and isinstance(operator, FactoredOperator))
+def choose(problem: Problem, operator: Operator) -> Plan:
+    case = Case(problem, operator)
+    if problem.method == NO_STEPS or not (case.rows and case.generators and case.points):
+        stages = []
+    elif problem.method == SCIPY_PIVOTS:
+        stages = [Stage(partial(QRActiveSet, scipy_pivots=True))]
+    else:
+        stages = _automatic(case) if problem.method == "auto" else _named(problem.method, case)
+    return Plan(stages, _chunk_points(case, stages))
+
+
+def _chunk_points(case: Case, stages: list[Stage]) -> int:
+    tuning = case.tuning
+    points = max(tuning.chunk_bytes // (8 * (case.rows + case.generators) or 1), 1)
+    if stages and stages[0].opens:
+        return points * tuning.per_point_chunks
+    if case.dense:
+        return max(points, min(case.generators // tuning.generators_per_point, tuning.least_chunk_points))
+    return points
 
 
 def _automatic(case: Case) -> list[Stage]:
     """The first row that fits decides. docs/methods.md has the same rows in the same order."""
     tuning = case.tuning
+    if case.is_monotone():
+        return [Stage(Pooling, opens=True)]
     if case.has_only_products():
         return [*_with_reruns(Stage(Picard, patience=tuning.sparse_patience), 2), *_newton(case)]
     if case.lacks_memory():
         return _with_reruns(Stage(Picard), 3)
     if case.suits_pivoting():
-        return _pivoting()
+        return _pivoting_first(case)
     if case.has_few_points() and case.is_small():
         return [Stage(Picard, limit=tuning.picard_scout_steps, scout=True), *_newton(case)]
     if case.has_few_points():
@@ -62,7 +81,7 @@ def _automatic(case: Case) -> list[Stage]:
         picard2 = partial(Picard2, dtype="float32" if case.single else "float64")
         return [Stage(picard2, patience=tuning.picard2_patience), *_newton(case)]
     if case.is_not_worth_scouting():
-        return _pivoting()
+        return _pivoting_first(case)
     if case.is_nearly_orthogonal():
         return [*_with_reruns(Stage(Picard, patience=tuning.picard_patience), 2), *_newton(case)]
     picard2 = partial(Picard2, dtype="float32", first_review=tuning.picard2_scout_review)
@@ -74,7 +93,7 @@ def _named(method: str, case: Case) -> list[Stage]:
     operator, n = case.operator, case.generators
     if method != "picard" and (explicit := operator.explicit()) and not explicit.has_gram():
         operator.backend.require_memory(
-            _BYTES_PER_GRAM_ENTRY * n * n,
+            BYTES_PER_GRAM_ENTRY * n * n,
             f'method="{method}" factors a {n} x {n} matrix and',
             'Try method="picard" or "auto", which can do without it.',
         )
@@ -102,6 +121,11 @@ def _with_reruns(stage: Stage, reruns: int) -> list[Stage]:
 
 def _pivoting() -> list[Stage]:
     return [Stage(ActiveSet), Stage(QRActiveSet)]
+
+
+def _pivoting_first(case: Case) -> list[Stage]:
+    """The first run leaves few points if any: those that need rescaling, careful rounding, or the QR method."""
+    return [Stage(ActiveSet, opens=True), *_pivoting()] if case.needs_no_conversion() else _pivoting()
 
 
 def _picard_while_quick(case: Case) -> list[Stage]:

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from .. import backends
-from ..backends.base import Array
+from .._errors import NotFinite
+from ..backends.base import Array, check_real
+from ..problem.generators import DenseGenerators, Generators, MatrixFreeGenerators, SparseGenerators
 
 _DLPACK_CUDA = (2, 13)  # device and managed memory
 
@@ -26,20 +28,6 @@ def is_linear_operator(value: Any) -> bool:
 def is_dask(value: Any) -> bool:
     module = sys.modules.get("dask.array")
     return module is not None and isinstance(value, module.Array)
-
-
-def check_real(dtype: Any, name: str) -> None:
-    kind = np.dtype(dtype).kind
-    if kind not in "fiub":
-        what = {"c": "complex numbers", "U": "text", "S": "text", "T": "text"}.get(kind, f"values of type {dtype}")
-        raise TypeError(f"{name} must hold real numbers, not {what}")
-
-
-class NotFinite(ValueError):
-    """Its one argument is the name of the array."""
-
-    def __str__(self) -> str:
-        return f"{self.args[0]} contains NaN or infinity"
 
 
 def _device_array(value: Any) -> Array | None:
@@ -88,11 +76,6 @@ def real_array(value: Any, name: str) -> Array:
     return array
 
 
-def is_single(array: Any) -> bool:
-    """Return whether the type is float32, in either byte order."""
-    return np.dtype(getattr(array, "dtype", None)).char == "f"
-
-
 def matrix(value: Any, name: str = "A") -> Any:
     """Return a 2-D array, a sparse matrix or a LinearOperator."""
     if type(value) is not np.ndarray and (is_sparse(value) or is_linear_operator(value)):
@@ -102,6 +85,14 @@ def matrix(value: Any, name: str = "A") -> Any:
     if len(value.shape) != 2:
         raise ValueError(f"{name} must be a 2-D matrix, but has shape {value.shape}")
     return value
+
+
+def generators(value: Any) -> Generators:
+    """Return A as the kind of generators that it is."""
+    value = matrix(value)
+    if is_sparse(value):
+        return SparseGenerators(value, value.shape)
+    return (MatrixFreeGenerators if is_linear_operator(value) else DenseGenerators)(value, value.shape)
 
 
 def check_points(

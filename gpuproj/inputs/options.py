@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from .. import backends
 from .._results import Iterate
 from ..engine.plan import METHODS
 from ..problem import judge
@@ -14,33 +15,38 @@ from ..problem import judge
 Callback = Callable[[Iterate], Any]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Options:
     method: str = "auto"
+    device: str | None = None
     tol: float | None = None
     max_iter: int | None = None
     callback: Callback | None = None
     progress: bool = False
-    scipy_pivots: bool = False
-    """Pivot as scipy.optimize.nnls does, so as to need no more iterations than it."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, str):
             raise TypeError(f"method must be a string, not {type(self.method).__name__}")
         if self.method not in METHODS:
             raise ValueError(f"unknown method {self.method!r}: use one of {', '.join(map(repr, METHODS))}")
+        if self.device is not None:
+            backends.check_device_name(self.device)
         if self.tol is not None:
             if isinstance(self.tol, bool) or not isinstance(self.tol, numbers.Real):
                 raise TypeError(f"tol must be a number or None, not {type(self.tol).__name__}")
             if not 0 <= float(self.tol) < float("inf"):
                 raise ValueError(f"tol must be finite and not negative, but is {self.tol}")
         if self.max_iter is not None:
-            check_count(self.max_iter, "max_iter")
+            self.max_iter = check_count(self.max_iter, "max_iter")
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be callable or None, not {type(self.callback).__name__}")
 
     def tolerance(self, single: bool) -> float:
         return judge.tolerance(None if self.tol is None else float(self.tol), single)
+
+    def suit_small_call(self) -> bool:
+        plain = self.method == "auto" and self.tol is None and self.callback is None and not self.progress
+        return plain and self.device in (None, "cpu", "auto")
 
 
 def check_count(value: object, name: str) -> int:

@@ -5,9 +5,10 @@ from __future__ import annotations
 from ..backends.base import Array
 from ..backends.state import PointAnswers, PointJob, QRAnswers, QRJob
 from ..operators.base import FactoredOperator
+from ..problem.answers import Answers
 from ..problem.batch import Batch
 from ..problem.judge import QR_RULE
-from .base import Method
+from .base import OneStepMethod
 from .refinement import refine_on_face
 
 # A run takes a few pivots for each generator, so these limits only end one that cycles.
@@ -22,45 +23,54 @@ _REFINE_FROM = 10  # |x|: rounding in A moves the point by up to sqrt(eps |x| di
 _MIN_WARM_HEIGHT = 1e-7  # a starting guess may not bring in a nearly dependent generator
 
 
-def pivot_limit(operator: FactoredOperator) -> int:
-    return _LEAST_PIVOT_LIMIT + _PIVOTS_PER_GENERATOR * operator.shape[1]
-
-
 def _repays_gram(operator: FactoredOperator, points: int) -> bool:
     m, n = operator.shape
     uses_most_rows = n <= _GRAM_WIDTH * m or points * m >= n
     return operator.has_gram() or (n <= _GRAM_GENERATORS and uses_most_rows and points * n > _GRAM_FROM)
 
 
-def point_job(operator: FactoredOperator, points: int, allowed: int, warm: bool) -> PointJob:
-    xp = operator.backend.xp
-    gram = operator.gram() if _repays_gram(operator, points) else xp.empty((0, 0))
-    return PointJob(operator.columns(), gram, xp.empty(0), min(allowed, pivot_limit(operator)), warm)
+class _PerPoint(OneStepMethod):
+    exact: Array
 
-
-class _PerPoint(Method):
     def __init__(self, batch: Batch, rows: Array) -> None:
-        super().__init__(batch)
+        super().__init__(batch, rows)
         operator = batch.operator.explicit()
-        assert operator is not None
-        self._operator, self._z, self._judge = operator, batch.z[rows], batch.judge
-        self._x = batch.x[rows] if batch.hint is None else self.xp.maximum(batch.hint[rows], 0)
-        self.gap, self.aim = self.xp.zeros((len(rows), 1)), self.xp.zeros(len(rows))
+        assert operator is not None, "the plan pivots only on generators that are at hand"
+        self._batch, self._operator, self._z = batch, operator, batch.z[batch.index(rows)]
+        start = batch.feasible_start(rows)
+        self._warm = start is not None
+        self._x = self.xp.empty((len(rows), operator.shape[1])) if start is None else start
+        self.exact, self.pivots = self.xp.empty(len(rows), "bool"), self.xp.empty(len(rows), "int64")
+
+    def _limit(self, allowed: int) -> int:
+        return min(allowed, _LEAST_PIVOT_LIMIT + _PIVOTS_PER_GENERATOR * self._operator.shape[1])
 
     def iterate(self) -> Array:
         return self._x
 
 
 class ActiveSet(_PerPoint):
-    """Pivots on the Gram matrix with an updated Cholesky factor, and refines against A."""
+    """Pivots on the Gram matrix with an updated Cholesky factor, and refines against A. It works at any scale."""
 
     name = "active_set"
 
     def step(self, allowed: int) -> None:
-        xp, z, k = self.xp, self._z, len(self._z)
-        self.exact, self.pivots = xp.zeros(k, "bool"), xp.zeros(k, "int64")
-        answers = PointAnswers(self._x, xp.empty((0, 0)), xp.empty(k), xp.empty(k), self.exact, self.pivots)
-        self.backend.active_set(point_job(self._operator, k, allowed, warm=True), self._judge.face_rule(), z, answers)
+        xp, operator, batch, k = self.xp, self._operator, self._batch, len(self._z)
+        nothing, problem = xp.empty((0, 0)), batch.problem
+        # At the caller's scale, what the kernel measures is what will be returned.
+        final = not batch.normalised
+        single_scale = operator.scale if final and problem.single else xp.empty(0)
+        image, rest = (xp.empty(self._z.shape) if final and problem.wants_parts else nothing for _ in range(2))
+        gram = operator.gram() if _repays_gram(operator, k) else nothing
+        job = PointJob(operator.columns(), gram, single_scale, self._limit(allowed), self._warm)
+        self._found = PointAnswers(self._x, image, rest, xp.empty(k), xp.empty(k), self.exact, self.pivots)
+        self.backend.active_set(job, batch.judge.face_rule(), self._z, self._found)
+
+    def answers(self) -> Answers:
+        x, image, rest, *scalars = self._found
+        x *= self._operator.scale
+        point, polar = (image, rest) if self._batch.problem.wants_parts else (None, None)
+        return Answers(point, polar, x, *scalars)
 
 
 class QRActiveSet(_PerPoint):
@@ -80,14 +90,11 @@ class QRActiveSet(_PerPoint):
             self._x[...] = 0
 
     def step(self, allowed: int) -> None:
-        xp, k = self.xp, len(self._z)
-        self.exact, self.pivots = xp.zeros(k, "bool"), xp.zeros(k, "int64")
-        limit = min(allowed, pivot_limit(self._operator))
-        job = QRJob(self._operator.columns(), self._priority, limit, _MIN_WARM_HEIGHT)
+        job = QRJob(self._operator.columns(), self._priority, self._limit(allowed), _MIN_WARM_HEIGHT)
         self.backend.qr_active_set(job, QR_RULE, self._z, QRAnswers(self._x, self.exact, self.pivots))
         large = self.exact & (self.backend.squares(self._x, 1) > _REFINE_FROM**2)
         if large.any():
-            rows = xp.flatnonzero(large)
+            rows = self.xp.flatnonzero(large)
             for i in range(len(rows)):
                 row = int(rows[i])
                 refine_on_face(self._operator, self._x[row], self._z[row])

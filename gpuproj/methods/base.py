@@ -5,9 +5,10 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from ..backends.base import Array
+from ..backends.base import Array, Rows
+from ..problem.answers import Answers
 from ..problem.batch import Batch
 
 
@@ -41,18 +42,39 @@ class Method(ABC):
     def step(self, allowed: int) -> None:
         """Take one step. A method that iterates inside it takes at most `allowed` iterations."""
 
-    @abstractmethod
     def iterate(self) -> Array:
-        """Return the signed iterate u. Its positive part is the coefficients."""
+        """Return the signed iterate u. Its positive part is the coefficients, which the judge will measure."""
+        raise NotImplementedError
 
-    def coefficients(self, rows: Any) -> Array:
+    def answers(self) -> Answers:
+        """Return finished answers, measured by the method itself. An opening stage hands in these instead."""
+        raise NotImplementedError
+
+    def coefficients(self, rows: Rows) -> Array:
         """Return those of some points, in a new array."""
         return self.xp.maximum(self.iterate()[rows], 0).astype("float64", copy=False)
+
+    def tally(self) -> tuple[Array, int, float]:
+        """Return which points have stopped, their number, and the others' mean log10 of the gap's root."""
+        return self.backend.tally(self.gap, self.aim)
 
     def keep(self, rows: Array) -> None:
         """Go on with these points only."""
         for name in ("gap", "aim", *self.per_point):
             setattr(self, name, getattr(self, name)[rows])
+
+
+class OneStepMethod(Method):
+    """A method that takes every point to the end in its one step."""
+
+    pivots: Array
+
+    def __init__(self, batch: Batch, rows: Array) -> None:
+        super().__init__(batch)
+        self._count = len(rows)
+
+    def tally(self) -> tuple[Array, int, float]:
+        return self.xp.ones(self._count, "bool"), self._count, 0.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,6 +85,8 @@ class Stage:
     limit: int = 100_000
     patience: int = 10_000
     """The steps in which the gap's root must fall tenfold, or else the next stage takes over."""
+    opens: bool = False
+    """It comes first, takes the points at the caller's scale, and measures its own answers against A."""
     scout: bool = False
     """It only looks for the face, so its answer is not worth judging."""
     follow_up: bool = False

@@ -7,9 +7,7 @@ every A. The gradient is updated by G times the step, so float32 products lose o
 
 from __future__ import annotations
 
-from typing import Any
-
-from ..backends.base import Array, Backend
+from ..backends.base import Array, Backend, Rows
 from ..backends.state import PicardState
 from ..operators.base import NormalProduct
 from ..problem.batch import Batch
@@ -54,7 +52,7 @@ class Picard(Method):
     def iterate(self) -> Array:
         return self._steps.iterate()
 
-    def coefficients(self, rows: Any) -> Array:
+    def coefficients(self, rows: Rows) -> Array:
         return self._steps.state.x[rows].copy()
 
     def keep(self, rows: Array) -> None:

@@ -14,6 +14,9 @@ T = TypeVar("T")
 FaceSolver = Callable[[Array, Array], Array]
 """Takes face masks and right-hand sides. Returns solutions that are zero off the face, and NaN where it failed."""
 
+BYTES_PER_GRAM_ENTRY = 24
+"""What a method that factors needs: G, a factor, and an inverse or a face's block."""
+
 _CACHED_SHIFTS = 3
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import NotFinite
 from ..backends import home_of
-from ..backends.base import Array, Backend
-from ..inputs.arrays import NotFinite, check_real
+from ..backends.base import Array, Backend, check_real
 from .base import Operator
 from .scaling import reciprocal
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from .._errors import NotFinite
 from ..backends.base import Array, Backend
-from ..inputs.arrays import NotFinite
 
 
 def tame(backend: Backend, array: Array, axis: int, name: str) -> tuple[Array, Array, Array | None]:

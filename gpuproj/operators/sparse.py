@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from .._errors import NotFinite
 from ..backends.base import Array, Backend
-from ..inputs.arrays import NotFinite
 from .base import CannotFactor, FaceSolver, FactoredOperator, NormalProduct, Operator
 from .dense import DenseOperator
 from .scaling import reciprocal

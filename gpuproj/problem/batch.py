@@ -1,35 +1,111 @@
-"""A chunk of points on its way through the methods."""
+"""A chunk of points on its way through the stages."""
 
 from __future__ import annotations
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
-from ..backends.base import Array
+from ..backends.base import EVERY, Array, Rows
 from ..operators.base import FaceSolver, Operator
+from ..operators.bidiagonal import BidiagonalOperator
+from .answers import Answers
+from .description import Problem
 from .judge import Judge
+from .units import Units
 
-EVERY = slice(None)
+_LARGEST_START = 1e100  # of a unit coefficient; a larger one would overflow when it is squared, and is no use anyway
+_FAINT = 1e-300  # has a sign, and no other effect
+
+
+class Measurement(NamedTuple):
+    """What A says of some coefficients."""
+
+    image: Array
+    gradient: Array
+    distance: Array
+    residual: Array
 
 
 class Batch:
-    """Unit points z, with the best coefficients x found for each and what A says of them.
+    """Points z, and the best coefficients found for each.
 
-    `hint` is the last signed iterate. It may be a poor point, yet its signs tell the next method which face to try.
+    It starts with the points as the caller gave them, untouched. A stage that works at any scale can answer them at
+    once, which saves several passes over them. Before any other stage, `normalise` sets aside the points that have
+    been answered and brings the rest to unit length. Only then do the attributes below exist.
     """
 
-    def __init__(self, operator: Operator, z: Array, judge: Judge) -> None:
-        self.operator, self.backend, self.z, self.judge = operator, operator.backend, z, judge
-        xp, k = self.backend.xp, len(z)
-        self.x = xp.zeros((k, operator.shape[1]))
-        self.image = xp.zeros(z.shape)
-        self.gradient = operator.adjoint(z)
-        xp.negative(self.gradient, out=self.gradient)
-        self.distance = xp.sqrt(self.backend.squares(z, 1))
-        self.residual = self.backend.kkt_residual(self.x, self.gradient)
-        self.converged = judge.is_trivial(self.residual)
-        self.iterations = xp.zeros(k, "int64")
+    units: Units
+    x: Array
+    """The best coefficients of the unit generators. The next four are their `Measurement`."""
+    image: Array
+    gradient: Array
+    distance: Array
+    residual: Array
+
+    def __init__(self, problem: Problem, operator: Operator, z: Array, x0: Array | None) -> None:
+        self.problem, self.operator, self.backend = problem, operator, operator.backend
+        self.sums_polar = problem.side.swapped and isinstance(operator, BidiagonalOperator)
+        """Whether the polar part is rebuilt from its multipliers, so that it lies exactly in its cone."""
+        self.judge = Judge(operator, problem.tol, problem.single, self.sums_polar)
+        self.given, self.z, self._x0 = z, z, x0
+        self.normalised = False
+        self.opening: Answers | None = None
+        """What the opening stage found, for every point of the chunk."""
+        self.places: Rows = EVERY
+        """Where in the chunk the points of `z` belong."""
         self.hint: Array | None = None
+        """The last signed iterate. It may be a poor point, yet its signs tell the next method which face to try."""
+        self.converged = self.backend.xp.zeros(len(z), "bool")
+        self.iterations = self.backend.xp.zeros(len(z), "int64")
+        self.settled = self.backend.xp.zeros(len(z), "bool")
+        """The points that the last stage to take them stopped on because it was done, certified or not."""
+
+    def adopt(self, answers: Answers) -> None:
+        """Take the answers of the opening stage, which has applied the judge's rule itself."""
+        self.opening, self.converged, self.iterations = answers, answers.converged, answers.iterations
+
+    def normalise(self) -> bool:
+        """Bring the points that lack a certificate to unit length, and judge where they start from.
+
+        Return whether the opening stage has left any.
+        """
+        if self.normalised:
+            return True
+        xp, start = self.backend.xp, self._x0
+        if self.opening is not None:
+            if self.converged.all():
+                return False
+            self.places = places = xp.flatnonzero(~self.converged)
+            start = self.opening.coefficients[places]
+            self.iterations, self.settled = self.iterations[places], self.settled[places]
+        self.given = xp.ascontiguousarray(self.given[self.places], "float64")
+        self.units = Units(self.operator, self.given, self.problem.side, self.problem.name)
+        self.z, self.normalised = self.units.z, True
+
+        self.x, self.image = xp.zeros((len(self.z), self.operator.shape[1])), xp.zeros(self.z.shape)
+        self.gradient = self.operator.adjoint(self.z)
+        xp.negative(self.gradient, out=self.gradient)
+        self.distance = xp.sqrt(self.backend.squares(self.z, 1))
+        self.residual = self.backend.kkt_residual(self.x, self.gradient)
+        self.converged = self.judge.is_trivial(self.residual)
+        if start is not None:
+            self._start_from(start)
+        return True
+
+    def _start_from(self, coefficients: Array) -> None:
+        xp = self.backend.xp
+        rows = xp.flatnonzero(~self.converged)
+        if self.problem.side.swapped:  # these are multipliers, which tell the face but not the coefficients on it
+            self.suggest(rows, xp.where(coefficients[rows] > 0, -_FAINT, _FAINT))
+        elif len(rows):
+            x = self.units.unit_coefficients(coefficients)[rows]
+            x = xp.where((x > 0) & (x < _LARGEST_START), x, 0.0)
+            self.submit(rows, x.copy())
+            self.suggest(rows, x)
+
+    def index(self, rows: Array) -> Rows:
+        """Return an index for these rows that copies nothing if they are all there are."""
+        return EVERY if len(rows) == len(self.z) else rows
 
     @functools.cached_property
     def solve_faces(self) -> FaceSolver:
@@ -39,33 +115,36 @@ class Batch:
         """Return the residuals at which a first-order method should come back for judgement."""
         return self.judge.aim(self.distance[rows])
 
-    def measure(self, rows: Any, x: Array) -> tuple[Array, Array, Array, Array]:
-        """Return the image, gradient, distance and KKT residual of coefficients, all computed from A."""
+    def measure(self, rows: Rows, x: Array) -> Measurement:
         z = self.z[rows]
         image, gradient = self.operator.image_and_gradient(x, z)
         distance = self.backend.xp.sqrt(self.backend.squares(image - z, 1))
-        return image, gradient, distance, self.backend.kkt_residual(x, gradient)
+        return Measurement(image, gradient, distance, self.backend.kkt_residual(x, gradient))
 
     def submit(self, rows: Array, x: Array, exact: Array | None = None) -> None:
-        """Judge new coefficients for some points and keep those that are certified or no worse.
+        """Have new coefficients judged, and keep those that are certified or no worse.
 
-        `exact` marks the points that a method solved on their exact face, by a test of its own.
+        `exact` marks the points that a method solved on their exact face.
         """
-        xp = self.backend.xp
-        where = EVERY if len(rows) == len(self.z) else rows
-        image, gradient, distance, residual = self.measure(where, x)
-        certified = self.judge.certify(x, distance, residual, exact)
-        keep = certified | self.judge.is_no_worse(distance, self.distance[where])
-        found = {"x": x, "image": image, "gradient": gradient, "distance": distance, "residual": residual}
-        found["converged"] = certified
+        where = self.index(rows)
+        measured = self.measure(where, x)
+        certified = self.judge.certify(x, measured.distance, measured.residual, exact)
+        keep = certified | self.judge.is_no_worse(measured.distance, self.distance[where])
+        found = {"x": x, "converged": certified, **measured._asdict()}
         if not keep.all():
-            chosen = xp.flatnonzero(keep)
+            chosen = self.backend.xp.flatnonzero(keep)
             where, found = rows[chosen], {name: values[chosen] for name, values in found.items()}
         for name, values in found.items():
             if where is EVERY:
                 setattr(self, name, values)
             else:
                 getattr(self, name)[where] = values
+
+    def feasible_start(self, rows: Array) -> Array | None:
+        """Return, in a new array, the coefficients of the unit generators to pivot from, or None for a cold start."""
+        if not self.normalised:
+            return None if self._x0 is None else self.backend.xp.ascontiguousarray(self._x0 / self.operator.scale)
+        return self.x[rows] if self.hint is None else self.backend.xp.maximum(self.hint[rows], 0)
 
     def guess(self, rows: Array) -> Array:
         """Return the signed iterate from which a method should start."""

@@ -14,9 +14,12 @@ a rule says otherwise. A point is certified by one of:
 
 from __future__ import annotations
 
+import functools
+
 from ..backends.base import EPS, Array
 from ..backends.state import FaceRule, QRRule
 from ..operators.base import Operator
+from .answers import Answers
 
 SPECTRUM_UP_TO = 512
 """With so few generators, nothing is taken on trust: the least singular value or the exact face is found."""
@@ -83,10 +86,11 @@ def _solver_tolerance(tol: float, single: bool) -> float:
 class Judge:
     """The rules for one cone at one tolerance."""
 
-    def __init__(self, operator: Operator, tol: float, single: bool = False) -> None:
+    def __init__(self, operator: Operator, tol: float, single: bool = False, sums_polar: bool = False) -> None:
+        """`sums_polar` says that the polar part will be rebuilt from its multipliers, which may double the error."""
         self._operator, self._backend, self._xp = operator, operator.backend, operator.backend.xp
         self._whole_tol, self._single = tol, single
-        self._tol = _solver_tolerance(tol, single)
+        self._tol = _solver_tolerance(tol / 2 if sums_polar else tol, single)
 
     def face_rule(self) -> FaceRule:
         return face_rule(self._whole_tol, self._single)
@@ -162,18 +166,14 @@ class Judge:
         """The coefficients that the result's type can hold have moved Ax by no more than the solver left of tol."""
         return move_squared <= ((1 - _SOLVER_SHARE) * self._whole_tol + _DISTANCE_NOISE * self._lengths(x)) ** 2
 
-    def fits_type(self, rows: Array) -> Array:
+    def fits_type(self, answers: Answers) -> Array:
         """An answer that overflows the result's type is no answer."""
         largest = float(self._xp.finfo("float32" if self._single else "float64").max)
-        return (abs(rows) <= largest).all(axis=1)
+        fits = ((abs(rows) <= largest).all(axis=1) for rows in answers.vectors())
+        return functools.reduce(self._xp.logical_and, fits)
 
     def _lengths(self, rows: Array) -> Array:
         return self._xp.sqrt(self._backend.squares(rows, 1))
-
-
-def summed_polar_tolerance(tol: float) -> float:
-    """Return the tolerance for a solve whose polar part is rebuilt from its multipliers, which may double the error."""
-    return tol / 2
 
 
 def qp_is_certified(projection_certified: Array, residual: Array, tol: float) -> Array:

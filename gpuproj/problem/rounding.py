@@ -1,16 +1,45 @@
-"""Rounds coefficients to float32 when they are so large, and cancel so nearly, that plain rounding moves the point."""
+"""Finds the coefficients that the result's type can hold, and has them judged in place of ours."""
 
 from __future__ import annotations
 
-from ..backends.base import Array
+from ..backends.base import EVERY, Array
 from ..operators.base import FactoredOperator
+from .batch import Batch, Measurement
 
 
-def round_jointly(operator: FactoredOperator, x: Array, factors: Array) -> Array:
+def representable_coefficients(batch: Batch) -> Array:
+    """Return the caller's coefficients. If they had to be rounded, the batch is left describing the rounded ones."""
+    xp, units, single = batch.backend.xp, batch.units, batch.problem.single
+    coefficients = units.coefficients(batch.x)
+    if not (single or units.extreme):
+        return coefficients
+    if single:
+        coefficients = coefficients.astype("float32").astype("float64")
+
+    def measure() -> tuple[Measurement, Array]:
+        coefficients[...] = xp.where(xp.isfinite(coefficients), coefficients, 0.0)
+        measured = batch.measure(EVERY, units.unit_coefficients(coefficients))
+        move_squared = batch.backend.squares(measured.image - batch.image, 1)
+        return measured, batch.judge.survives_rounding(move_squared, batch.x)
+
+    measured, survives = measure()
+    spoilt = batch.converged & ~survives
+    if single and spoilt.any() and (explicit := batch.operator.explicit()):
+        factors = units.coefficients(xp.ones_like(batch.x))
+        for row in range(len(spoilt)):
+            if spoilt[row]:
+                coefficients[row] = _round_jointly(explicit, batch.x[row], factors[row])
+        measured, survives = measure()
+    batch.converged &= survives
+    batch.image, batch.gradient, batch.distance, batch.residual = measured
+    return coefficients
+
+
+def _round_jointly(operator: FactoredOperator, x: Array, factors: Array) -> Array:
     """Return float32 values near x * factors, for one point's coefficients x of the unit generators.
 
-    This is Babai's nearest-plane rounding: each coefficient, from the largest down, makes up for the rounding of those
-    before it as far as its generator can.
+    They are so large, and cancel so nearly, that plain rounding moves the point. This is Babai's nearest-plane
+    rounding: each coefficient, from the largest down, makes up for the rounding of those before it as far as it can.
     """
     xp = operator.backend.xp
     face = xp.flatnonzero(x)

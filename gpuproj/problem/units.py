@@ -2,19 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
-
-from ..backends.base import Array
+from ..backends.base import EVERY, Array, Rows
 from ..operators.base import Operator
 from ..operators.scaling import reciprocal, tame
-from .batch import EVERY
-
-
-class Side(NamedTuple):
-    """Which of K = {Ax : x >= 0}, its polar, its dual and -K is meant. Moreau's theorem gives all four from K."""
-
-    negated: bool = False
-    swapped: bool = False
+from .description import Side
 
 
 class Units:
@@ -26,7 +17,7 @@ class Units:
         self._lengths = lengths[:, None]
         self.z = tamed * (reciprocal(operator.backend, self._lengths) * (-1 if side.negated else 1))
 
-    def _shift(self, values: Array, rows: Any, by_points: int, by_columns: int = 0) -> Array:
+    def _shift(self, values: Array, rows: Rows, by_points: int, by_columns: int = 0) -> Array:
         """Multiply by the powers of two that were taken out of the points and the generators, each to a sign."""
         powers = [] if self._exponents is None else [by_points * self._exponents[rows, None]]
         if by_columns and self._operator.exponents is not None:
@@ -41,7 +32,7 @@ class Units:
         """Return unit points or distances, as rows, at the user's scale."""
         return self._shift(values * self._lengths, EVERY, 1)
 
-    def coefficients(self, x: Array, rows: Any = EVERY) -> Array:
+    def coefficients(self, x: Array, rows: Rows = EVERY) -> Array:
         scaled = x * self._operator.scale
         scaled *= self._lengths[rows]
         return self._shift(scaled, rows, 1, -1)
@@ -50,7 +41,7 @@ class Units:
         x = self._shift(coefficients, EVERY, -1, 1) / self._operator.scale
         return x * reciprocal(self._operator.backend, self._lengths)
 
-    def multipliers(self, x: Array, gradient: Array, rows: Any = EVERY) -> Array:
+    def multipliers(self, x: Array, gradient: Array, rows: Rows = EVERY) -> Array:
         """Return the coefficients of the polar part, whose generators are the columns of -inv(A')."""
         y = self._xp.where(x > 0, 0.0, self._xp.maximum(gradient, 0)) / self._operator.scale
         return self._shift(y * self._lengths[rows], rows, 1, 1)

@@ -4,10 +4,11 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import gpuproj
 from gpuproj._bench import workloads
-from tests.support import assert_right, hostcuda
+from tests.support import assert_close, assert_right, hostcuda, scipy_coefficients
 
 pytestmark = [pytest.mark.cuda, pytest.mark.emulated]
 
@@ -23,8 +24,6 @@ def slow_problem(device, kind):
         return gpuproj.MonotoneCone(3000).dual(), device(np.linspace(-1, 2, 3000) ** 2)
     A, z = workloads.make("cond6", 40 if kind != "large" else 520, points=8 if kind == "batch" else None)
     if kind == "sparse":
-        import scipy.sparse
-
         A = scipy.sparse.csr_array(A)
     dtype = "float32" if kind == "float32" else "float64"
     return gpuproj.Cone(device(A.astype(dtype))), device(z.astype(dtype))
@@ -94,3 +93,23 @@ def test_launches_do_not_depend_on_the_number_of_points(device, m, sizes):
     assert_right(
         gpuproj.Projection(None, None, result.coefficients[-3:], None, None, result.converged, None, ""), A, Z[-3:]
     )
+
+
+@pytest.mark.parametrize(
+    ("shape", "form"), [((30, 4), np.asarray), ((198, 4), np.asarray), ((198, 4), scipy.sparse.csr_array)]
+)
+def test_nnls_brings_back_neither_point_nor_polar(rng, shape, form):
+    A, B = rng.random(shape), rng.random((shape[0], 300))
+    counts, (X, _) = counted(lambda: gpuproj.nnls(form(A), B, device="cuda"))
+    assert_close(X.T, scipy_coefficients(A, B.T))
+    assert counts.d2h_bytes <= 60 * 300  # 32 bytes of coefficients and 25 of scalars for each point
+
+
+@pytest.mark.parametrize(("m", "points"), [(30, 4000), (198, 500), (6100, 40)], ids=["thread", "shared", "global"])
+def test_nnls_allocates_neither_point_nor_polar(device, monkeypatch, rng, m, points):
+    monkeypatch.setattr(device.backend, "_resident_blocks", 2)
+    A, Z = rng.random((m, 4)), rng.random((points, m))
+    matrix, columns = device(A), device(Z).T
+    counts, (X, _) = counted(lambda: gpuproj.nnls(matrix, columns))
+    assert_close(X.T[:20], scipy_coefficients(A, Z[:20]))
+    assert counts.peak_bytes < Z.nbytes / 2

@@ -7,10 +7,15 @@ import gpuproj
 from gpuproj._bench import machine, workloads
 from gpuproj._cli.main import main
 from gpuproj.backends import tuning
+from gpuproj.inputs.options import Options
 from tests.support import METHODS, assert_close, assert_right, hostcuda
 
 pytestmark = pytest.mark.cuda
 A, Z = workloads.make("gauss", 12, points=3)
+
+
+def computed_on(cone, z, where=None):
+    return cone._solve(z, Options(device=where)).device
 
 
 @pytest.mark.parametrize("a_on_gpu", [False, True])
@@ -22,14 +27,14 @@ def test_results_follow_z_and_work_follows_any_gpu_input(device, a_on_gpu, z_on_
     assert_right(result, A, Z)
     assert all(isinstance(field, device.xp.ndarray) == z_on_gpu for field in (result.point, result.converged))
     on_gpu = where == "cuda" or (where != "cpu" and (a_on_gpu or z_on_gpu))
-    assert cone._generators.last_device == ("cuda:0" if on_gpu else "cpu")
+    assert computed_on(cone, device(Z) if z_on_gpu else Z, where) == ("cuda:0" if on_gpu else "cpu")
 
 
 def test_auto_moves_a_large_job(device, monkeypatch):
     monkeypatch.setattr(tuning, "GPU_TUNING", tuning.GPU_TUNING._replace(worth_moving=100))
     cone = gpuproj.Cone(A, "auto")
     assert_right(cone.project(Z), A, Z)
-    assert cone._generators.last_device == "cuda:0"
+    assert computed_on(cone, Z) == "cuda:0"
 
 
 def test_a_device_that_does_not_exist():
@@ -146,3 +151,11 @@ def test_the_gpu_side_of_the_sweep_runs(device):
         ("cpu", True, False),
         ("cuda:0", True, True),
     ]
+
+
+@pytest.mark.emulated
+def test_a_sparse_matrix_moves_between_gpus(device):
+    matrix, z = workloads.make("sparse", 30)
+    with device.xp.cuda.Device(1):
+        there = device(matrix)
+    assert_right(gpuproj.project(there, z, device="cuda:0"), matrix, z)

@@ -10,6 +10,9 @@ import pytest
 import gpuproj
 from gpuproj._bench import workloads
 from gpuproj.engine.driver import Driver
+from gpuproj.engine.observers import Observer
+from gpuproj.inputs import call
+from gpuproj.inputs.options import Options
 from gpuproj.methods.active_set import ActiveSet, QRActiveSet
 from gpuproj.methods.base import Stage
 from gpuproj.methods.interior_point import InteriorPoint
@@ -17,9 +20,7 @@ from gpuproj.methods.newton import Newton
 from gpuproj.methods.newton_cg import NewtonCG
 from gpuproj.methods.picard import Picard
 from gpuproj.methods.picard2 import Picard2
-from gpuproj.operators.dense import DenseOperator
 from gpuproj.problem.batch import Batch
-from gpuproj.problem.judge import Judge
 from tests.support import assert_right, host, scipy_coefficients
 
 PLANS = {
@@ -42,11 +43,12 @@ def test_a_method_solves_by_itself(device, monkeypatch, name, family):
     device.tune(monkeypatch, warm_qr_generators=0 if name == "warm qr" else 1000)
     A, Z = workloads.make(family, 37, points=2)
     Z /= np.linalg.norm(Z, axis=1, keepdims=True)
-    operator = DenseOperator(device.backend, device(A))
+    problem = call.describe(device(A), device(Z), Options())
+    operator = problem.generators.on(device.backend)
     operator.spectrum()
     with device.backend.active():
-        batch = Batch(operator, device(Z), Judge(operator, 1e-8))
-        Driver(batch, None, None, lambda: None).run(PLANS[name])
+        batch = Batch(problem, operator, problem.z, None)
+        Driver(batch, Observer(problem)).run(PLANS[name])
     assert batch.converged.all()
     for row in zip(Z, host(batch.x * operator.scale), scipy_coefficients(A, Z), strict=True):
         assert workloads.error(A, *row) <= 1e-8

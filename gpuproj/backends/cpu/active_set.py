@@ -35,8 +35,6 @@ class _Work(NamedTuple):
     solution: Array
     """The best coefficients on the face, of any sign, by position in it."""
     scratch: Array
-    rest: Array
-    """z - Ax."""
 
 
 class _Point(NamedTuple):
@@ -45,6 +43,9 @@ class _Point(NamedTuple):
     z: Array
     x: Array
     image: Array
+    """Ax."""
+    rest: Array
+    """z - Ax."""
 
 
 class _Verdict(NamedTuple):
@@ -58,7 +59,7 @@ class _Verdict(NamedTuple):
 def _new_work(m: int, n: int) -> _Work:
     vectors = np.empty((5, n))
     target, pull, room, solution, scratch = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
-    return _Work(np.empty(n, np.uint64), np.empty((min(m, n), n)), target, pull, room, solution, scratch, np.empty(m))
+    return _Work(np.empty(n, np.uint64), np.empty((min(m, n), n)), target, pull, room, solution, scratch)
 
 
 @helper
@@ -163,7 +164,7 @@ def _best_to_enter(work: _Work, min_room: float, pull_noise: float, gain_noise: 
 @helper
 def _measure(columns: Array, work: _Work, size: int, point: _Point) -> tuple[float, float]:
     """Recompute `image`, `rest` and `pull` from A. Return the distance and the KKT residual."""
-    face, rest, pull, (z, x, image) = work.face, work.rest, work.pull, point
+    face, pull, (z, x, image, rest) = work.face, work.pull, point
     m = len(z)
     for i in range(m):
         image[i] = 0.0
@@ -211,10 +212,10 @@ def _round_to_single(x: Array, scale: Array) -> float:
 @helper
 def _decline(point: _Point, warm: bool) -> _Verdict:
     """Answer a point that is zero. Leave to the caller one that is not finite or needs rescaling."""
-    (z, x, image), zero = point, True
+    (z, x, image, rest), zero = point, True
     for i in range(len(z)):
         zero &= z[i] == 0
-        image[i] = 0.0
+        image[i], rest[i] = 0.0, z[i]
     for j in range(len(x)):
         x[j] = x[j] if warm and not zero else 0.0
     return _Verdict(0.0, 0.0, zero, 0)
@@ -275,24 +276,33 @@ def _solve(job: PointJob, rule: FaceRule, work: _Work, point: _Point, stop: Arra
     return _Verdict(distance, residual / norm, certified, steps)
 
 
-@compiled
-def solve_points(job: PointJob, rule: FaceRule, z: Array, answers: PointAnswers, stop: Array) -> None:
-    n, m = job.columns.shape
-    work, spare_image = _new_work(m, n), np.empty(m)
+@helper
+def _solve_each(job: PointJob, rule: FaceRule, work: _Work, z: Array, answers: PointAnswers, stop: Array) -> None:
+    """If `image` and `rest` have only one row, every point uses that."""
     for i in range(len(z)):
-        point = _Point(z[i], answers.x[i], answers.image[i] if len(answers.image) else spare_image)
-        verdict = _solve(job, rule, work, point, stop)
+        row = min(i, len(answers.image) - 1)
+        verdict = _solve(job, rule, work, _Point(z[i], answers.x[i], answers.image[row], answers.rest[row]), stop)
         answers.distance[i], answers.residual[i], answers.certified[i], answers.pivots[i] = verdict
 
 
 @compiled
+def solve_points(job: PointJob, rule: FaceRule, z: Array, answers: PointAnswers, stop: Array) -> None:
+    n, m = job.columns.shape
+    x, image, rest, distance, residual, certified, pivots = answers
+    if not len(image):
+        image, rest = np.empty((1, m)), np.empty((1, m))
+    answers = PointAnswers(x, image, rest, distance, residual, certified, pivots)
+    _solve_each(job, rule, _new_work(m, n), z, answers, stop)
+
+
+@compiled
 def solve_once(
-    matrix: Array, z: Array, tolerances: Array, max_steps: int, x: Array, image: Array
+    matrix: Array, z: Array, tolerances: Array, max_steps: int, x: Array, point: Array, polar: Array
 ) -> tuple[float, float, bool, int]:
     """Set up and solve one small problem in a single call, and return the verdict.
 
-    x gets the coefficients of the matrix itself. One that needs checking or rescaling is declined. `tolerances` holds a
-    FaceRule: as an array it costs a microsecond less to pass.
+    x gets the coefficients of the matrix itself, and `point` and `polar` are filled unless they are empty. A matrix
+    that needs checking or rescaling is declined. `tolerances` holds a FaceRule, which is quicker to pass as an array.
     """
     m, n = matrix.shape
     t = tolerances
@@ -310,7 +320,9 @@ def solve_once(
     stop = np.empty(1, np.bool_)
     stop[0] = False
     job = PointJob(columns, np.empty((0, 0)), np.empty(0), max_steps, stop[0])
-    distance, residual, certified, pivots = _solve(job, rule, _new_work(m, n), _Point(z, x, image), stop)
+    if not len(point):
+        point, polar = np.empty(m), np.empty(m)
+    distance, residual, certified, pivots = _solve(job, rule, _new_work(m, n), _Point(z, x, point, polar), stop)
     for j in range(n):
         x[j] *= scale[j]
     return distance, residual, certified, pivots

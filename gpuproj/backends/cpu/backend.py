@@ -15,6 +15,8 @@ from . import memory, threads
 _ONE_PASS_FROM = 1 << 19  # entries of A; a smaller matrix stays in cache between two products
 _CONVERTED_AT_ONCE = 1 << 17  # entries of z, which then stay in cache until the kernel has read them
 
+_COPY_COST = 4  # multiply-adds that take as long as writing an entry to new memory
+
 # What a point costs a per-point solver however small the cone, in multiply-adds.
 _POINT_OVERHEAD, _QR_POINT_OVERHEAD = 1e4, 1e3
 
@@ -34,6 +36,11 @@ class CpuBackend(Backend):
 
     def asarray(self, array: Array, dtype: Any = None) -> Array:
         return np.asarray(array if isinstance(array, np.ndarray) else array.get(order="A"), dtype)
+
+    def copy_into(self, target: Array, source: Array) -> None:
+        """Most of the time goes into touching new memory, which all cores can do at once."""
+        cost = _COPY_COST * source.size / max(len(source), 1)
+        threads.share(lambda part, _: np.copyto(target[part], source[part]), len(source), cost)
 
     def free_bytes(self) -> int:
         return memory.available_bytes()

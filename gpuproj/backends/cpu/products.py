@@ -116,28 +116,6 @@ def wide_product(row: Array, matrix: Array) -> Array:
 
 
 @compiled
-def _add_combinations(x: Array, columns: Array, out: Array) -> None:
-    for k in range(len(x)):
-        for j in range(len(columns)):
-            weight = x[k, j]
-            if weight != 0:
-                for i in range(out.shape[1]):
-                    out[k, i] += weight * columns[j, i]
-
-
-def combinations(x: Array, columns: Array, start: Array | None = None) -> Array:
-    """Return start + x @ columns for few columns. Most of the time goes into new memory, which all threads touch."""
-    out = np.empty((len(x), columns.shape[1]))
-
-    def combine(part: slice, _: Array) -> None:
-        out[part] = 0 if start is None else start[part]
-        _add_combinations(x[part], columns, out[part])
-
-    threads.share(combine, len(x), 100 * columns.shape[1] + columns.size)
-    return out
-
-
-@compiled
 def _csr_rows(starts: Array, columns: Array, values: Array, rows: Array, out: Array, first: int, last: int) -> None:
     for k in range(len(rows)):
         for i in range(first, last):

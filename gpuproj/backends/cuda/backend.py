@@ -9,6 +9,7 @@ import cupy
 import numpy as np
 
 from ..base import Array, Backend
+from ..cpu.backend import CpuBackend
 from ..state import FaceRule, NewtonState, Picard2State, PicardState, PointAnswers, PointJob, QRAnswers, QRJob, QRRule
 from ..tuning import GPU_TUNING
 from . import monotone, solver
@@ -117,11 +118,11 @@ class CudaBackend(Backend):
     def csr(self, matrix: Any) -> Any:
         import cupyx.scipy.sparse as sparse
 
-        from .. import CPU, home_of
-
-        if (home := home_of(matrix)) is not self:
-            with home.active():
-                matrix = CPU.csr(matrix)
+        if not sparse.issparse(matrix):
+            matrix = CpuBackend().csr(matrix)
+        elif matrix.data.device.id != self.index:
+            with matrix.data.device:
+                matrix = CpuBackend().csr(matrix)
         copy = sparse.csr_matrix(matrix.astype("float64").tocsr(), copy=True)
         copy.sum_duplicates()
         return copy

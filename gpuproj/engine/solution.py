@@ -1,0 +1,87 @@
+"""Gathers the answers of the chunks where the caller's points are."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import backends
+from .._results import Projection
+from ..backends.base import Array, Backend
+from ..problem.answers import Answers
+from ..problem.description import Problem
+
+
+@dataclass(slots=True)
+class Solution(Answers):
+    """The answers for a whole problem, in the shape of its batch and the type that it asked for."""
+
+    method: str
+    device: str
+    """Where they were computed."""
+    all_converged: bool
+
+    def projection(self) -> Projection:
+        return Projection(
+            self.point,
+            self.polar,
+            self.coefficients,
+            self.distance,
+            self.residual,
+            self.converged,
+            self.iterations,
+            self.method,
+        )
+
+
+class Collector:
+    """Holds the arrays that a problem wants, and no others."""
+
+    def __init__(self, problem: Problem, backend: Backend) -> None:
+        self._problem, self._backend, self._home = problem, backend, backends.home_of(problem.z)
+        k, (m, n), real = len(problem.z), problem.generators.shape, problem.dtype
+        parts = {"point": ((k, m), real), "polar": ((k, m), real)} if problem.wants_parts else {}
+        self._layout: dict[str, tuple[tuple[int, ...], str]] = {
+            **parts,
+            "coefficients": ((k, n), real),
+            "distance": ((k,), real),
+            "residual": ((k,), real),
+            "converged": ((k,), "bool"),
+            "iterations": ((k,), "int64"),
+        }
+        size = sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in self._layout.values())
+        with self._home.active():
+            self._home.require_memory(size, "The result", "Project fewer points at once.")
+        self._arrays: dict[str, Array] = {}
+
+    def _whole(self, name: str) -> Array:
+        if name not in self._arrays:
+            self._arrays[name] = self._home.xp.empty(*self._layout[name])
+        return self._arrays[name]
+
+    def store(self, rows: slice, answers: Answers) -> None:
+        is_only_chunk = rows.stop - rows.start == len(self._problem.z)
+        found = dict(answers.arrays())
+        if is_only_chunk or self._home is not self._backend:  # round before the transfer, so that less is moved
+            found = {name: array.astype(self._layout[name][1], "C", copy=False) for name, array in found.items()}
+        if self._home is not self._backend:
+            self._backend.synchronize()
+        with self._home.active():
+            for name, array in found.items():
+                if is_only_chunk:
+                    self._arrays[name] = self._home.asarray(array)
+                else:
+                    self._home.copy_into(self._whole(name)[rows], self._home.asarray(array))
+
+    def solution(self, method: str) -> Solution:
+        batch = self._problem.batch_shape
+        with self._home.active():
+            arrays = {name: self._whole(name) for name in self._layout}
+            all_converged = bool(arrays["converged"].all())
+            shaped = {
+                name: array.reshape(batch + array.shape[1:]) if batch else array[0] for name, array in arrays.items()
+            }
+        parts = shaped.pop("point", None), shaped.pop("polar", None)
+        return Solution(*parts, **shaped, method=method, device=self._backend.name, all_converged=all_converged)

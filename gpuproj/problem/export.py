@@ -1,0 +1,53 @@
+"""Turns a finished batch into answers: at the caller's scale, for the cone that was asked for."""
+
+from __future__ import annotations
+
+from ..backends.base import Array
+from ..operators.scaling import tame
+from .answers import Answers
+from .batch import Batch
+from .rounding import representable_coefficients
+
+
+def export(batch: Batch) -> Answers:
+    """Return float64 answers for every point of the chunk."""
+    if batch.opening is None:
+        batch.normalise()  # in case no stage has run
+        return _from_unit_scale(batch)
+    if batch.normalised:
+        batch.opening.put(batch.places, _from_unit_scale(batch))
+    return batch.opening
+
+
+def _from_unit_scale(batch: Batch) -> Answers:
+    problem, units, backend = batch.problem, batch.units, batch.backend
+    if problem.side.swapped:
+        coefficients = units.multipliers(batch.x, batch.gradient)
+        distance = backend.xp.sqrt(backend.squares(batch.image, 1))
+    else:
+        coefficients = representable_coefficients(batch)
+        distance = batch.distance
+    distance = units.lengths(distance[:, None])[:, 0]
+    answers = Answers(None, None, coefficients, distance, batch.residual, batch.converged, batch.iterations)
+
+    if batch.sums_polar:
+        _sum_polar_generators(batch, answers)
+    elif problem.wants_parts:
+        in_cone = units.lengths(-batch.image if problem.side.negated else batch.image)
+        rest = batch.given - in_cone
+        answers.point, answers.polar = (rest, in_cone) if problem.side.swapped else (in_cone, rest)
+    if units.extreme or problem.single:
+        answers.converged &= batch.judge.fits_type(answers)
+    return answers
+
+
+def _sum_polar_generators(batch: Batch, answers: Answers) -> None:
+    """Moreau's part is only near the monotone cone. The running sum of its coefficients is in it."""
+    xp = batch.backend.xp
+    sums: Array = xp.ascontiguousarray(xp.cumsum(answers.coefficients[:, ::-1], axis=1)[:, ::-1])
+    point = sums if batch.problem.side.negated else -sums
+    polar = batch.given - point
+    _, lengths, exponents = tame(batch.backend, polar, 1, batch.problem.name)
+    answers.distance = lengths if exponents is None else xp.ldexp(lengths, exponents)
+    if batch.problem.wants_parts:
+        answers.point, answers.polar = point, polar
