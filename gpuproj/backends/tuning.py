@@ -24,7 +24,7 @@ class Tuning(NamedTuple):
     batch_work: float
     """Below this value of points * n * n, the set-up of the batched methods outweighs what they save."""
     generators_per_point: int
-    """Forming G repays its cost if there is a point for every so many generators."""
+    """Forming G, or inverting it, repays its cost if there is a point for every so many generators."""
 
     # What is learnt of G, and what follows from it.
     spectrum_generators: int

@@ -12,7 +12,15 @@ from ..operators.base import CannotFactor
 from ..problem.batch import Batch
 from .base import Method
 
-_REGULARISATION = 1e-13
+_REGULARISATION = 1e-13  # keeps the factor of a singular G above its rounding
+_LEAST_START = 1e-12  # the multipliers must start positive, even if the gradient is zero
+_LONGEST_REACH = 1e3  # stands for no limit; a step is never longer than one
+_TO_BOUNDARY = 0.995  # the share of the longest step that is taken, so as to stay inside
+
+# The face is believed once it stops changing, if the steps are long and x'y is small.
+_LONG_STEP = 0.5
+_SMALL_GAP = 1e-7
+_ROUNDING_GAP = 1e-17  # below this no step can tell more
 
 
 class InteriorPoint(Method):
@@ -27,7 +35,7 @@ class InteriorPoint(Method):
         x, gradient = batch.x[rows], batch.gradient[rows]
         n = x.shape[1]
         self._x = x + max(float(x.mean()), 1 / n)
-        self._y = xp.maximum(gradient, 0) + max(float(abs(gradient).mean()), 1e-12)
+        self._y = xp.maximum(gradient, 0) + max(float(abs(gradient).mean()), _LEAST_START)
         self._face = batch.guess(rows) > 0
         self.gap, self.aim = xp.full((1, 1), float("inf")), xp.zeros(1)
         self._solve: Callable[[Array], Array] | None = self._factor()
@@ -38,7 +46,7 @@ class InteriorPoint(Method):
     def _reach(self, dx: Array, dy: Array) -> float:
         """Return the longest step that keeps x and y nonnegative."""
         steepest = float(self.xp.maximum(-dx / self._x, -dy / self._y).max())
-        return 1 / max(steepest, 1e-3)
+        return 1 / max(steepest, 1 / _LONGEST_REACH)
 
     def step(self, allowed: int) -> None:
         x, y = self._x, self._y
@@ -58,14 +66,15 @@ class InteriorPoint(Method):
         reach = min(1.0, self._reach(dx, dy))
         predicted = float(((x + reach * dx) * (y + reach * dy)).mean())
         dx, dy = direction(mean * (predicted / mean) ** 3 - dx * dy)
-        reach = min(1.0, 0.995 * self._reach(dx, dy))
+        reach = min(1.0, _TO_BOUNDARY * self._reach(dx, dy))
         self._x, self._y = x + reach * dx, y + reach * dy
 
         face = dx / x > dy / y  # Tapia's indicator: of x and y, the one that is bound for zero shrinks faster
         changes = int(self.xp.count_nonzero(face != self._face))
         self._face = face
-        done = (changes <= self._tolerated and reach > 0.5 and mean * x.size < 1e-7) or not mean * x.size > 1e-17
-        self.gap[...] = 0 if done else 1
+        duality_gap = mean * x.size
+        settled = changes <= self._tolerated and reach > _LONG_STEP and duality_gap < _SMALL_GAP
+        self.gap[...] = 0 if settled or not duality_gap > _ROUNDING_GAP else 1
 
     def iterate(self) -> Array:
         return self.xp.where(self._face, self._x, -self._y)

@@ -10,7 +10,13 @@ from ..operators.krylov import conjugate_gradients
 from ..problem.batch import Batch
 from .base import Method
 
-_HALVINGS = 30
+_HALVINGS = 30  # a step that is a billion times too long is no direction at all
+_SUFFICIENT_FALL = 0.99  # Armijo's test, with a hundredth of the slope held back
+_SOLVE_RTOL = 0.01  # the face will change, so more digits would be wasted
+_SOLVES_PER_STEP = 3  # generators may enter in the first; the others let the face shrink
+
+# The steps of a solve are doubled while they are what holds it back, and otherwise cut by a quarter.
+_FEWEST_INNER, _FIRST_INNER, _MOST_INNER = 20, 50, 1000
 
 
 class NewtonCG(Method):
@@ -22,11 +28,11 @@ class NewtonCG(Method):
         self._normal = batch.operator.normal
         self._x, self._gradient = batch.x[rows], batch.gradient[rows]
         self.gap, self.aim = batch.residual[rows][:, None] ** 2, batch.aim(rows)
-        self._inner = 50
+        self._inner = _FIRST_INNER
 
     def _direction(self, face: Array) -> tuple[Array, Array]:
         rhs = -self._gradient * face
-        return conjugate_gradients(self.backend, lambda v: self._normal(v) * face, rhs, 0.01, self._inner)
+        return conjugate_gradients(self.backend, lambda v: self._normal(v) * face, rhs, _SOLVE_RTOL, self._inner)
 
     def _search(self, direction: Array) -> Array:
         """Move along the projected direction, halving it until the objective falls. Return who took all of it."""
@@ -36,7 +42,7 @@ class NewtonCG(Method):
             move = xp.maximum(length[:, None] * direction, -self._x)
             change = self._normal(move)
             slope = dots(move, self._gradient)
-            falls = (slope <= 0) & (0.99 * slope + dots(move, change) / 2 <= 0)
+            falls = (slope <= 0) & (_SUFFICIENT_FALL * slope + dots(move, change) / 2 <= 0)
             if falls.all():
                 break
             length = xp.where(falls, length, length / 2)
@@ -46,11 +52,14 @@ class NewtonCG(Method):
 
     def step(self, allowed: int) -> None:
         face = (self._x > 0) | (self._gradient < 0)
-        for _ in range(3):
+        for _ in range(_SOLVES_PER_STEP):
             direction, solved = self._direction(face)
             whole = self._search(direction)
             face = self._x > 0
-        self._inner = min(2 * self._inner, 1000) if (whole & ~solved).any() else max(self._inner * 3 // 4, 20)
+        if (whole & ~solved).any():
+            self._inner = min(2 * self._inner, _MOST_INNER)
+        else:
+            self._inner = max(self._inner * 3 // 4, _FEWEST_INNER)
         self.gap = self.backend.kkt_residual(self._x, self._gradient)[:, None] ** 2
 
     def iterate(self) -> Array:

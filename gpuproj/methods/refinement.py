@@ -5,7 +5,11 @@ from __future__ import annotations
 from ..backends.base import Array
 from ..operators.base import FactoredOperator
 
-_STEPS = 3
+_STEPS = 3  # each gains the digits that the face's conditioning leaves, which may be only four
+_FRACTION_BITS = 52
+
+# The refinement has converged if its last move is rounding, relative to |x|, or far below any default tolerance.
+_RELATIVE_MOVE, _ABSOLUTE_MOVE = 1e-14, 1e-10
 
 
 def refine_on_face(operator: FactoredOperator, x: Array, z: Array) -> None:
@@ -16,7 +20,7 @@ def refine_on_face(operator: FactoredOperator, x: Array, z: Array) -> None:
     triangle = xp.ascontiguousarray(xp.linalg.qr(columns.T, mode="r"))
     lower, reversed_upper = triangle.T.copy(), triangle[::-1, ::-1].copy()  # the second is lower triangular too
     # Entries of at most one, cut to this grid, have products that sum without rounding.
-    grid = 2.0 ** ((52 - len(z).bit_length()) // 2)
+    grid = 2.0 ** ((_FRACTION_BITS - len(z).bit_length()) // 2)
     head = xp.rint(columns * grid) / grid
     tail, values = columns - head, (x[face] * factors)[None]
     for _ in range(_STEPS):
@@ -25,5 +29,6 @@ def refine_on_face(operator: FactoredOperator, x: Array, z: Array) -> None:
         small_terms = backend.matmul(rest - rest_head, head.T) + backend.matmul(rest, tail.T)
         pull = backend.triangular_solve(lower, backend.matmul(rest_head, head.T) + small_terms)
         values = values + backend.triangular_solve(reversed_upper, pull[:, ::-1].copy())[:, ::-1]
-    if (values > 0).all() and backend.squares(pull, 1)[0] <= 1e-28 * backend.squares(values, 1)[0] + 1e-20:
+    negligible = _RELATIVE_MOVE**2 * backend.squares(values, 1)[0] + _ABSOLUTE_MOVE**2
+    if (values > 0).all() and backend.squares(pull, 1)[0] <= negligible:
         x[face] = values[0] / factors

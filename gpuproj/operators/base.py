@@ -17,7 +17,23 @@ FaceSolver = Callable[[Array, Array], Array]
 BYTES_PER_GRAM_ENTRY = 24
 """What a method that factors needs: G, a factor, and an inverse or a face's block."""
 
-_CACHED_SHIFTS = 3
+_CACHED_SHIFTS = 3  # factors of G + wI that a cone keeps, beside the one in use
+
+# Conjugate gradients, where nothing can be factored.
+_SHIFTED_RTOL, _SHIFTED_STEPS = 1e-15, 1000  # Picard 2 does not correct a solve's error, so it goes to rounding level
+_FACE_RTOL = 1e-10  # Newton's next run corrects what is left
+_FACE_STEPS_PER_GENERATOR, _MOST_FACE_STEPS = 20, 20_000  # one would do without rounding; the cap bounds the wait
+
+# The eigenvalues of G.
+_EIGENVALUE_NOISE = 4 * EPS  # for each root of the length of the sums in G, relative to the greatest
+_EIGENVALUE_NOISE_OFFSET = 100  # added to the greatest, for the rounding in the entries of G themselves
+_COUNTING_EIGENVALUE = 1e-3  # smaller ones would drag the mean to a shift that suits no face
+_GAUSSIAN_SHIFT = 0.5  # the best shift for Gaussian generators, and the guess when nothing is known
+_LEAST_STARTING_SHIFT = 0.05  # one huge eigenvalue would make the estimate far too small
+
+# Many points are multiplied by the inverse of G + wI, which is quicker than two triangular solves.
+_LEAST_POINTS_FOR_INVERSE = 3
+_INVERTED_AT_ONCE = 512  # rows, so that Ctrl-C gets through
 
 
 class CannotFactor(ArithmeticError):
@@ -87,7 +103,9 @@ class Operator(ABC):
         """Return a function that solves with G + shift I. It may overwrite its argument."""
 
         def solve(rows: Array) -> Array:
-            return conjugate_gradients(self.backend, lambda x: self.normal(x) + shift * x, rows, 1e-15, 1000)[0]
+            return conjugate_gradients(
+                self.backend, lambda x: self.normal(x) + shift * x, rows, _SHIFTED_RTOL, _SHIFTED_STEPS
+            )[0]
 
         return solve
 
@@ -97,8 +115,10 @@ class Operator(ABC):
 
     def face_solver(self) -> FaceSolver:
         def solve(faces: Array, rows: Array) -> Array:
-            steps = min(20 * self.shape[1], 20_000)
-            x, solved = conjugate_gradients(self.backend, lambda x: self.normal(x) * faces, rows * faces, 1e-10, steps)
+            steps = min(_FACE_STEPS_PER_GENERATOR * self.shape[1], _MOST_FACE_STEPS)
+            x, solved = conjugate_gradients(
+                self.backend, lambda x: self.normal(x) * faces, rows * faces, _FACE_RTOL, steps
+            )
             return self.backend.xp.where(solved[:, None], x, float("nan"))
 
         return solve
@@ -108,7 +128,7 @@ class Operator(ABC):
         return None
 
     def starting_shift(self) -> float:
-        return 0.5
+        return _GAUSSIAN_SHIFT
 
     def explicit(self) -> FactoredOperator | None:
         """Return the same operator with G and its factors on offer, if they fit."""
@@ -127,7 +147,7 @@ class FactoredOperator(Operator):
     """An operator whose generators are at hand, so that G can be formed and factored."""
 
     fits_explicitly = True
-    first_shift_change = 256
+    first_shift_change = 256  # a new shift costs a factorisation here
 
     @abstractmethod
     def columns(self) -> Array:
@@ -167,8 +187,8 @@ class FactoredOperator(Operator):
         def build() -> Spectrum:
             xp, values = self.backend.xp, self.backend.eigenvalues(self.gram())
             least, most = float(values[0]), float(values[-1])
-            rounding = 4 * EPS * max(self.shape) ** 0.5 * (most + 100)
-            mean = float(xp.exp(xp.log(xp.maximum(values, 1e-3)).mean()))
+            rounding = _EIGENVALUE_NOISE * max(self.shape) ** 0.5 * (most + _EIGENVALUE_NOISE_OFFSET)
+            mean = float(xp.exp(xp.log(xp.maximum(values, _COUNTING_EIGENVALUE)).mean()))
             return Spectrum(max(least - rounding, 0.0), most + rounding, mean)
 
         return self.cached("spectrum", build)
@@ -180,15 +200,16 @@ class FactoredOperator(Operator):
         if "spectrum" in self._cache:
             return self.spectrum().typical
         # The inverse of the eigenvalues' mean square: 1 for orthogonal generators and 1/2 for Gaussian ones.
-        return self.cached("shift", lambda: max(0.05, 1 / float(self.backend.squares(self.gram(), 1).mean())))
+        estimate = self.cached("shift", lambda: 1 / float(self.backend.squares(self.gram(), 1).mean()))
+        return max(_LEAST_STARTING_SHIFT, estimate)
 
     def shifted_solver(self, shift: float, dtype: Any, points: int) -> Callable[[Array], Array]:
         backend, n = self.backend, self.shape[1]
 
         def invert() -> Array:
             inverse = backend.xp.eye(n, dtype=dtype)
-            for start in range(0, n, 512):
-                backend.cholesky_solve(factor, inverse[start : start + 512])
+            for start in range(0, n, _INVERTED_AT_ONCE):
+                backend.cholesky_solve(factor, inverse[start : start + _INVERTED_AT_ONCE])
             return inverse
 
         with self._lock:
@@ -197,7 +218,7 @@ class FactoredOperator(Operator):
             for old in stale[: -2 * _CACHED_SHIFTS]:
                 del self._cache[old]
             factor = self.cached(("factor", *key), lambda: self._factor(shift, dtype))
-            if points < max(n // 16, 3):
+            if points < max(n // backend.tuning.generators_per_point, _LEAST_POINTS_FOR_INVERSE):
                 return lambda rows: backend.cholesky_solve(factor, rows)
             inverse = self.cached(("inverse", *key), invert)
         return lambda rows: backend.matmul(rows, inverse)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from ..backends.base import Array, Backend
 from .base import FactoredOperator, NormalProduct
-from .scaling import reciprocal, tame
+from .scaling import TAME_SINGLE_LENGTH, reciprocal, tame
 
 _NARROW_UP_TO = 1 << 25  # entries of A; beyond this a float32 copy is not worth its memory
+_GENERATORS_PER_POINT = 8  # Picard takes few steps, so it needs more points than other methods to repay G
+_GRAM_BYTES = 16  # for each entry: G, and room for a float32 copy
 
 
 class DenseOperator(FactoredOperator):
@@ -42,14 +44,18 @@ class DenseOperator(FactoredOperator):
     def normal_product(self, points: int, narrow: bool = False) -> NormalProduct:
         backend, (m, n) = self.backend, self.shape
         dtype = "float32" if narrow and self._fits_float32() else self.matrix.dtype.name
-        if n <= 2 * m and (self.has_gram() or (8 * points >= n and backend.free_bytes() > 16 * n * n)):
+        gram_is_quicker = n <= 2 * m  # one product with n * n entries, against two with m * n
+        repays_gram = _GENERATORS_PER_POINT * points >= n
+        if gram_is_quicker and (self.has_gram() or (repays_gram and backend.free_bytes() > _GRAM_BYTES * n * n)):
             gram = self.cached(f"{dtype} gram", lambda: self.gram().astype(dtype, copy=False))
             return NormalProduct(lambda x, out: backend.matmul(x, gram.T, out), backend.xp.ones(n), dtype)
         matrix = self.cached(f"{dtype} matrix", lambda: self.matrix.astype(dtype, copy=False))
         return NormalProduct(lambda x, out: backend.normal_product(matrix, x, out), self.scale, dtype)
 
     def _fits_float32(self) -> bool:
-        return self.matrix.size <= _NARROW_UP_TO and bool(((self.scale > 1e-8) & (self.scale < 1e8)).all())
+        if self.matrix.size > _NARROW_UP_TO:
+            return False
+        return bool(((self.scale > 1 / TAME_SINGLE_LENGTH) & (self.scale < TAME_SINGLE_LENGTH)).all())
 
     def columns(self) -> Array:
         def build() -> Array:

@@ -12,7 +12,10 @@ from ..backends.base import Array, Backend, check_real
 from .base import Operator
 from .scaling import reciprocal
 
-_PROBES = 12
+_PROBES = 12  # each length is then known to about a fifth
+_PROBE_SIZES = 0.9, 1.1  # uneven, so that the entries of a generator cannot cancel exactly
+_SCATTER_BELOW, _SCATTER_ABOVE = 3, 8  # factors by which so few probes may misjudge a scale, among millions
+_ADJOINT_MISMATCH = 1e-5  # more than even an operator in float32 would show
 
 
 class MatrixFreeOperator(Operator):
@@ -25,7 +28,7 @@ class MatrixFreeOperator(Operator):
         rng = np.random.default_rng(0)
         lengths = xp.zeros(n)
         for _ in range(_PROBES):
-            probe = backend.asarray(rng.choice([-1.0, 1.0], (1, m)) * rng.uniform(0.9, 1.1, m))
+            probe = backend.asarray(rng.choice([-1.0, 1.0], (1, m)) * rng.uniform(*_PROBE_SIZES, m))
             image = self._call("rmatvec", probe, n)
             lengths = xp.hypot(lengths, image[0] / _PROBES**0.5)
         if not xp.isfinite(lengths).all():
@@ -33,13 +36,13 @@ class MatrixFreeOperator(Operator):
         scale = reciprocal(backend, lengths)
         # Differences that the probes' own scatter explains would only worsen the conditioning.
         typical = float(xp.exp(xp.log(scale).mean())) if n else 1.0
-        self.scale = xp.where((scale > typical / 3) & (scale < 8 * typical), typical, scale)
+        self.scale = xp.where((scale > typical / _SCATTER_BELOW) & (scale < _SCATTER_ABOVE * typical), typical, scale)
         self._check_adjoint(probe, image * self.scale)
 
     def _check_adjoint(self, probe: Array, image: Array) -> None:
         forward = self.apply(image)
         mismatch = abs(float((forward * probe).sum() - (image * image).sum()))
-        if mismatch > 1e-5 * float(self.backend.squares(forward, 1)[0] * self.shape[0]) ** 0.5:
+        if mismatch > _ADJOINT_MISMATCH * float(self.backend.squares(forward, 1)[0] * self.shape[0]) ** 0.5:
             raise ValueError("A.rmatvec is not the transpose of A.matvec")
 
     def _call(self, name: str, rows: Array, length: int) -> Array:

@@ -5,6 +5,11 @@ from __future__ import annotations
 from .._errors import NotFinite
 from ..backends.base import Array, Backend
 
+TAME_LENGTH = 1e60
+"""Within this factor of one, a product of several lengths or their squares stays inside the range of float64."""
+TAME_SINGLE_LENGTH = 1e8
+"""The same for float32."""
+
 
 def tame(backend: Backend, array: Array, axis: int, name: str) -> tuple[Array, Array, Array | None]:
     """Return the array, the lengths of its vectors along `axis`, and the powers of two taken out of them.
@@ -12,7 +17,7 @@ def tame(backend: Backend, array: Array, axis: int, name: str) -> tuple[Array, A
     The powers are None, and the array is not copied, unless some vector is extreme.
     """
     xp = backend.xp
-    limit = 1e16 if array.dtype == "float32" else 1e120
+    limit = (TAME_SINGLE_LENGTH if array.dtype == "float32" else TAME_LENGTH) ** 2
     squares = backend.squares(array, axis)
     if not array.size or ((squares > 1 / limit) & (squares < limit)).all():
         return array, xp.sqrt(squares), None

@@ -9,9 +9,9 @@ from .._errors import NotFinite
 from ..backends.base import Array, Backend
 from .base import CannotFactor, FaceSolver, FactoredOperator, NormalProduct, Operator
 from .dense import DenseOperator
-from .scaling import reciprocal
+from .scaling import TAME_LENGTH, reciprocal
 
-_DENSE_UP_TO = 1 << 23  # entries
+_DENSE_UP_TO = 1 << 23  # entries of A and of G: 64 MB each
 
 
 class SparseOperator(Operator):
@@ -29,7 +29,7 @@ class SparseOperator(Operator):
             return xp.bincount(owner, entries, minlength=n) if len(entries) else xp.zeros(n)
 
         sizes = abs(values)
-        if ((sizes > 1e60) | ((sizes < 1e-60) & (sizes > 0))).any():
+        if ((sizes > TAME_LENGTH) | ((sizes < 1 / TAME_LENGTH) & (sizes > 0))).any():
             self.exponents = xp.frexp(column_sums(xp.sqrt(sizes)))[1] * 2
             values[...] = xp.ldexp(values, -self.exponents[owner])
         scale = reciprocal(backend, xp.sqrt(column_sums(values * values)))

@@ -15,10 +15,11 @@ from . import memory, threads
 _ONE_PASS_FROM = 1 << 19  # entries of A; a smaller matrix stays in cache between two products
 _CONVERTED_AT_ONCE = 1 << 17  # entries of z, which then stay in cache until the kernel has read them
 
-_COPY_COST = 4  # multiply-adds that take as long as writing an entry to new memory
-
-# What a point costs a per-point solver however small the cone, in multiply-adds.
-_POINT_OVERHEAD, _QR_POINT_OVERHEAD = 1e4, 1e3
+# Rough costs in multiply-adds, by which work is shared among threads.
+_COPY_COST = 4  # of writing an entry to new memory
+_SWEEP_COST = 10  # of an entry in a tridiagonal solve, where each waits for the last
+_FACE_COST = 1 / 30  # of n**3, to factor a face that holds about half of the generators
+_POINT_OVERHEAD, _QR_POINT_OVERHEAD = 1e4, 1e3  # of a point in a per-point solver, however small the cone
 
 
 def _in_one_pass(matrix: Array, rows: Array) -> bool:
@@ -121,14 +122,18 @@ class CpuBackend(Backend):
 
         out = np.zeros_like(rows)
         threads.share(
-            lambda part, _: solve_faces(gram, faces[part], rows[part], out[part]), len(rows), len(gram) ** 3 / 30
+            lambda part, _: solve_faces(gram, faces[part], rows[part], out[part]),
+            len(rows),
+            _FACE_COST * len(gram) ** 3,
         )
         return out
 
     def solve_tridiagonal(self, shift: float, factor: float, rows: Array) -> Array:
         from .monotone import solve_tridiagonal
 
-        threads.share(lambda part, _: solve_tridiagonal(shift, factor, rows[part]), len(rows), 10 * rows.shape[1])
+        threads.share(
+            lambda part, _: solve_tridiagonal(shift, factor, rows[part]), len(rows), _SWEEP_COST * rows.shape[1]
+        )
         return rows
 
     def tridiagonal_product(self, rows: Array, out: Array) -> None:
@@ -141,7 +146,7 @@ class CpuBackend(Backend):
 
         copy = scipy.sparse.csr_array((matrix if scipy.sparse.issparse(matrix) else matrix.get()).astype(np.float64))
         copy.sum_duplicates()
-        if max(copy.nnz, *copy.shape) < 1 << 31:  # products are bound by memory
+        if max(copy.nnz, *copy.shape) <= np.iinfo(np.int32).max:  # products are bound by memory
             copy.indices, copy.indptr = (part.astype(np.int32, copy=False) for part in (copy.indices, copy.indptr))
         return copy
 

@@ -14,6 +14,7 @@ from ..base import Array
 _MAX_FLOPS = 1e10  # of one factorisation
 _ALWAYS_AFFORDABLE = 1 << 24  # entries
 _FILL = 8  # entries of the band for each entry of A
+_PRODUCT_COST = 50  # multiply-adds that forming G may take, for each entry of the budget
 
 
 class BandedGram:
@@ -41,7 +42,8 @@ def banded_gram(columns: Any, rows: Any) -> BandedGram | None:
     """Take A' and A as CSR, with unit generators. Return None if the band would be too wide."""
     n, budget = columns.shape[0], max(_ALWAYS_AFFORDABLE, _FILL * columns.nnz)
     per_row = np.diff(rows.indptr).astype(float)
-    if per_row.max() * n > budget or per_row @ per_row > 50 * budget:  # G has at least such a band, or costs too much
+    least_band = per_row.max() * n
+    if least_band > budget or per_row @ per_row > _PRODUCT_COST * budget:
         return None
     gram = columns @ rows
     order = reverse_cuthill_mckee(gram, symmetric_mode=True)

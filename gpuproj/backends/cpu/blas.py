@@ -11,6 +11,9 @@ from ..base import Array
 from . import threads
 
 _PANEL_FLOPS = 1e10  # these wrappers hold the GIL, so Ctrl-C waits for a whole call
+_PANEL_ENTRIES = 1 << 23  # bounds the float64 copy of a panel
+_LEAST_PANEL_ROWS = 32  # a thinner panel would be bound by the memory traffic of G
+_STRIP = 128  # rows that stay in cache while they are transposed
 
 
 def _routine(module: Any, name: str, array: Array) -> Any:
@@ -35,13 +38,13 @@ def matmul(rows: Array, matrix: Array, out: Array = None) -> Array:
 def gram(matrix: Array) -> Array:
     m, n = matrix.shape
     product = np.zeros((n, n))
-    height = max(32, min(int(_PANEL_FLOPS / n**2), (1 << 23) // n))
+    height = max(_LEAST_PANEL_ROWS, min(int(_PANEL_FLOPS / n**2), _PANEL_ENTRIES // n))
     for start in range(0, m, height):
         panel = matrix[start : start + height].astype(np.float64, copy=False)
         by_columns = panel.flags.f_contiguous
         blas.dsyrk(1, panel if by_columns else panel.T, beta=1, c=product.T, trans=by_columns, overwrite_c=True)
-    for start in range(0, n, 128):  # mirror the lower triangle, in strips that stay in cache
-        end = start + 128
+    for start in range(0, n, _STRIP):  # mirror the lower triangle
+        end = start + _STRIP
         corner = product[start:end, start:end]
         corner += np.tril(corner, -1).T
         product[start:end, end:] = product[end:, start:end].T

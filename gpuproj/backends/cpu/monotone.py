@@ -11,6 +11,7 @@ from . import threads
 from .jit import compiled
 
 _SPLIT_FROM = 1 << 17  # the length from which one row is shared among threads
+_POOLING_COST = 30  # multiply-adds that take as long as an entry's unpredictable branches
 
 
 @compiled
@@ -111,10 +112,10 @@ def pool_violators(y: Array, weights: Array | None, increasing: bool) -> tuple[A
         )
 
     if k > 1 or m < _SPLIT_FROM:
-        threads.share(lambda rows, _: pool(rows, slice(0, m)), k, 30 * m)
+        threads.share(lambda rows, _: pool(rows, slice(0, m)), k, _POOLING_COST * m)
         return fit, all(finite)
     piece = -(-m // threads.count())
-    threads.share(lambda span, _: pool(slice(0, 1), span), m, 30, piece)
+    threads.share(lambda span, _: pool(slice(0, 1), span), m, _POOLING_COST, piece)
     for seam in range(piece, m, piece):
         own = np.empty((0, 0)) if weights is None else weights
         finite.append(all(finite) and _pool_seam(own, sign, fit[0], seam, min(seam + piece, m)))

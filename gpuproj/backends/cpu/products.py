@@ -14,6 +14,9 @@ from ..base import Array
 from . import threads
 from .jit import compiled, helper
 
+_STRIP_ENTRIES = 1 << 23  # between chances to take Ctrl-C
+_MOST_STRIPS_PER_THREAD = 8  # each has a total of its own to add up
+
 
 @helper
 def dots(columns: Array, vector: Array, out: Array) -> None:
@@ -87,7 +90,7 @@ def _row_dots(matrix: Array, vector: Array, out: Array) -> None:
 def _summed_over_rows(add: Callable[[slice, Array], None], matrix: Array, dtype: Any) -> Array:
     """Call add(rows, total) on strips of the matrix. Each has its own total, so the sum is reproducible."""
     m, n = matrix.shape
-    strips = threads.count() * max(1, min(8, matrix.size // (threads.count() << 23)))
+    strips = threads.count() * max(1, min(_MOST_STRIPS_PER_THREAD, matrix.size // (threads.count() * _STRIP_ENTRIES)))
     height, totals = -(-m // strips), np.zeros((strips, n), dtype)
     threads.share(lambda part, _: add(part, totals[part.start // height]), m, n, height)
     return totals.sum(axis=0)

@@ -23,7 +23,10 @@ T = TypeVar("T")
 
 _WORTH_SHARING = 5e5  # multiply-adds that outweigh waking a thread
 _PIECE = 6e7  # multiply-adds between chances to take Ctrl-C and to even out the load
-_UNINTERRUPTIBLE = 5e8
+_UNINTERRUPTIBLE = 5e8  # multiply-adds in one item that would keep Ctrl-C waiting, so that only workers may run it
+_UNINTERRUPTIBLE_IN_BLAS = 1e10  # the same for a library call, which does them far faster
+_PIECES_PER_THREAD = 4  # at least, to even out the load
+_POLL_SECONDS = 0.2
 
 
 @functools.cache
@@ -66,12 +69,12 @@ def _submit(task: Callable[[], T], beside_caller: bool) -> Future[T]:
 def _result(future: Future[T]) -> T:
     while True:
         with contextlib.suppress(TimeoutError):  # an endless wait cannot be interrupted on Windows
-            return future.result(timeout=0.2)
+            return future.result(timeout=_POLL_SECONDS)
 
 
 def interruptibly(task: Callable[[], T], cost: float) -> T:
     """Run a library call that releases the GIL. If it is long, Ctrl-C abandons it to a worker."""
-    return task() if cost < 20 * _UNINTERRUPTIBLE else _result(_submit(task, beside_caller=False))
+    return task() if cost < _UNINTERRUPTIBLE_IN_BLAS else _result(_submit(task, beside_caller=False))
 
 
 def share(task: Callable[[slice, Array], None], items: int, cost: float, piece: int = 0) -> None:
@@ -84,7 +87,7 @@ def share(task: Callable[[slice, Array], None], items: int, cost: float, piece: 
     if not slow and (items <= 1 or items * cost < _WORTH_SHARING):
         task(slice(0, items), stop)
         return
-    piece = piece or max(1, min(int(_PIECE / cost), -(-items // (4 * count()))))
+    piece = piece or max(1, min(int(_PIECE / cost), -(-items // (_PIECES_PER_THREAD * count()))))
     # Workers reach the task only through this queue. A cancelled future stays in the pool until a worker gets a core,
     # which on a busy machine is many calls later, and it must not keep the task's arrays alive.
     waiting = collections.deque(
