@@ -5,6 +5,7 @@ The public interface is `__all__`, `gpuproj.paper` and `gpuproj.plot`. Everythin
 
 import importlib
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 from ._cones import Cone
 from ._errors import ConvergenceError, ConvergenceWarning, DeviceError
@@ -34,7 +35,13 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
-    if name in ("paper", "plot"):
-        return importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+if TYPE_CHECKING:
+    from . import paper as paper
+    from . import plot as plot
+else:
+
+    def __getattr__(name: str) -> ModuleType:
+        """These two are imported on first use, since `plot` needs Matplotlib."""
+        if name in ("paper", "plot"):
+            return importlib.import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -5,20 +5,27 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, Unpack, overload
+
+import numpy as np
+from numpy.typing import NDArray
 
 from . import backends
 from ._results import Projection
-from .backends.base import Array, is_single
+from .backends.types import Array, is_single
 from .engine.route import place
 from .engine.solution import Solution
 from .inputs import arrays, call
 from .inputs.advice import warn_of_failures
-from .inputs.options import Callback, Options
+from .inputs.options import Options
+from .inputs.types import ArrayInput, Callback, CudaArray, CuPyArray, DaskArray, MatrixInput, ProjectKeywords, Start
 from .operators.scaling import tame
 from .problem import judge
 from .problem.description import ITSELF, Side
 from .problem.generators import Generators
+
+if TYPE_CHECKING:
+    import dask.array
 
 _DISTANCE_ONLY = call.Caller(wants_parts=False, allows_single=False)
 
@@ -38,15 +45,10 @@ class Cone:
         Keep a copy of A. With False, or for a LinearOperator, A must not change while the cone is in use.
     """
 
-    def __init__(self, A: Any, device: str | None = None, *, copy: bool = True) -> None:
+    def __init__(self, A: MatrixInput, device: str | None = None, *, copy: bool = True) -> None:
         backends.check_device_name(device)
         matrix = arrays.matrix(A)
-        if copy and not arrays.is_linear_operator(matrix):
-            home, sparse = backends.home_of(matrix), arrays.is_sparse(matrix)
-            with home.active():
-                home.require_memory(0 if sparse else matrix.nbytes, "A copy of A", "Pass copy=False to do without.")
-                matrix = matrix.copy() if sparse else matrix.copy(order="A")
-        self._adopt(arrays.generators(matrix), device, ITSELF)
+        self._adopt(arrays.generators(arrays.private_copy(matrix) if copy else matrix), device, ITSELF)
         self._generators.on(place(self._generators, device))  # so that a bad A or device is reported now
 
     def _adopt(self, generators: Generators, device: str | None, side: Side) -> None:
@@ -77,30 +79,40 @@ class Cone:
         view = {ITSELF: "", Side(False, True): "polar of ", Side(True, True): "dual of "}.get(self._side, "minus ")
         return f"<{view}Cone with {self.shape[1]} generators in {self.shape[0]} dimensions>"
 
-    def _solve(self, z: Any, options: Options, x0: Any = None, caller: call.Caller = call.PROJECT) -> Solution:
+    def _solve(self, z: object, options: Options, x0: object = None, caller: call.Caller = call.PROJECT) -> Solution:
         if options.device is None and self._device is not None:
             options = replace(options, device=self._device)
         return call.solve(self._generators, z, options, x0, self._side, caller)
 
+    @overload
+    def project(
+        self, z: DaskArray, **options: Unpack[ProjectKeywords]
+    ) -> Projection[dask.array.Array, dask.array.Array, dask.array.Array]: ...
+    @overload
+    def project(self, z: CudaArray, **options: Unpack[ProjectKeywords]) -> Projection[Any, Any, Any]: ...
+    @overload
+    def project(self, z: ArrayInput, **options: Unpack[ProjectKeywords]) -> Projection: ...
     def project(
         self,
-        z: Any,
+        z: ArrayInput | DaskArray,
         *,
         method: str = "auto",
         device: str | None = None,
         tol: float | None = None,
         max_iter: int | None = None,
-        x0: Any = None,
+        x0: Start | None = None,
         callback: Callback | None = None,
         progress: bool = False,
-    ) -> Projection:
+    ) -> Projection[Any, Any, Any]:
         """Project points z, of shape (m,) or (..., m). The options are those of `gpuproj.project`."""
         options = Options(method, device, tol, max_iter, callback, progress)
         if arrays.is_dask(z):
             return self._project_lazily(z, options, x0)
         return _project_block(z, self, x0, options)
 
-    def _project_lazily(self, z: Any, options: Options, x0: Any) -> Projection:
+    def _project_lazily(
+        self, z: dask.array.Array, options: Options, x0: object
+    ) -> Projection[dask.array.Array, dask.array.Array, dask.array.Array]:
         from .inputs import lazy
 
         if options.callback or options.progress:
@@ -120,7 +132,13 @@ class Cone:
             options.method,
         )
 
-    def contains(self, z: Any, *, tol: float | None = None) -> Array:
+    @overload
+    def contains(self, z: DaskArray, *, tol: float | None = None) -> dask.array.Array: ...
+    @overload
+    def contains(self, z: CudaArray, *, tol: float | None = None) -> CuPyArray: ...
+    @overload
+    def contains(self, z: ArrayInput, *, tol: float | None = None) -> NDArray[np.bool_]: ...
+    def contains(self, z: ArrayInput | DaskArray, *, tol: float | None = None) -> Array | dask.array.Array:
         """Return whether each point lies within ``tol * |z|`` of the cone. The default is as for `project`."""
         if arrays.is_dask(z):
             from .inputs import lazy
@@ -159,9 +177,9 @@ class Cone:
         return self._turned(negate=False)
 
 
-def _project_block(z: Any, cone: Cone, x0: Any, options: Options) -> Projection:
+def _project_block(z: object, cone: Cone, x0: object, options: Options) -> Projection:
     return call.projection(cone._solve(z, options, x0), options)
 
 
-def _contains_block(z: Any, cone: Cone, x0: None, tol: float | None) -> Array:
+def _contains_block(z: Array, cone: Cone, x0: None, tol: float | None) -> Array:
     return cone.contains(z, tol=tol)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import sys
 import warnings
-from typing import Any
+from typing import cast
+
+from ._results import Projection
 
 
 class ConvergenceWarning(UserWarning):
@@ -14,9 +16,9 @@ class ConvergenceWarning(UserWarning):
 class ConvergenceError(RuntimeError):
     """`nnls` could not certify its answer. `result` holds the best one that it found."""
 
-    def __init__(self, message: str, result: Any = None) -> None:
+    def __init__(self, message: str, result: Projection | None = None) -> None:
         super().__init__(message)
-        self.result = result
+        self.result = cast(Projection, result)  # None only while a pickle is being read
 
 
 class DeviceError(RuntimeError):

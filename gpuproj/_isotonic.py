@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, overload
 
 from . import backends
 from ._errors import NotFinite
 from ._results import IsotonicResult
-from .backends.base import Array, Backend, is_single
+from .backends.base import Backend
+from .backends.types import Array, is_single
 from .inputs import arrays
+from .inputs.types import ArrayInput, CudaArray, CuPyArray
 
 # Weights within this factor of one need no rescaling. Rescaled ones must stay well clear of the subnormal numbers.
 _TAME_WEIGHT, _LEAST_WEIGHT = 1e30, 1e-290
@@ -46,9 +48,17 @@ def _fit_rows(backend: Backend, y: Array, weights: Array | None, increasing: boo
     return backend.xp.ldexp(backend.pool_violators(y, weights, increasing)[0], exponents)
 
 
+@overload
 def isotonic_regression(
-    y: Any, weights: Any = None, increasing: bool = True, *, device: str | None = None
-) -> IsotonicResult:
+    y: CudaArray, weights: ArrayInput | None = None, increasing: bool = True, *, device: str | None = None
+) -> IsotonicResult[CuPyArray]: ...
+@overload
+def isotonic_regression(
+    y: ArrayInput, weights: ArrayInput | None = None, increasing: bool = True, *, device: str | None = None
+) -> IsotonicResult: ...
+def isotonic_regression(
+    y: ArrayInput, weights: ArrayInput | None = None, increasing: bool = True, *, device: str | None = None
+) -> IsotonicResult[Any]:
     """Fit a monotone sequence to y, along its last axis, by weighted least squares in linear time.
 
     Parameters

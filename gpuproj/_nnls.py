@@ -5,19 +5,21 @@ from __future__ import annotations
 import contextlib
 import operator
 from dataclasses import replace
-from typing import Any
+from typing import TypeGuard, overload
 
 import numpy as np
+from numpy.typing import NDArray
 
 from . import backends
 from ._errors import ConvergenceError, NotFinite, warn
 from ._results import Projection
-from .backends.base import REAL_KINDS, Array
+from .backends.types import REAL_KINDS, Array
 from .engine import plan, route
 from .engine.solution import Solution
 from .inputs import arrays, call
 from .inputs.advice import failure_message
 from .inputs.options import Options
+from .inputs.types import ArrayInput, CudaArray, CuPyArray, MatrixInput
 from .problem.description import Problem
 from .problem.generators import DenseGenerators
 
@@ -25,7 +27,7 @@ _NNLS = call.Caller("b", wants_parts=False, allows_single=False)
 _DEFAULTS = Options()
 
 
-def _as_scipy_reads(value: Any, name: str) -> Any:
+def _as_scipy_reads(value: object, name: str) -> object:
     """SciPy parses numbers out of text, and raises ValueError where it cannot."""
     if isinstance(value, list | tuple | np.ndarray) and not isinstance(value, np.ma.MaskedArray):
         try:
@@ -36,7 +38,7 @@ def _as_scipy_reads(value: Any, name: str) -> Any:
     return value
 
 
-def _is_plain(value: object) -> bool:
+def _is_plain(value: object) -> TypeGuard[Array]:
     """Most calls have such arrays, and a small solve takes less time than reading any other kind."""
     return type(value) is np.ndarray and value.dtype.kind in REAL_KINDS
 
@@ -77,7 +79,7 @@ def _retry_or_raise(problem: Problem, found: Solution, options: Options) -> Solu
     raise ConvergenceError(message, _best_projection(problem, found))
 
 
-def _limit(maxiter: Any) -> int | None:
+def _limit(maxiter: int | None) -> int | None:
     if not maxiter:
         return None
     try:
@@ -86,9 +88,17 @@ def _limit(maxiter: Any) -> int | None:
         raise TypeError(f"maxiter must be an integer or None, not {type(maxiter).__name__}") from None
 
 
+@overload
 def nnls(
-    A: Any, b: Any, *, maxiter: int | None = None, device: str | None = None, atol: float | None = None
-) -> tuple[Array, Any]:
+    A: MatrixInput, b: CudaArray, *, maxiter: int | None = None, device: str | None = None, atol: float | None = None
+) -> tuple[CuPyArray, float | CuPyArray]: ...
+@overload
+def nnls(
+    A: MatrixInput, b: ArrayInput, *, maxiter: int | None = None, device: str | None = None, atol: float | None = None
+) -> tuple[NDArray[np.float64], float | NDArray[np.float64]]: ...
+def nnls(
+    A: MatrixInput, b: ArrayInput, *, maxiter: int | None = None, device: str | None = None, atol: float | None = None
+) -> tuple[Array, float | Array]:
     """Solve ``argmin |Ax - b|`` for ``x >= 0``, in float64.
 
     Parameters
@@ -117,15 +127,15 @@ def nnls(
     if atol is not None:
         warn("atol has no effect: remove it", DeprecationWarning)
     options = _DEFAULTS if maxiter is None and device is None else Options(device=device, max_iter=_limit(maxiter))
-    if not (_is_plain(A) and _is_plain(b)):
-        A, b = _as_scipy_reads(A, "A"), arrays.real_array(_as_scipy_reads(b, "b"), "b")
-    points = _points_in_rows(getattr(A, "shape", None) or np.shape(A), b)
+    matrix = A if _is_plain(A) else _as_scipy_reads(A, "A")
+    columns = b if _is_plain(b) else arrays.real_array(_as_scipy_reads(b, "b"), "b")
+    points = _points_in_rows(getattr(matrix, "shape", None) or np.asarray(matrix).shape, columns)
     try:
-        found = call.solve(A, points, options, caller=_NNLS)
+        found = call.solve(matrix, points, options, caller=_NNLS)
     except NotFinite as error:
         raise ValueError(f"{error}: array must not contain infs or NaNs") from None  # SciPy's words, for its callers
     if not found.all_converged:
-        found = _retry_or_raise(call.describe(A, points, options, caller=_NNLS), found, options)
+        found = _retry_or_raise(call.describe(matrix, points, options, caller=_NNLS), found, options)
     if points.ndim == 1:
         return found.coefficients, float(found.distance)
     return found.coefficients.T, found.distance

@@ -2,26 +2,38 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack, overload
 
 from ._cones import Cone
 from ._results import Projection
 from .inputs import arrays, call
-from .inputs.options import Callback, Options
+from .inputs.options import Options
+from .inputs.types import ArrayInput, Callback, CudaArray, DaskArray, MatrixInput, ProjectKeywords, Start
+
+if TYPE_CHECKING:
+    import dask.array
 
 
+@overload
 def project(
-    A: Any,
-    z: Any,
+    A: MatrixInput, z: DaskArray, **options: Unpack[ProjectKeywords]
+) -> Projection[dask.array.Array, dask.array.Array, dask.array.Array]: ...
+@overload
+def project(A: MatrixInput, z: CudaArray, **options: Unpack[ProjectKeywords]) -> Projection[Any, Any, Any]: ...
+@overload
+def project(A: MatrixInput, z: ArrayInput, **options: Unpack[ProjectKeywords]) -> Projection: ...
+def project(
+    A: MatrixInput,
+    z: ArrayInput | DaskArray,
     *,
     method: str = "auto",
     device: str | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
-    x0: Any = None,
+    x0: Start | None = None,
     callback: Callback | None = None,
     progress: bool = False,
-) -> Projection:
+) -> Projection[Any, Any, Any]:
     """Project points onto the cone {Ax : x >= 0}.
 
     Parameters

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, Unpack, overload
 
 from . import backends
 from ._errors import NotFinite
 from ._results import QPResult
-from .backends.base import EPS, Array, Backend, is_single
+from .backends.base import EPS, Backend
+from .backends.types import Array, is_single
 from .engine.route import place
 from .engine.solution import Solution
 from .inputs import arrays, call
 from .inputs.advice import warn_of_failures
 from .inputs.options import Options
+from .inputs.types import ArrayInput, CudaArray, QPKeywords, QPStart, SparseLike
 from .operators.scaling import reciprocal, tame
 from .problem import judge
 
@@ -27,7 +29,7 @@ _MULTIPLIER_LEFT = 1e-6  # of the largest: enough to hold a coefficient at zero 
 _QP = call.Caller("b")
 
 
-def _square_matrix(Q: Any) -> Array:
+def _square_matrix(Q: object) -> Array:
     if arrays.is_sparse(Q):
         backends.home_of(Q).require_memory(8 * math.prod(Q.shape), "A dense copy of Q")
         Q = Q.toarray()
@@ -70,7 +72,7 @@ def _residual(backend: Backend, Q: Array, roots: Array, b: Array, x: Array, y: A
 
 
 def _project(
-    backend: Backend, roots: Array, factor: Array, Q: Array, b: Array, options: Options, x0: Array
+    backend: Backend, roots: Array, factor: Array, Q: Array, b: Array, options: Options, x0: Array | None
 ) -> Solution:
     """Solve as a projection, and again for the problems whose multipliers swamp their solution.
 
@@ -79,7 +81,7 @@ def _project(
     """
     xp, cone = backend.xp, arrays.generators((factor * roots[:, None]).T)
 
-    def solve(b: Array, x0: Array) -> Solution:
+    def solve(b: Array, x0: Array | None) -> Solution:
         return call.solve(cone, backend.triangular_solve(factor, -b / roots) if b.size else b, options, x0, caller=_QP)
 
     found = solve(b, x0)
@@ -97,17 +99,21 @@ def _project(
     return found
 
 
+@overload
+def solve_qp(Q: ArrayInput | SparseLike, b: CudaArray, **options: Unpack[QPKeywords]) -> QPResult[Any, Any, Any]: ...
+@overload
+def solve_qp(Q: ArrayInput | SparseLike, b: ArrayInput, **options: Unpack[QPKeywords]) -> QPResult: ...
 def solve_qp(
-    Q: Any,
-    b: Any,
+    Q: ArrayInput | SparseLike,
+    b: ArrayInput,
     *,
     method: str = "auto",
     device: str | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
-    x0: Any = None,
+    x0: QPStart | None = None,
     progress: bool = False,
-) -> QPResult:
+) -> QPResult[Any, Any, Any]:
     """Minimise ``x'Qx / 2 + b'x`` over ``x >= 0``.
 
     Parameters
@@ -159,17 +165,21 @@ def solve_qp(
     return result
 
 
+@overload
+def solve_lcp(Q: ArrayInput | SparseLike, b: CudaArray, **options: Unpack[QPKeywords]) -> QPResult[Any, Any, Any]: ...
+@overload
+def solve_lcp(Q: ArrayInput | SparseLike, b: ArrayInput, **options: Unpack[QPKeywords]) -> QPResult: ...
 def solve_lcp(
-    Q: Any,
-    b: Any,
+    Q: ArrayInput | SparseLike,
+    b: ArrayInput,
     *,
     method: str = "auto",
     device: str | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
-    x0: Any = None,
+    x0: QPStart | None = None,
     progress: bool = False,
-) -> QPResult:
+) -> QPResult[Any, Any, Any]:
     """Find ``x >= 0`` with ``y = Qx + b >= 0`` and ``x'y = 0``, for a symmetric positive-definite Q.
 
     These are the optimality conditions of `solve_qp`, whose arguments and result it shares.

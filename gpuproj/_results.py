@@ -3,14 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from .backends.base import Array
+import numpy as np
+from numpy.typing import NDArray
+
+# A result holds the kind of array that it was given. Unless an annotation says otherwise, that is NumPy's.
+if TYPE_CHECKING:
+    import typing_extensions
+
+    Reals = typing_extensions.TypeVar("Reals", default=NDArray[np.floating[Any]])
+    Flags = typing_extensions.TypeVar("Flags", default=NDArray[np.bool_])
+    Counts = typing_extensions.TypeVar("Counts", default=NDArray[np.int64])
+else:  # a TypeVar takes a default only from Python 3.13
+    Reals, Flags, Counts = TypeVar("Reals"), TypeVar("Flags"), TypeVar("Counts")
 
 PROJECTION_ARRAYS = ("point", "polar", "coefficients", "distance", "residual", "converged", "iterations")
 
 
 @dataclass(eq=False, slots=True)
-class Projection:
+class Projection(Generic[Reals, Flags, Counts]):
     """The projection of points z, of shape (..., m), onto a cone with n generators.
 
     Attributes
@@ -31,18 +43,18 @@ class Projection:
         The methods that ran, in order, joined by "+".
     """
 
-    point: Array
-    polar: Array
-    coefficients: Array
-    distance: Array
-    residual: Array
-    converged: Array
-    iterations: Array
+    point: Reals
+    polar: Reals
+    coefficients: Reals
+    distance: Reals
+    residual: Reals
+    converged: Flags
+    iterations: Counts
     method: str
 
 
 @dataclass(eq=False, slots=True)
-class Iterate:
+class Iterate(Generic[Reals, Counts]):
     """What a callback receives after a step.
 
     Attributes
@@ -60,13 +72,13 @@ class Iterate:
 
     method: str
     iteration: int
-    indices: Array
-    coefficients: Array
-    residual: Array
+    indices: Counts
+    coefficients: Reals
+    residual: Reals
 
 
 @dataclass(eq=False, slots=True)
-class QPResult:
+class QPResult(Generic[Reals, Flags, Counts]):
     """The solution of a nonnegative QP or an LCP, for b of shape (..., n).
 
     Attributes
@@ -81,17 +93,17 @@ class QPResult:
         As in `Projection`.
     """
 
-    x: Array
-    y: Array
-    objective: Array
-    residual: Array
-    converged: Array
-    iterations: Array
+    x: Reals
+    y: Reals
+    objective: Reals
+    residual: Reals
+    converged: Flags
+    iterations: Counts
     method: str
 
 
 @dataclass(eq=False, slots=True)
-class IsotonicResult:
+class IsotonicResult(Generic[Reals]):
     """An isotonic regression. `x` holds the fitted values and has the shape of y."""
 
-    x: Array
+    x: Reals

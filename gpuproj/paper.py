@@ -8,17 +8,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from . import backends
 from ._cones import Cone
 from ._monotone import MonotoneCone
-from .backends.base import Array, Backend
+from .backends.base import Backend
+from .backends.types import Array
 from .engine.route import place
 from .inputs import arrays
 from .inputs.options import check_count
+from .inputs.types import ArrayInput, Start
 from .methods.newton import NewtonSteps
 from .methods.picard import PicardSteps
 from .methods.picard2 import Picard2Steps
@@ -38,16 +40,16 @@ def _check_method(method: str, allowed: tuple[str, ...]) -> None:
         raise ValueError(f"method must be one of {', '.join(map(repr, allowed))}, but is {method!r}")
 
 
-def _unscaled(A: Any, z: Array = None) -> Operator:
+def _unscaled(A: object, z: Array | None = None) -> Operator:
     """Return the operator of A as it stands, without scaling its generators."""
     if isinstance(A, Cone):
         if not isinstance(A, MonotoneCone) or A._side != ITSELF:
             raise TypeError("A must be a matrix, or MonotoneCone(m).dual() for the paper's bidiagonal one")
         return BidiagonalOperator(place(A._generators, A._device, z), A.shape[0], scaled=False)
-    A = arrays.matrix(arrays.real_array(A, "A"))
-    backend = backends.choose(None, A, z)
+    matrix = arrays.real_array(A, "A")
+    backend = backends.choose(None, arrays.matrix(matrix), z)
     with backend.active():
-        return DenseOperator(backend, backend.asarray(A, "float64"), scaled=False)
+        return DenseOperator(backend, backend.asarray(matrix, "float64"), scaled=False)
 
 
 def _steps(operator: Operator, method: str, b: Array, u: Array) -> PicardSteps | Picard2Steps | NewtonSteps:
@@ -60,7 +62,7 @@ def _steps(operator: Operator, method: str, b: Array, u: Array) -> PicardSteps |
     return PicardSteps(backend, operator.normal_product(len(u)), x, operator.normal(x) - b, tuned=False)
 
 
-def iterates(A: Any, z: Any, method: str, x0: Any = None) -> Iterator[Array]:
+def iterates(A: ArrayInput | Cone, z: ArrayInput, method: str, x0: Start | None = None) -> Iterator[Array]:
     """Yield x1, x2, ... of Picard (8), Picard 2 (13) or the semi-smooth Newton method (18), for ever.
 
     If they converge to u, the projection is ``A @ maximum(u, 0)``. Nothing safeguards them: (8) may diverge and (18)
@@ -104,7 +106,7 @@ def iterates(A: Any, z: Any, method: str, x0: Any = None) -> Iterator[Array]:
     return sequence()
 
 
-def contraction_factor(A: Any, method: str) -> float:
+def contraction_factor(A: ArrayInput | Cone, method: str) -> float:
     """Return ``|A'A - I|`` for "picard" (9), or ``|C|`` for "picard2" (14). A is as for `iterates`."""
     _check_method(method, ("picard", "picard2"))
     operator = _unscaled(A)
@@ -121,26 +123,26 @@ def _check_factor(factor: float) -> None:
         raise ValueError(f"factor must be in [0, 1) for the paper's bounds to hold, but is {factor}")
 
 
-def error_bound(factor: float, x: Array, previous: Array) -> Array:
+def error_bound(factor: float, x: ArrayInput, previous: ArrayInput) -> Array:
     """Return the bound (10) or (15) on ``|u - x|``, from an iterate and the one before it."""
     _check_factor(factor)
     step = arrays.real_array(x, "x") - arrays.real_array(previous, "previous")
     return factor / (1 - factor) * (step * step).sum(axis=-1) ** 0.5
 
 
-def rate_bound(factor: float, error: Array | float, steps: Array | int = 1) -> Array:
+def rate_bound(factor: float, error: Array | float, steps: Array | int = 1) -> Array | float:
     """Return the bound (11) or (16) on ``|u - x|`` so many steps after it was `error`."""
     _check_factor(factor)
     return error * factor**steps
 
 
-def monotone_eigenvalues(m: int) -> np.ndarray:
+def monotone_eigenvalues(m: int) -> NDArray[np.float64]:
     """Return the eigenvalues (21) of A'A for the bidiagonal A of section 5.1.1, from the largest down."""
     odd = 2 * np.arange(check_count(m, "m"), 0, -1) - 1
     return 4 * np.sin(odd * np.pi / (4 * m + 2)) ** 2  # 2 + 2 cos, without its cancellation
 
 
-def monotone_matrices(m: int) -> tuple[np.ndarray, np.ndarray]:
+def monotone_matrices(m: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Return ``R = inv(A'A + I)(A'A - I)`` and ``S = inv(A'A + I) A'`` for the bidiagonal A of section 5.1.1.
 
     Notes
@@ -152,7 +154,7 @@ def monotone_matrices(m: int) -> tuple[np.ndarray, np.ndarray]:
     index = np.arange(1, check_count(m, "m") + 1)
     i, j = np.minimum.outer(index, index), np.maximum.outer(index, index)
 
-    def correction(k: Any) -> Any:  # F(k) is golden**k / sqrt(5) times this
+    def correction(k: Array | int) -> Array | float:  # F(k) is golden**k / sqrt(5) times this
         return 1 - (-(_GOLDEN**-2)) ** k
 
     with np.errstate(under="ignore"):

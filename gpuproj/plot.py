@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+
+from .inputs.types import ArrayInput, MatrixInput
 
 try:
     import matplotlib.pyplot as plt
 except ImportError as error:
     raise ImportError('gpuproj.plot needs Matplotlib: install the "plot" extra, or pip install matplotlib') from error
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from . import paper
@@ -23,20 +26,22 @@ from .inputs.options import Options, check_count
 
 __all__ = ["cone", "convergence"]
 
-_FLOOR = 1e-16
+_FLOOR = 1e-16  # the lowest error that is drawn
+_CONVERGED, _DIVERGED = 50 * _FLOOR, 1e6  # errors at which a curve ends, since the rest shows nothing
+_THROUGH_ORIGIN = 1e-9  # of the radius: a chord this near the origin joins opposite rays, which span no sector
 
 
-def _host(value: Any, name: str) -> np.ndarray:
-    return CPU.asarray(arrays.real_array(value, name), "float64")  # type: ignore[no-any-return]
+def _host(value: object, name: str) -> np.ndarray:
+    return CPU.asarray(arrays.real_array(value, name), "float64")
 
 
-def _draw_printed(ax: Any, A: np.ndarray, z: np.ndarray, method: str, steps: int) -> None:
+def _draw_printed(ax: Axes, A: np.ndarray, z: np.ndarray, method: str, steps: int) -> None:
     x = project(A, z).coefficients
     u = x - A.T @ (A @ x - z)
     with np.errstate(all="ignore"):
         errors = [np.linalg.norm(u - x) for x in itertools.islice(paper.iterates(A, z, method), steps)]
     relative = np.array([np.linalg.norm(u), *errors]) / (np.linalg.norm(u) or 1)
-    last = int(np.argmax(np.append((relative[:-1] < 50 * _FLOOR) | (relative[:-1] > 1e6), True)))
+    last = int(np.argmax(np.append((relative[:-1] < _CONVERGED) | (relative[:-1] > _DIVERGED), True)))
     (line,) = ax.semilogy(np.maximum(relative[: last + 1], _FLOOR), "o-", markersize=3, label=method)
     if method != "newton" and (factor := paper.contraction_factor(A, method)) < 1:
         bound = paper.rate_bound(factor, 1.0, np.arange(last + 1))
@@ -44,7 +49,7 @@ def _draw_printed(ax: Any, A: np.ndarray, z: np.ndarray, method: str, steps: int
         ax.semilogy(np.maximum(bound, _FLOOR), "--", color=line.get_color(), linewidth=1, label=label)
 
 
-def _draw_tuned(ax: Any, A: Any, z: np.ndarray, method: str, steps: int) -> None:
+def _draw_tuned(ax: Axes, A: MatrixInput, z: np.ndarray, method: str, steps: int) -> None:
     residuals: list[float] = []
     options = Options(method, max_iter=steps, callback=lambda state: residuals.append(float(state.residual)))
     call.solve(A, z, options)
@@ -52,14 +57,14 @@ def _draw_tuned(ax: Any, A: Any, z: np.ndarray, method: str, steps: int) -> None
 
 
 def convergence(
-    A: Any,
-    z: Any,
+    A: MatrixInput,
+    z: ArrayInput,
     methods: str | Sequence[str] = ("picard", "picard2", "newton"),
     *,
     steps: int = 50,
     tuned: bool = False,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Plot how the methods converge on one point, and return the Axes.
 
     Parameters
@@ -90,22 +95,22 @@ def convergence(
     return ax
 
 
-def _draw_faces(ax: Any, rays: np.ndarray) -> None:
+def _draw_faces(ax: Axes, rays: np.ndarray) -> None:
     """Shade the sector between each pair of rays. Together they cover the cone in 2-D, and its faces in 3-D."""
     shares, radius = np.linspace(0, 1, 40)[:, None], np.linalg.norm(rays[0])
     for first, second in itertools.combinations(rays, 2):
         arc = first + shares * (second - first)
         lengths = np.linalg.norm(arc, axis=1, keepdims=True)
-        if lengths.min() < 1e-9 * radius or np.allclose(first, -second):
+        if lengths.min() < _THROUGH_ORIGIN * radius or np.allclose(first, -second):
             continue
         sector = np.vstack([0 * first, radius * arc / lengths])
-        if len(first) == 2:
+        if not isinstance(ax, Axes3D):
             ax.fill(*sector.T, color="#d6e6f4", linewidth=0, zorder=0)
         else:
             ax.add_collection3d(Poly3DCollection([sector], facecolor="C0", alpha=0.15, linewidth=0))
 
 
-def cone(A: Any, z: Any = None, *, ax: Any = None) -> Any:
+def cone(A: ArrayInput, z: ArrayInput | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw a cone in two or three dimensions, with points and their projections, and return the Axes.
 
     Parameters

@@ -17,8 +17,9 @@ from ..backends.cpu import threads
 
 
 def gpu_name(backend: Backend) -> str:
-    with backend.active() as device:
-        return str(sys.modules["cupy"].cuda.runtime.getDeviceProperties(device.id)["name"].decode())
+    with backend.active():
+        runtime = sys.modules["cupy"].cuda.runtime
+        return str(runtime.getDeviceProperties(runtime.getDevice())["name"].decode())
 
 
 def is_emulated(backend: Backend) -> bool:

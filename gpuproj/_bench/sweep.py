@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from ..inputs.options import Options
 from . import workloads
 from .timing import interleaved
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 Row = dict[str, Any]
 HEADING = (
     f"{'m':>6} {'points':>7} {'method':8} {'precision':9} {'device':7} {'solve ms':>10} {'transfer ms':>12} "
@@ -23,7 +26,7 @@ HEADING = (
 )
 
 
-def _runs(backend: Backend, A: np.ndarray, z: np.ndarray, method: str) -> dict[tuple[str, str], Callable[[], Any]]:
+def _runs(backend: Backend, A: np.ndarray, z: np.ndarray, method: str) -> dict[tuple[str, str], Callable[[], object]]:
     with backend.active():
         matrix, points = backend.asarray(A), backend.asarray(z)
 
@@ -40,7 +43,7 @@ def _runs(backend: Backend, A: np.ndarray, z: np.ndarray, method: str) -> dict[t
     def transfer() -> None:
         with backend.active():
             backend.asarray(A), backend.asarray(z)
-            for array in (answer.point, answer.polar, answer.coefficients):
+            for array in answer.vectors():
                 CPU.asarray(array)
             backend.synchronize()
 
@@ -128,7 +131,7 @@ def format_crossovers(found: Sequence[Row]) -> list[str]:
     ] or ["crossover: none, since no GPU was timed"]
 
 
-def plot(rows: Sequence[Row]) -> Any:
+def plot(rows: Sequence[Row]) -> Figure:
     from matplotlib.figure import Figure
 
     batches, methods = (list(dict.fromkeys(row[key] for row in rows)) for key in ("points", "method"))

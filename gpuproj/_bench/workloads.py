@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
+
+Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_array
 
 DENSE = ("paper", "gauss", "uniform", "cond3", "cond6", "blur", "degenerate", "wide")
 ACCURACY = {"float64": 1e-8, "float32": 1e-3}
@@ -17,7 +19,7 @@ def near_orthogonal(m: int, departure: float, rng: np.random.Generator) -> np.nd
     return (left * np.sqrt(1 + departure * values / values[0])) @ right
 
 
-def generators(family: str, m: int, rng: np.random.Generator) -> Any:
+def generators(family: str, m: int, rng: np.random.Generator) -> Matrix:
     match family:
         case "paper":
             return near_orthogonal(m, 0.2, rng)
@@ -37,7 +39,7 @@ def generators(family: str, m: int, rng: np.random.Generator) -> Any:
     return (left * np.logspace(0, -int(family[4:]), m)) @ right
 
 
-def make(family: str, m: int, *, points: int | None = None, seed: int = 0) -> tuple[Any, np.ndarray]:
+def make(family: str, m: int, *, points: int | None = None, seed: int = 0) -> tuple[Matrix, np.ndarray]:
     """Return A and z, which is one point or has `points` rows."""
     rng = np.random.default_rng(seed)
     A, batch = generators(family, m, rng), () if points is None else (points,)
@@ -49,7 +51,7 @@ def make(family: str, m: int, *, points: int | None = None, seed: int = 0) -> tu
     return A, inside + (1.0 if family == "wide" else 0.01) * inside.std() * rng.standard_normal(inside.shape)
 
 
-def error(A: Any, z: np.ndarray, x: np.ndarray, reference: np.ndarray) -> float:
+def error(A: Matrix, z: np.ndarray, x: np.ndarray, reference: np.ndarray) -> float:
     """Return |A (x - reference)| / |z| for one point, less the rounding in A @ reference. Infeasible x gives inf."""
     x = np.asarray(x, dtype=float)
     if not np.all(np.isfinite(x) & (x >= 0)):

@@ -5,16 +5,17 @@ from __future__ import annotations
 import copy
 import math
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy_format
 
 from ..backends import CPU
-from ..backends.base import check_real, format_bytes
+from ..backends.base import format_bytes
+from ..backends.types import check_real
 
 
-def read_header(stream: IO[bytes], size: int, name: str) -> tuple[tuple[int, ...], bool, Any]:
+def read_header(stream: IO[bytes], size: int, name: str) -> tuple[tuple[int, ...], bool, np.dtype]:
     """Return the shape, whether it is in Fortran order, and the dtype, from a stream that holds `size` bytes."""
     try:
         old = npy_format.read_magic(stream) == (1, 0)

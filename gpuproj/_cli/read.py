@@ -7,11 +7,11 @@ import math
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..backends import CPU
+from ..backends.types import Array, SparseMatrix
 from .cells import Dialect
 from .npy import NpyFile, read_header
 from .table import Table
@@ -55,14 +55,14 @@ def _pick(path: Path, names: Sequence[str], name: str | None) -> str:
     raise _Refusal(f"{path} {problem}: pick one of {', '.join(names)}, as in {path}:{names[0]}")
 
 
-def _checked_sparse(path: Path, matrix: Any) -> Any:
+def _checked_sparse(path: Path, matrix: SparseMatrix) -> SparseMatrix:
     CPU.require_memory(64 * sum(matrix.shape), f"{path}, of shape {matrix.shape},")
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)  # an index out of range would crash a compiled product
     return matrix
 
 
-def _read_npz(path: Path, name: str | None) -> Any:
+def _read_npz(path: Path, name: str | None) -> Array | SparseMatrix:
     import scipy.sparse
 
     with _parsing(path, "a .npz file"), zipfile.ZipFile(path) as archive:
@@ -78,7 +78,7 @@ def _read_npz(path: Path, name: str | None) -> Any:
             return stored[name]
 
 
-def _read_mat(path: Path, name: str | None) -> Any:
+def _read_mat(path: Path, name: str | None) -> Array | SparseMatrix:
     import scipy.io
     import scipy.sparse
 
@@ -95,7 +95,7 @@ def _read_mat(path: Path, name: str | None) -> Any:
         return _checked_sparse(path, values) if scipy.sparse.issparse(values) else values
 
 
-def _read_matrix_market(path: Path) -> Any:
+def _read_matrix_market(path: Path) -> Array | SparseMatrix:
     import scipy.io
 
     with _parsing(path, "a Matrix Market file"):

@@ -5,10 +5,9 @@ from __future__ import annotations
 import functools
 import re
 import sys
-from typing import Any
 
 from .._errors import DeviceError
-from .base import Array, Backend
+from .base import Backend
 from .cpu.backend import CpuBackend
 
 CPU = CpuBackend()
@@ -66,7 +65,7 @@ def named(device: str) -> Backend:
     return _gpu(index)
 
 
-def choose(device: str | None, *arrays: Any) -> Backend:
+def choose(device: str | None, *arrays: object) -> Backend:
     """Return the device that is named, or else the first GPU that holds one of the arrays, or else the CPU."""
     if device is not None and device != "auto":
         return named(device)
@@ -80,7 +79,7 @@ def working_gpu() -> Backend | None:
         return None
 
 
-def home_of(array: Any) -> Backend:
+def home_of(array: object) -> Backend:
     """Return the backend on which an array, a sparse matrix or a LinearOperator lives."""
     cupy = sys.modules.get("cupy")
     if cupy is None:
@@ -88,6 +87,6 @@ def home_of(array: Any) -> Backend:
     if isinstance(array, cupy.ndarray):
         return _gpu(array.device.id)
     if any(kind.__module__.startswith("cupyx.") for kind in type(array).__mro__):
-        data: Array = getattr(array, "data", None)
+        data = getattr(array, "data", None)
         return home_of(data) if isinstance(data, cupy.ndarray) else named("cuda")
     return CPU

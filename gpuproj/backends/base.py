@@ -4,28 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager
-from typing import Any, TypeAlias
 
-import numpy as np
+from numpy.typing import DTypeLike
 
-from .state import (
-    Array,
-    FaceRule,
-    NewtonState,
-    Picard2State,
-    PicardState,
-    PointAnswers,
-    PointJob,
-    QRAnswers,
-    QRJob,
-    QRRule,
-)
+from .state import FaceRule, NewtonState, Picard2State, PicardState, PointAnswers, PointJob, QRAnswers, QRJob, QRRule
 from .tuning import Tuning
+from .types import Array, ArrayModule, CsrMatrix, FactorableGram, SparseMatrix
 
-Rows: TypeAlias = "Array | slice"
-"""Some rows of a batch."""
-EVERY = slice(None)
-REAL_KINDS = "fiub"
 EPS = 2.0**-52
 _ALWAYS_FITS = 1 << 26  # bytes; asking how much is free has a cost, so smaller requests are let through
 _WIDENED_AT_ONCE = 1 << 20  # entries
@@ -36,15 +21,15 @@ class Backend(ABC):
     """One device. `xp` is its array module, for everything that NumPy and CuPy spell alike."""
 
     name: str
-    xp: Any
+    xp: ArrayModule
     tuning: Tuning
 
     @abstractmethod
-    def active(self) -> AbstractContextManager[Any]:
+    def active(self) -> AbstractContextManager[object]:
         """Return a context in which new work goes to this device."""
 
     @abstractmethod
-    def asarray(self, array: Array, dtype: Any = None) -> Array:
+    def asarray(self, array: Array, dtype: DTypeLike | None = None) -> Array:
         """Return the array on this device, copying only if it has to."""
 
     def copy_into(self, target: Array, source: Array) -> None:
@@ -68,7 +53,7 @@ class Backend(ABC):
     # Linear algebra
 
     @abstractmethod
-    def matmul(self, rows: Array, matrix: Array, out: Array = None) -> Array:
+    def matmul(self, rows: Array, matrix: Array, out: Array | None = None) -> Array:
         """Return rows @ matrix. The matrix may be in either order."""
 
     def wide_product(self, rows: Array, matrix: Array) -> Array:
@@ -141,14 +126,14 @@ class Backend(ABC):
         """Set out to rows @ B'B."""
 
     @abstractmethod
-    def csr(self, matrix: Any) -> Any:
+    def csr(self, matrix: SparseMatrix) -> CsrMatrix:
         """Return a canonical float64 CSR copy, on this device, of any sparse matrix."""
 
     @abstractmethod
-    def sparse_product(self, matrix: Any, rows: Array, out: Array = None) -> Array:
+    def sparse_product(self, matrix: CsrMatrix, rows: Array, out: Array | None = None) -> Array:
         """Return rows @ matrix.T for a CSR matrix."""
 
-    def banded_gram(self, columns: Any, rows: Any) -> Any:
+    def banded_gram(self, columns: CsrMatrix, rows: CsrMatrix) -> FactorableGram | None:
         """Return a factorable form of the Gram matrix of sparse unit generators, or None if there is none."""
         return None
 
@@ -190,18 +175,6 @@ class Backend(ABC):
 
         The weights are None, one row for all, or a row for each.
         """
-
-
-def check_real(dtype: Any, name: str) -> None:
-    kind = np.dtype(dtype).kind
-    if kind not in REAL_KINDS:
-        what = {"c": "complex numbers", "U": "text", "S": "text", "T": "text"}.get(kind, f"values of type {dtype}")
-        raise TypeError(f"{name} must hold real numbers, not {what}")
-
-
-def is_single(array: Any) -> bool:
-    """Return whether the type is float32, in either byte order."""
-    return np.dtype(getattr(array, "dtype", None)).char == "f"
 
 
 def format_bytes(size: float) -> str:

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .state import Array, NewtonState, Picard2State, PicardState
+from .state import NewtonState, Picard2State, PicardState
+from .types import Array
 
 # The safeguards of the tuned Picard step. kernels/steps.cu has the same.
 SUFFICIENT_FALL = 0.9999

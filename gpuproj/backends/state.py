@@ -5,10 +5,9 @@ A `gap` has a row of partial sums for each point, which say how far it has to go
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
-Array: TypeAlias = Any
-"""A NumPy or a CuPy array."""
+from .types import Array
 
 
 class PicardState(NamedTuple):

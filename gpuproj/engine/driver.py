@@ -6,7 +6,7 @@ import math
 import sys
 from collections.abc import Sequence
 
-from ..backends.base import EVERY, Array, Rows
+from ..backends.types import EVERY, Array, Rows
 from ..methods.base import Method, Stage
 from ..operators.base import CannotFactor
 from ..problem.batch import Batch

@@ -6,7 +6,7 @@ from typing import Self
 
 from .. import backends
 from .._results import Iterate
-from ..backends.base import EVERY, Array
+from ..backends.types import EVERY, Array
 from ..methods.base import Method
 from ..problem.batch import Batch
 from ..problem.description import Problem

@@ -5,7 +5,8 @@ from __future__ import annotations
 from .. import backends
 from .._errors import warn
 from ..backends import tuning
-from ..backends.base import Array, Backend
+from ..backends.base import Backend
+from ..backends.types import Array
 from ..operators.base import Operator
 from ..problem.answers import Answers
 from ..problem.batch import Batch

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
-from ..backends.base import REAL_KINDS, Array, is_single
 from ..backends.tuning import KEPT_SMALL_CALL_ENTRIES, SMALL_CALL_ENTRIES
+from ..backends.types import REAL_KINDS, Array, is_single
 from ..methods.active_set import ActiveSet
 from ..problem import judge
 from ..problem.generators import DenseGenerators
@@ -18,8 +19,8 @@ _PIVOTS_PER_GENERATOR = 10  # a problem that needs more is better served by the 
 _FLOAT64 = np.dtype(np.float64)
 _TOLERANCES = np.array(judge.face_rule(judge.tolerance(None, single=False)))
 _NOT_WANTED = np.empty(0), np.empty(0)
-# Adding to these makes a NumPy scalar several times as fast as its constructor does, which counts at this size.
-_REAL_ZERO, _WHOLE_ZERO = np.float64(0), np.int64(0)
+# One point's fields are NumPy scalars. Adding to these makes one several times as fast as its constructor does.
+_REAL_ZERO, _WHOLE_ZERO, _TRUE = (cast(Array, scalar) for scalar in (np.float64(0), np.int64(0), np.True_))
 
 
 @functools.cache
@@ -67,7 +68,7 @@ def solve(A: object, z: object, max_iter: int | None, wants_parts: bool, allows_
         x,
         _REAL_ZERO + distance,
         _REAL_ZERO + residual,
-        np.True_,
+        _TRUE,
         _WHOLE_ZERO + pivots,
         ActiveSet.name,
         "cpu",

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .. import backends
 from .._results import Projection
-from ..backends.base import Array, Backend
+from ..backends.base import Backend
+from ..backends.types import Array
 from ..problem.answers import Answers
 from ..problem.description import Problem
 
@@ -23,7 +25,7 @@ class Solution(Answers):
     """Where they were computed."""
     all_converged: bool
 
-    def projection(self) -> Projection:
+    def projection(self) -> Projection[Any, Any, Any]:
         return Projection(
             self.point,
             self.polar,

@@ -4,33 +4,36 @@ from __future__ import annotations
 
 import numbers
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 
 from .. import backends
 from .._errors import NotFinite
-from ..backends.base import Array, check_real
+from ..backends.types import Array, LinearOperator, Matrix, SparseMatrix, check_real
 from ..problem.generators import DenseGenerators, Generators, MatrixFreeGenerators, SparseGenerators
+
+if TYPE_CHECKING:
+    import dask.array
 
 _DLPACK_CUDA = (2, 13)  # device and managed memory
 
 
-def is_sparse(value: Any) -> bool:
+def is_sparse(value: object) -> TypeGuard[SparseMatrix]:
     modules = (sys.modules.get(name) for name in ("scipy.sparse", "cupyx.scipy.sparse"))
     return any(module.issparse(value) for module in modules if module)
 
 
-def is_linear_operator(value: Any) -> bool:
+def is_linear_operator(value: object) -> TypeGuard[LinearOperator]:
     return all(hasattr(value, name) for name in ("matvec", "rmatvec", "shape"))
 
 
-def is_dask(value: Any) -> bool:
+def is_dask(value: object) -> TypeGuard[dask.array.Array]:
     module = sys.modules.get("dask.array")
     return module is not None and isinstance(value, module.Array)
 
 
-def _device_array(value: Any) -> Array | None:
+def _device_array(value: object) -> Array | None:
     """Return a CuPy view of GPU memory, or None if the value lives on the host."""
     by_interface = hasattr(value, "__cuda_array_interface__")
     if not by_interface and not (hasattr(value, "__dlpack_device__") and value.__dlpack_device__()[0] in _DLPACK_CUDA):
@@ -42,7 +45,7 @@ def _device_array(value: Any) -> Array | None:
     return cupy.asarray(value) if by_interface else cupy.from_dlpack(value)
 
 
-def _host_array(value: Any, name: str) -> Array:
+def _host_array(value: object, name: str) -> Array:
     rows = value if isinstance(value, list | tuple) else [value]
     if any(isinstance(row, np.ma.MaskedArray) and np.ma.is_masked(row) for row in rows):
         raise ValueError(f"{name} has masked entries: fill or remove them first")
@@ -63,36 +66,47 @@ def _host_array(value: Any, name: str) -> Array:
         raise ValueError(f"{name} holds a number too large for float64") from None
 
 
-def real_array(value: Any, name: str) -> Array:
+def real_array(value: object, name: str) -> Array:
     """Return a NumPy or CuPy array of real numbers, without a copy where possible. Finiteness is checked later."""
-    array: Array
     if type(value) is np.ndarray and value.dtype != object:
         array = value
     elif is_sparse(value):
         raise TypeError(f"{name} must be a dense array, not a sparse one: call its toarray()")
-    elif (array := _device_array(value)) is None:
-        array = _host_array(value, name)
+    else:
+        on_device = _device_array(value)
+        array = _host_array(value, name) if on_device is None else on_device
     check_real(array.dtype, name)
     return array
 
 
-def matrix(value: Any, name: str = "A") -> Any:
+def matrix(value: object, name: str = "A") -> Matrix:
     """Return a 2-D array, a sparse matrix or a LinearOperator."""
+    checked: Matrix
     if type(value) is not np.ndarray and (is_sparse(value) or is_linear_operator(value)):
+        checked = value
         check_real(getattr(value, "dtype", None), name)
     else:
-        value = real_array(value, name)
-    if len(value.shape) != 2:
-        raise ValueError(f"{name} must be a 2-D matrix, but has shape {value.shape}")
-    return value
+        checked = real_array(value, name)
+    if len(checked.shape) != 2:
+        raise ValueError(f"{name} must be a 2-D matrix, but has shape {checked.shape}")
+    return checked
 
 
-def generators(value: Any) -> Generators:
+def private_copy(A: Matrix) -> Matrix:
+    """Return a copy that the caller's later changes do not reach. A LinearOperator cannot be copied."""
+    home = backends.home_of(A)
+    with home.active():
+        if isinstance(A, home.xp.ndarray):
+            home.require_memory(A.nbytes, "A copy of A", "Pass copy=False to do without.")
+            return A.copy(order="A")
+        return A.copy() if is_sparse(A) else A
+
+
+def generators(value: object) -> Generators:
     """Return A as the kind of generators that it is."""
-    value = matrix(value)
-    if is_sparse(value):
-        return SparseGenerators(value, value.shape)
-    return (MatrixFreeGenerators if is_linear_operator(value) else DenseGenerators)(value, value.shape)
+    A = matrix(value)
+    kind = SparseGenerators if is_sparse(A) else MatrixFreeGenerators if is_linear_operator(A) else DenseGenerators
+    return kind(A, A.shape)
 
 
 def check_points(
@@ -118,7 +132,7 @@ def check_start(given: tuple[int, ...], shape: tuple[int, ...]) -> None:
         raise ValueError(f"x0 must have shape {allowed}, but has shape {given}")
 
 
-def start(x0: Any, shape: tuple[int, ...]) -> Array | None:
+def start(x0: object, shape: tuple[int, ...]) -> Array | None:
     """Return starting coefficients as a row for each point of a result whose coefficients have this shape."""
     if x0 is None:
         return None

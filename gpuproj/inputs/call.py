@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .. import backends
 from .._results import Projection
-from ..backends.base import is_single
+from ..backends.types import is_single
 from ..engine import route, small
 from ..engine.solution import Solution
 from ..problem.description import ITSELF, Problem, Side
@@ -30,7 +30,9 @@ class Caller(NamedTuple):
 PROJECT = Caller()
 
 
-def solve(A: Any, z: Any, options: Options, x0: Any = None, side: Side = ITSELF, caller: Caller = PROJECT) -> Solution:
+def solve(
+    A: object, z: object, options: Options, x0: object = None, side: Side = ITSELF, caller: Caller = PROJECT
+) -> Solution:
     """Solve, without a warning for points that are not certified. A may be the `Generators` that a cone keeps."""
     if x0 is None and side == ITSELF and options.suit_small_call():
         solution = small.solve(A, z, options.max_iter, caller.wants_parts, caller.allows_single)
@@ -40,7 +42,7 @@ def solve(A: Any, z: Any, options: Options, x0: Any = None, side: Side = ITSELF,
 
 
 def describe(
-    A: Any, z: Any, options: Options, x0: Any = None, side: Side = ITSELF, caller: Caller = PROJECT
+    A: object, z: object, options: Options, x0: object = None, side: Side = ITSELF, caller: Caller = PROJECT
 ) -> Problem:
     generators = A if isinstance(A, Generators) else arrays.generators(A)
     z = arrays.real_array(z, caller.name)

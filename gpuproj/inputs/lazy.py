@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Callable
-from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 
-from ..backends.base import check_real
+from ..backends.types import Array, check_real
 from . import arrays
 
 
 def map_points(
-    solve: Callable[..., object], cone: object, shape: tuple[int, int], z: Any, x0: Any = None, *, dtype: str
-) -> Any:
+    solve: Callable[..., object], cone: object, shape: tuple[int, int], z: da.Array, x0: object = None, *, dtype: str
+) -> da.Array:
     """Return `solve(block, cone, x0)` for each block of whole points, as an array with the shape of the batch."""
     check_real(z.dtype, "z")
     arrays.check_points(z.shape, shape)
@@ -30,7 +29,7 @@ def map_points(
     )
 
 
-def pick(results: Any, z: Any, name: str, dtype: str, length: int | None = None) -> Any:
+def pick(results: da.Array, z: da.Array, name: str, dtype: str, length: int | None = None) -> da.Array:
     """Return one attribute of each block's result, as an array like z that has a last axis if `length` is given."""
     batch, last = _axes(results.ndim), {} if length is None else {"last": length}
     meta = _meta(z, len(batch) + len(last), dtype)
@@ -41,11 +40,11 @@ def _axes(count: int) -> tuple[str, ...]:
     return tuple(f"axis{i}" for i in range(count))
 
 
-def _meta(z: Any, ndim: int, dtype: str) -> Any:
+def _meta(z: da.Array, ndim: int, dtype: str) -> Array:
     return np.empty_like(z._meta, shape=(0,) * ndim, dtype=dtype)
 
 
-def _start(x0: Any, z: Any, n: int) -> Any:
+def _start(x0: object, z: da.Array, n: int) -> da.Array:
     x0 = getattr(x0, "coefficients", x0)
     shape = (*z.shape[:-1], n)
     if not arrays.is_dask(x0):

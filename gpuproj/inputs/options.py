@@ -3,16 +3,12 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from .. import backends
-from .._results import Iterate
 from ..engine.plan import METHODS
 from ..problem import judge
-
-Callback = Callable[[Iterate], Any]
+from .types import Callback
 
 
 @dataclass(slots=True)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from ..backends.base import Array
 from ..backends.state import PointAnswers, PointJob, QRAnswers, QRJob
+from ..backends.types import Array
 from ..operators.base import FactoredOperator
 from ..problem.answers import Answers
 from ..problem.batch import Batch

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ..backends.base import Array, Rows
+from ..backends.types import Array, Rows
 from ..problem.answers import Answers
 from ..problem.batch import Batch
 

@@ -5,9 +5,7 @@ Their number hardly depends on the conditioning, and G + diag(y / x) can be fact
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
-from ..backends.base import Array
+from ..backends.types import Array, Solve
 from ..operators.base import CannotFactor
 from ..problem.batch import Batch
 from .base import Method
@@ -38,9 +36,9 @@ class InteriorPoint(Method):
         self._y = xp.maximum(gradient, 0) + max(float(abs(gradient).mean()), _LEAST_START)
         self._face = batch.guess(rows) > 0
         self.gap, self.aim = xp.full((1, 1), float("inf")), xp.zeros(1)
-        self._solve: Callable[[Array], Array] | None = self._factor()
+        self._solve: Solve | None = self._factor()
 
-    def _factor(self) -> Callable[[Array], Array]:
+    def _factor(self) -> Solve:
         return self._operator.factor_with_diagonal((self._y / self._x)[0] + _REGULARISATION)
 
     def _reach(self, dx: Array, dy: Array) -> float:

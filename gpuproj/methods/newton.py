@@ -9,8 +9,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ..backends.base import Array, Backend
+from ..backends.base import Backend
 from ..backends.state import NewtonState
+from ..backends.types import Array
 from ..operators.base import FaceSolver, FactoredOperator
 from ..problem.batch import Batch
 from .base import Method

@@ -5,7 +5,7 @@ Each step is inexact and is followed by a search along its projection onto x >= 
 
 from __future__ import annotations
 
-from ..backends.base import Array
+from ..backends.types import Array
 from ..operators.krylov import conjugate_gradients
 from ..problem.batch import Batch
 from .base import Method

@@ -7,8 +7,9 @@ every A. The gradient is updated by G times the step, so float32 products lose o
 
 from __future__ import annotations
 
-from ..backends.base import Array, Backend, Rows
+from ..backends.base import Backend
 from ..backends.state import PicardState
+from ..backends.types import Array, Rows
 from ..operators.base import NormalProduct
 from ..problem.batch import Batch
 from .base import Method

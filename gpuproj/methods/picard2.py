@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable
 
-from ..backends.base import Array, Backend
+from ..backends.base import Backend
 from ..backends.state import Picard2State
+from ..backends.types import Array, Solve
 from ..operators.base import CannotFactor
 from ..problem.batch import Batch
 from .base import Method
@@ -35,9 +35,7 @@ _MOST_DOUBLINGS = 4  # in one review, since the estimates are rough
 class Picard2Steps:
     """The iteration itself, from u, which is updated in place."""
 
-    def __init__(
-        self, backend: Backend, solve: Callable[[Array], Array], u: Array, b: Array, shift: float, relaxation: float
-    ) -> None:
+    def __init__(self, backend: Backend, solve: Solve, u: Array, b: Array, shift: float, relaxation: float) -> None:
         self.backend, self.solve, self.shift, self.relaxation = backend, solve, shift, relaxation
         rhs = abs(u)
         rhs *= shift

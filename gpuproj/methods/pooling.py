@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..backends.base import Array
+from ..backends.types import Array
 from ..operators.scaling import reciprocal, tame
 from ..problem.answers import Answers
 from ..problem.batch import Batch

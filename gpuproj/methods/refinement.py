@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..backends.base import Array
+from ..backends.types import Array
 from ..operators.base import FactoredOperator
 
 _STEPS = 3  # each gains the digits that the face's conditioning leaves, which may be only four

@@ -5,9 +5,12 @@ from __future__ import annotations
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
-from ..backends.base import EPS, Array, Backend
+from numpy.typing import DTypeLike
+
+from ..backends.base import EPS, Backend
+from ..backends.types import Array, Solve
 from .krylov import conjugate_gradients
 
 T = TypeVar("T")
@@ -43,9 +46,9 @@ class CannotFactor(ArithmeticError):
 class NormalProduct(NamedTuple):
     """G x is scale * y after product(scale * x, y), with x and y of this dtype."""
 
-    product: Callable[[Array, Array], Any]
+    product: Callable[[Array, Array], object]
     scale: Array
-    dtype: Any
+    dtype: DTypeLike
 
 
 class Spectrum(NamedTuple):
@@ -73,9 +76,9 @@ class Operator(ABC):
     first_shift_change = 32
     """The step at which Picard 2 may first change its shift."""
 
-    def __init__(self, backend: Backend, shape: tuple[int, int], scale: Array) -> None:
-        self.backend, self.shape, self.scale = backend, shape, scale
-        self._cache: dict[Hashable, Any] = {}
+    def __init__(self, backend: Backend, shape: tuple[int, ...], scale: Array) -> None:
+        self.backend, self.shape, self.scale = backend, (shape[0], shape[1]), scale
+        self._cache: dict[Hashable, object] = {}
         self._lock = threading.RLock()
 
     @abstractmethod
@@ -99,7 +102,7 @@ class Operator(ABC):
 
         return NormalProduct(product, self.backend.xp.ones(self.shape[1]), "float64")
 
-    def shifted_solver(self, shift: float, dtype: Any, points: int) -> Callable[[Array], Array]:
+    def shifted_solver(self, shift: float, dtype: DTypeLike, points: int) -> Solve:
         """Return a function that solves with G + shift I. It may overwrite its argument."""
 
         def solve(rows: Array) -> Array:
@@ -109,7 +112,7 @@ class Operator(ABC):
 
         return solve
 
-    def factor_with_diagonal(self, diagonal: Array) -> Callable[[Array], Array]:
+    def factor_with_diagonal(self, diagonal: Array) -> Solve:
         """Return a direct solver for G + diag(diagonal). It may overwrite its argument."""
         raise CannotFactor
 
@@ -140,7 +143,7 @@ class Operator(ABC):
                 value = build()
                 self.backend.synchronize()  # another thread may read it on another stream
                 self._cache[key] = value
-            return self._cache[key]  # type: ignore[no-any-return]
+            return cast(T, self._cache[key])
 
 
 class FactoredOperator(Operator):
@@ -172,14 +175,14 @@ class FactoredOperator(Operator):
     def normal(self, x: Array) -> Array:
         return self.backend.matmul(x, self.gram().T) if self.has_gram() else super().normal(x)
 
-    def _factor(self, shift: Array | float, dtype: Any) -> Array:
+    def _factor(self, shift: Array | float, dtype: DTypeLike) -> Array:
         matrix = self.gram().astype(dtype)
         matrix.reshape(-1)[:: self.shape[1] + 1] += shift
         if (factor := self.backend.cholesky(matrix)) is None:
             raise CannotFactor
         return factor
 
-    def factor_with_diagonal(self, diagonal: Array) -> Callable[[Array], Array]:
+    def factor_with_diagonal(self, diagonal: Array) -> Solve:
         factor = self._factor(diagonal, "float64")
         return lambda rows: self.backend.cholesky_solve(factor, rows)
 
@@ -203,7 +206,7 @@ class FactoredOperator(Operator):
         estimate = self.cached("shift", lambda: 1 / float(self.backend.squares(self.gram(), 1).mean()))
         return max(_LEAST_STARTING_SHIFT, estimate)
 
-    def shifted_solver(self, shift: float, dtype: Any, points: int) -> Callable[[Array], Array]:
+    def shifted_solver(self, shift: float, dtype: DTypeLike, points: int) -> Solve:
         backend, n = self.backend, self.shape[1]
 
         def invert() -> Array:
@@ -225,17 +228,20 @@ class FactoredOperator(Operator):
 
     def face_solver(self) -> FaceSolver:
         backend, xp = self.backend, self.backend.xp
-        last: list[Array] = []  # a face and its factor, for a refinement to reuse
+        last_face: Array | None = None  # with its factor, for a refinement to reuse
+        factor: Array | None = None
 
         def solve_one(face: Array, row: Array, out: Array) -> None:
+            nonlocal last_face, factor
             index = xp.flatnonzero(face)
             if not len(index):
                 return
-            if not (last and xp.array_equal(last[0], index)):
-                last.clear()
-                fits = len(index) <= self.shape[0]
-                last[:] = index, backend.cholesky(backend.principal_block(self.gram(), index)) if fits else None
-            out[index] = float("nan") if last[1] is None else backend.cholesky_solve(last[1], row[index][None])[0]
+            if last_face is None or not xp.array_equal(last_face, index):
+                last_face = factor = None  # so that two factors are never held at once
+                if len(index) <= self.shape[0]:
+                    factor = backend.cholesky(backend.principal_block(self.gram(), index))
+                last_face = index
+            out[index] = float("nan") if factor is None else backend.cholesky_solve(factor, row[index][None])[0]
 
         def solve(faces: Array, rows: Array) -> Array:
             if self.shape[1] < backend.tuning.one_by_one_generators and len(rows) > 1:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any
 
-from ..backends.base import Array, Backend
+from numpy.typing import DTypeLike
+
+from ..backends.base import Backend
+from ..backends.types import Array, Solve
 from .base import FaceSolver, NormalProduct, Operator
 
 _LEAST_USEFUL_EIGENVALUE = 1e-12  # a bound from a smaller one would ask for a residual below rounding
@@ -35,7 +36,7 @@ class BidiagonalOperator(Operator):
             self.backend.tridiagonal_product, self.backend.xp.full(self.shape[1], self.scale), "float64"
         )
 
-    def shifted_solver(self, shift: float, dtype: Any, points: int) -> Callable[[Array], Array]:
+    def shifted_solver(self, shift: float, dtype: DTypeLike, points: int) -> Solve:
         return lambda rows: self.backend.solve_tridiagonal(self._square_length * shift, self._square_length, rows)
 
     def face_solver(self) -> FaceSolver:

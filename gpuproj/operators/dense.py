@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from ..backends.base import Array, Backend
+from ..backends.base import Backend
+from ..backends.types import Array
 from .base import FactoredOperator, NormalProduct
 from .scaling import TAME_SINGLE_LENGTH, reciprocal, tame
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ..backends.base import Array, Backend
+from ..backends.base import Backend
+from ..backends.types import Array
 
 
 def conjugate_gradients(

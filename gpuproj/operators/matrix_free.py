@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from .._errors import NotFinite
 from ..backends import home_of
-from ..backends.base import Array, Backend, check_real
+from ..backends.base import Backend
+from ..backends.types import Array, LinearOperator, check_real
 from .base import Operator
 from .scaling import reciprocal
 
@@ -21,9 +20,9 @@ _ADJOINT_MISMATCH = 1e-5  # more than even an operator in float32 would show
 class MatrixFreeOperator(Operator):
     """Calls a LinearOperator where it lives. The lengths of its generators are estimated from random probes."""
 
-    def __init__(self, backend: Backend, operator: Any) -> None:
+    def __init__(self, backend: Backend, operator: LinearOperator) -> None:
         self._operator, self._home = operator, home_of(operator)
-        super().__init__(backend, operator.shape, None)
+        super().__init__(backend, operator.shape, backend.xp.ones(operator.shape[1]))
         xp, (m, n) = backend.xp, operator.shape
         rng = np.random.default_rng(0)
         lengths = xp.zeros(n)

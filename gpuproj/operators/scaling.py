@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from .._errors import NotFinite
-from ..backends.base import Array, Backend
+from ..backends.base import Backend
+from ..backends.types import Array
 
 TAME_LENGTH = 1e60
 """Within this factor of one, a product of several lengths or their squares stays inside the range of float64."""

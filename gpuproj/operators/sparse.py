@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 from .._errors import NotFinite
-from ..backends.base import Array, Backend
+from ..backends.base import Backend
+from ..backends.types import Array, FactorableGram, Solve, SparseMatrix
 from .base import CannotFactor, FaceSolver, FactoredOperator, NormalProduct, Operator
 from .dense import DenseOperator
 from .scaling import TAME_LENGTH, reciprocal
@@ -17,7 +15,7 @@ _DENSE_UP_TO = 1 << 23  # entries of A and of G: 64 MB each
 class SparseOperator(Operator):
     """Holds the unit generators as CSR, and their transpose too, so that both products go by rows."""
 
-    def __init__(self, backend: Backend, matrix: Any) -> None:
+    def __init__(self, backend: Backend, matrix: SparseMatrix) -> None:
         xp, n = backend.xp, matrix.shape[1]
         columns = backend.csr(backend.csr(matrix).T)
         values = columns.data
@@ -51,17 +49,20 @@ class SparseOperator(Operator):
             "float64",
         )
 
-    def factor_with_diagonal(self, diagonal: Array) -> Callable[[Array], Array]:
-        banded = self.cached("banded", lambda: self.backend.banded_gram(self._columns, self._rows))
+    def _banded(self) -> FactorableGram | None:
+        return self.cached("banded", lambda: self.backend.banded_gram(self._columns, self._rows))
+
+    def factor_with_diagonal(self, diagonal: Array) -> Solve:
+        banded = self._banded()
         if banded is None or (solve := banded.factor(diagonal)) is None:
             raise CannotFactor
-        return solve  # type: ignore[no-any-return]
+        return solve
 
     def face_solver(self) -> FaceSolver:
         iteratively = super().face_solver()
 
         def solve(faces: Array, rows: Array) -> Array:
-            if (banded := self._cache.get("banded")) is None:  # looking for a band is left to harder problems
+            if "banded" not in self._cache or (banded := self._banded()) is None:  # only harder problems look for one
                 return iteratively(faces, rows)
             out = rows.copy()
             for face, row in zip(faces, out, strict=True):

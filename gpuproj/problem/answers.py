@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from .._results import PROJECTION_ARRAYS
-from ..backends.base import Array, Rows
+from ..backends.types import Array, Rows
 
 
 @dataclass(slots=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from typing import NamedTuple
 
-from ..backends.base import EVERY, Array, Rows
+from ..backends.types import EVERY, Array, Rows
 from ..operators.base import FaceSolver, Operator
 from ..operators.bidiagonal import BidiagonalOperator
 from .answers import Answers

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._results import Iterate
-from ..backends.base import Array
+from ..backends.types import Array
 from .generators import Generators
 
 

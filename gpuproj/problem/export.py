@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..backends.base import Array
+from ..backends.types import Array
 from ..operators.scaling import tame
 from .answers import Answers
 from .batch import Batch

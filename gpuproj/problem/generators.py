@@ -6,9 +6,9 @@ import contextlib
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any
 
-from ..backends.base import Backend, format_bytes, is_single
+from ..backends.base import Backend, format_bytes
+from ..backends.types import Array, LinearOperator, Matrix, SparseMatrix, is_single
 from ..operators.base import BYTES_PER_GRAM_ENTRY, Operator
 from ..operators.bidiagonal import BidiagonalOperator
 from ..operators.dense import DenseOperator
@@ -21,7 +21,7 @@ _MATERIALISED_ROWS = 1 << 14  # a LinearOperator with few generators is made den
 
 
 class Generators(ABC):
-    def __init__(self, matrix: Any, shape: tuple[int, int]) -> None:
+    def __init__(self, matrix: Matrix | None, shape: tuple[int, ...]) -> None:
         self.matrix, self.shape = matrix, (int(shape[0]), int(shape[1]))
         self._operators: dict[Backend, Operator] = {}
         self._lock = threading.Lock()
@@ -66,6 +66,8 @@ class Generators(ABC):
 
 
 class DenseGenerators(Generators):
+    matrix: Array
+
     def _build(self, backend: Backend) -> Operator:
         return DenseOperator(backend, self.matrix)
 
@@ -74,6 +76,8 @@ class DenseGenerators(Generators):
 
 
 class SparseGenerators(Generators):
+    matrix: SparseMatrix
+
     def _build(self, backend: Backend) -> Operator:
         return SparseOperator(backend, self.matrix)
 
@@ -82,6 +86,8 @@ class SparseGenerators(Generators):
 
 
 class MatrixFreeGenerators(Generators):
+    matrix: LinearOperator
+
     def _build(self, backend: Backend) -> Operator:
         operator, (m, n) = MatrixFreeOperator(backend, self.matrix), self.shape
         is_small = n <= SPECTRUM_UP_TO and m <= _MATERIALISED_ROWS

@@ -14,10 +14,9 @@ a rule says otherwise. A point is certified by one of:
 
 from __future__ import annotations
 
-import functools
-
-from ..backends.base import EPS, Array
+from ..backends.base import EPS
 from ..backends.state import FaceRule, QRRule
+from ..backends.types import Array
 from ..operators.base import Operator
 from .answers import Answers
 
@@ -169,8 +168,10 @@ class Judge:
     def fits_type(self, answers: Answers) -> Array:
         """An answer that overflows the result's type is no answer."""
         largest = float(self._xp.finfo("float32" if self._single else "float64").max)
-        fits = ((abs(rows) <= largest).all(axis=1) for rows in answers.vectors())
-        return functools.reduce(self._xp.logical_and, fits)
+        fits = self._xp.ones(len(answers.converged), "bool")
+        for rows in answers.vectors():
+            fits &= (abs(rows) <= largest).all(axis=1)
+        return fits
 
     def _lengths(self, rows: Array) -> Array:
         return self._xp.sqrt(self._backend.squares(rows, 1))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..backends.base import EVERY, Array
+from ..backends.types import EVERY, Array
 from ..operators.base import FactoredOperator
 from .batch import Batch, Measurement
 

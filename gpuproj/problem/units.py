@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..backends.base import EVERY, Array, Rows
+from ..backends.types import EVERY, Array, Rows
 from ..operators.base import Operator
 from ..operators.scaling import reciprocal, tame
 from .description import Side

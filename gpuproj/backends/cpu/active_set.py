@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base import EPS, Array
+from ..base import EPS
 from ..state import FaceRule, PointAnswers, PointJob
+from ..types import Array
 from .jit import allocator, compiled, helper
 from .products import dots
 

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import cast
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from ..base import Array, Backend
+from ..base import Backend
 from ..state import FaceRule, NewtonState, Picard2State, PicardState, PointAnswers, PointJob, QRAnswers, QRJob, QRRule
 from ..tuning import CPU_TUNING
+from ..types import Array, ArrayModule, CsrMatrix, FactorableGram, SparseMatrix
 from . import memory, threads
 
 _ONE_PASS_FROM = 1 << 19  # entries of A; a smaller matrix stays in cache between two products
@@ -28,14 +30,14 @@ def _in_one_pass(matrix: Array, rows: Array) -> bool:
 
 class CpuBackend(Backend):
     name = "cpu"
-    xp = np
+    xp = cast(ArrayModule, np)
     tuning = CPU_TUNING
 
-    def active(self) -> AbstractContextManager[Any]:
+    def active(self) -> AbstractContextManager[object]:
         # Overflow and NaN are looked for where they matter; a GPU does not warn of them either.
         return np.errstate(all="ignore")
 
-    def asarray(self, array: Array, dtype: Any = None) -> Array:
+    def asarray(self, array: Array, dtype: DTypeLike | None = None) -> Array:
         return np.asarray(array if isinstance(array, np.ndarray) else array.get(order="A"), dtype)
 
     def copy_into(self, target: Array, source: Array) -> None:
@@ -49,7 +51,7 @@ class CpuBackend(Backend):
     def synchronize(self) -> None:
         pass
 
-    def matmul(self, rows: Array, matrix: Array, out: Array = None) -> Array:
+    def matmul(self, rows: Array, matrix: Array, out: Array | None = None) -> Array:
         from . import blas
 
         return blas.matmul(rows, matrix, out)
@@ -141,23 +143,24 @@ class CpuBackend(Backend):
         out[:, 0] = rows[:, 0]
         out[:, :-1] -= out[:, 1:]
 
-    def csr(self, matrix: Any) -> Any:
+    def csr(self, matrix: SparseMatrix) -> CsrMatrix:
         import scipy.sparse
 
-        copy = scipy.sparse.csr_array((matrix if scipy.sparse.issparse(matrix) else matrix.get()).astype(np.float64))
+        on_host = matrix if scipy.sparse.issparse(matrix) else matrix.get()  # type: ignore[attr-defined]
+        copy = scipy.sparse.csr_array(on_host.astype(np.float64))
         copy.sum_duplicates()
         if max(copy.nnz, *copy.shape) <= np.iinfo(np.int32).max:  # products are bound by memory
             copy.indices, copy.indptr = (part.astype(np.int32, copy=False) for part in (copy.indices, copy.indptr))
         return copy
 
-    def sparse_product(self, matrix: Any, rows: Array, out: Array = None) -> Array:
+    def sparse_product(self, matrix: CsrMatrix, rows: Array, out: Array | None = None) -> Array:
         from .products import sparse_product
 
         out = np.empty((len(rows), matrix.shape[0])) if out is None else out
         sparse_product(matrix, rows, out)
         return out
 
-    def banded_gram(self, columns: Any, rows: Any) -> Any:
+    def banded_gram(self, columns: CsrMatrix, rows: CsrMatrix) -> FactorableGram | None:
         from .banded import banded_gram
 
         return banded_gram(columns, rows)

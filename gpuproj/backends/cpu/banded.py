@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
+import scipy.sparse
 from scipy.linalg.lapack import dpbtrf, dpbtrs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..base import Array
+from ..types import Array, FactorableGram, Solve
 
 _MAX_FLOPS = 1e10  # of one factorisation
 _ALWAYS_AFFORDABLE = 1 << 24  # entries
@@ -17,12 +15,11 @@ _FILL = 8  # entries of the band for each entry of A
 _PRODUCT_COST = 50  # multiply-adds that forming G may take, for each entry of the budget
 
 
-class BandedGram:
+class BandedGram(FactorableGram):
     def __init__(self, order: Array, band: Array) -> None:
         self._order, self._band = order, band  # band[i, d] is G[order[i + d], order[i]]
 
-    def factor(self, shift: Array | float, face: Array | None = None) -> Callable[[Array], Array] | None:
-        """Return a solver for G + diag(shift), or for its block on a face; or None if Cholesky fails."""
+    def factor(self, shift: Array | float, face: Array | None = None) -> Solve | None:
         order, band = self._order, self._band.copy()
         inside = np.ones(len(order), bool) if face is None else face[order]
         if face is not None:
@@ -38,7 +35,7 @@ class BandedGram:
         return None if failed else solve
 
 
-def banded_gram(columns: Any, rows: Any) -> BandedGram | None:
+def banded_gram(columns: scipy.sparse.csr_array, rows: scipy.sparse.csr_array) -> BandedGram | None:
     """Take A' and A as CSR, with unit generators. Return None if the band would be too wide."""
     n, budget = columns.shape[0], max(_ALWAYS_AFFORDABLE, _FILL * columns.nnz)
     per_row = np.diff(rows.indptr).astype(float)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from types import ModuleType
 
 import numpy as np
 from scipy.linalg import blas, eigvalsh, lapack
 
-from ..base import Array
+from ..types import Array
 from . import threads
 
 _PANEL_FLOPS = 1e10  # these wrappers hold the GIL, so Ctrl-C waits for a whole call
@@ -16,11 +17,11 @@ _LEAST_PANEL_ROWS = 32  # a thinner panel would be bound by the memory traffic o
 _STRIP = 128  # rows that stay in cache while they are transposed
 
 
-def _routine(module: Any, name: str, array: Array) -> Any:
+def _routine(module: ModuleType, name: str, array: Array) -> Callable[..., Array]:
     return getattr(module, ("s" if array.dtype == np.float32 else "d") + name)
 
 
-def matmul(rows: Array, matrix: Array, out: Array = None) -> Array:
+def matmul(rows: Array, matrix: Array, out: Array | None = None) -> Array:
     if out is None:
         out = np.empty((len(rows), matrix.shape[1]), rows.dtype)
     if not (out.size and rows.size):

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..base import Array
+from ..types import Array
 from . import threads
 from .jit import compiled
 

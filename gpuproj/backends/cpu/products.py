@@ -6,11 +6,11 @@ A loop that mixed these with BLAS would compete with BLAS's idle threads, which 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from ..base import Array
+from ..types import Array, CsrMatrix
 from . import threads
 from .jit import compiled, helper
 
@@ -87,7 +87,7 @@ def _row_dots(matrix: Array, vector: Array, out: Array) -> None:
     dots(matrix, vector, out)
 
 
-def _summed_over_rows(add: Callable[[slice, Array], None], matrix: Array, dtype: Any) -> Array:
+def _summed_over_rows(add: Callable[[slice, Array], None], matrix: Array, dtype: DTypeLike) -> Array:
     """Call add(rows, total) on strips of the matrix. Each has its own total, so the sum is reproducible."""
     m, n = matrix.shape
     strips = threads.count() * max(1, min(_MOST_STRIPS_PER_THREAD, matrix.size // (threads.count() * _STRIP_ENTRIES)))
@@ -123,12 +123,12 @@ def _csr_rows(starts: Array, columns: Array, values: Array, rows: Array, out: Ar
     for k in range(len(rows)):
         for i in range(first, last):
             total = 0.0
-            for entry in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):  # type: ignore[call-overload]
+            for entry in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
                 total += values[entry] * rows[k, np.uint64(columns[entry])]
             out[k, i] = total
 
 
-def sparse_product(matrix: Any, rows: Array, out: Array) -> None:
+def sparse_product(matrix: CsrMatrix, rows: Array, out: Array) -> None:
     m = matrix.shape[0]
     threads.share(
         lambda part, _: _csr_rows(matrix.indptr, matrix.indices, matrix.data, rows, out, part.start, part.stop),

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base import Array
 from ..state import QRAnswers, QRJob, QRRule
+from ..types import Array
 from .active_set import first_to_block
 from .jit import compiled, helper
 

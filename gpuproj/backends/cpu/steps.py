@@ -7,7 +7,8 @@ import math
 import numpy as np
 
 from ..equations import ALLOWANCE_KEPT, LONGEST_STEP, PREFER_SHORT, SUFFICIENT_FALL
-from ..state import Array, NewtonState, Picard2State, PicardState
+from ..state import NewtonState, Picard2State, PicardState
+from ..types import Array
 from .jit import compiled
 
 

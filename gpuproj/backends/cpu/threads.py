@@ -17,7 +17,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..base import Array
+from ..types import Array
 
 T = TypeVar("T")
 

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager
-from typing import Any
-
 import cupy
+import cupyx.scipy.sparse as sparse
 import numpy as np
+from numpy.typing import DTypeLike
 
-from ..base import Array, Backend
+from ..base import Backend
 from ..cpu.backend import CpuBackend
 from ..state import FaceRule, NewtonState, Picard2State, PicardState, PointAnswers, PointJob, QRAnswers, QRJob, QRRule
 from ..tuning import GPU_TUNING
+from ..types import Array, CsrMatrix
 from . import monotone, solver
 from .launch import MAX_SHARED, block_size, launch, launch_flat, launch_tiled, tiles
 
@@ -38,10 +38,10 @@ class CudaBackend(Backend):
             cupy.cuda.device.get_cusolver_handle()
             cupy.cuda.nvrtc.getVersion()
 
-    def active(self) -> AbstractContextManager[Any]:
-        return cupy.cuda.Device(self.index)  # type: ignore[no-any-return]
+    def active(self) -> cupy.cuda.Device:
+        return cupy.cuda.Device(self.index)
 
-    def asarray(self, array: Array, dtype: Any = None) -> Array:
+    def asarray(self, array: Array, dtype: DTypeLike | None = None) -> Array:
         if isinstance(array, np.ndarray):
             if array.dtype.char == "g" or not array.dtype.isnative:  # types that a GPU does not have
                 array = array.astype(dtype or "float64")
@@ -62,7 +62,7 @@ class CudaBackend(Backend):
     def synchronize(self) -> None:
         cupy.cuda.get_current_stream().synchronize()
 
-    def matmul(self, rows: Array, matrix: Array, out: Array = None) -> Array:
+    def matmul(self, rows: Array, matrix: Array, out: Array | None = None) -> Array:
         return cupy.matmul(rows, matrix, out=out)
 
     def gram(self, matrix: Array) -> Array:
@@ -115,9 +115,7 @@ class CudaBackend(Backend):
     def tridiagonal_product(self, rows: Array, out: Array) -> None:
         launch_flat("monotone", "tridiagonal_product", rows.size, rows, out, rows.size, rows.shape[1])
 
-    def csr(self, matrix: Any) -> Any:
-        import cupyx.scipy.sparse as sparse
-
+    def csr(self, matrix: sparse.spmatrix) -> CsrMatrix:
         if not sparse.issparse(matrix):
             matrix = CpuBackend().csr(matrix)
         elif matrix.data.device.id != self.index:
@@ -127,7 +125,7 @@ class CudaBackend(Backend):
         copy.sum_duplicates()
         return copy
 
-    def sparse_product(self, matrix: Any, rows: Array, out: Array = None) -> Array:
+    def sparse_product(self, matrix: CsrMatrix, rows: Array, out: Array | None = None) -> Array:
         from cupyx import cusparse
 
         out = cupy.empty((len(rows), matrix.shape[0])) if out is None else out

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import functools
-from typing import Any, get_type_hints
+from typing import get_type_hints
 
 import cupy
 import numpy as np
 
-from ..base import Array
+from ..types import Array
 from .sources import source
 
 WARP = 32
@@ -19,12 +19,12 @@ _ENTRIES_PER_THREAD = 4
 
 
 @functools.cache
-def _module(file: str, define: str) -> Any:
+def _module(file: str, define: str) -> cupy.RawModule:
     return cupy.RawModule(code=source(f"{file}.cu"), options=("--std=c++17", f"-D{define}"))
 
 
 @functools.cache
-def _kernel(file: str, name: str, define: str) -> Any:
+def _kernel(file: str, name: str, define: str) -> cupy.RawKernel:
     return _module(file, define).get_function(name)
 
 
@@ -36,7 +36,7 @@ def tiles(length: int) -> int:
     return max(1, min(_MAX_TILES, length // (MAX_THREADS * _ENTRIES_PER_THREAD)))
 
 
-def _contiguous(array: Array) -> Array:
+def _contiguous(array: cupy.ndarray) -> cupy.ndarray:
     if not array.flags.c_contiguous:
         raise AssertionError("a kernel was given a strided array, which it would misread")
     return array
@@ -49,7 +49,7 @@ def _layout(record_type: type) -> np.dtype:
     return np.dtype([(name, scalars.get(kind, np.uint64)) for name, kind in get_type_hints(record_type).items()])
 
 
-def _struct(record: tuple[Any, ...]) -> Array:
+def _struct(record: tuple[Array | float, ...]) -> Array:
     def member(value: Array | float) -> float:
         if isinstance(value, int | float):
             return value
@@ -58,7 +58,7 @@ def _struct(record: tuple[Any, ...]) -> Array:
     return np.array([tuple(map(member, record))], _layout(type(record)))
 
 
-def _passed(argument: Any) -> Any:
+def _passed(argument: object) -> object:
     if isinstance(argument, tuple):
         return _struct(argument)
     if isinstance(argument, cupy.ndarray):
@@ -67,7 +67,7 @@ def _passed(argument: Any) -> Any:
 
 
 def launch(
-    file: str, name: str, blocks: int, threads: int, *arguments: Any, define: str = "REAL=double", shared: int = 0
+    file: str, name: str, blocks: int, threads: int, *arguments: object, define: str = "REAL=double", shared: int = 0
 ) -> None:
     """Pass Python ints as 64-bit integers, bools as ints, floats as doubles, and records as structs.
 
@@ -77,12 +77,12 @@ def launch(
         _kernel(file, name, define)((blocks,), (threads,), tuple(map(_passed, arguments)), shared_mem=shared)
 
 
-def launch_tiled(name: str, like: Array, *arguments: Any) -> None:
+def launch_tiled(name: str, like: Array, *arguments: object) -> None:
     """Launch a kernel of steps.cu over the rows of `like`, in its precision."""
     k, n = like.shape
     define = "REAL=float" if like.dtype == "float32" else "REAL=double"
     launch("steps", name, k * tiles(n), block_size(n), *arguments, n, tiles(n), define=define)
 
 
-def launch_flat(file: str, name: str, threads: int, *arguments: Any) -> None:
+def launch_flat(file: str, name: str, threads: int, *arguments: object) -> None:
     launch(file, name, -(-threads // MAX_THREADS), MAX_THREADS, *arguments)

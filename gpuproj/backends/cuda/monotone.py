@@ -6,7 +6,7 @@ import math
 
 import cupy
 
-from ..base import Array
+from ..types import Array
 from .launch import launch_flat
 
 _NEGLIGIBLE = 40  # exp(-40) is below rounding

@@ -8,13 +8,12 @@ import cupyx.lapack
 import numpy as np
 from cupy.cuda import cublas, cusolver
 
-from ..base import Array
 from .launch import block_size, launch
 
 _BATCH_BYTES = 1 << 27
 
 
-def cholesky(matrix: Array) -> Array | None:
+def cholesky(matrix: cupy.ndarray) -> cupy.ndarray | None:
     try:
         with cupyx.errstate(linalg="raise"):  # or else a failure is silent
             factor = cupy.linalg.cholesky(matrix)
@@ -23,7 +22,7 @@ def cholesky(matrix: Array) -> Array | None:
     return factor if cupy.isfinite(factor.diagonal()).all() else None  # a NaN pivot need not be reported
 
 
-def cholesky_solve(factor: Array, rows: Array) -> Array:
+def cholesky_solve(factor: cupy.ndarray, rows: cupy.ndarray) -> cupy.ndarray:
     # Both transposes are in Fortran order, so potrs copies neither and solves in place.
     solved = cupyx.lapack.potrs(factor.T, rows.T, lower=False).T
     if solved.data.ptr != rows.data.ptr:
@@ -31,11 +30,11 @@ def cholesky_solve(factor: Array, rows: Array) -> Array:
     return rows
 
 
-def _addresses(stack: Array) -> Array:
+def _addresses(stack: cupy.ndarray) -> cupy.ndarray:
     return cupy.arange(len(stack), dtype="int64") * stack[0].nbytes + stack.data.ptr
 
 
-def solve_faces(gram: Array, faces: Array, rows: Array) -> Array:
+def solve_faces(gram: cupy.ndarray, faces: cupy.ndarray, rows: cupy.ndarray) -> cupy.ndarray:
     out, n = cupy.zeros_like(rows), len(gram)
     ranks = cupy.cumsum(faces, axis=1, dtype="int64").copy()
     size = int(ranks[:, -1].max())
