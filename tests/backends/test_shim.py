@@ -53,3 +53,11 @@ def test_products(device, rng, shape, order, dtype, tol):
         assert_close(out, x @ wide.T @ wide, 10 * tol)
     if shape[1] < 2000:
         assert_close(backend.gram(device(A)), wide.T @ wide, 1e-12)
+
+
+def test_a_large_copy_rounds_and_overflows_without_a_warning(device):
+    source = np.resize([0.1, 1e300], (device.size(4000, 4), 1000))
+    target = device.xp.empty(source.shape, "float32")
+    with device.backend.active():
+        device.backend.copy_into(target, device(source))
+    assert np.array_equal(host(target), np.resize(np.float32([0.1, np.inf]), source.shape))

@@ -18,7 +18,7 @@ _ONE_PASS_FROM = 1 << 19  # entries of A; a smaller matrix stays in cache betwee
 _CONVERTED_AT_ONCE = 1 << 17  # entries of z, which then stay in cache until the kernel has read them
 
 # Rough costs in multiply-adds, by which work is shared among threads.
-_COPY_COST = 4  # of writing an entry to new memory
+_COPY_COST = 1  # of an entry; set low, since a worker would gain little on a small copy while BLAS threads spin
 _SWEEP_COST = 10  # of an entry in a tridiagonal solve, where each waits for the last
 _FACE_COST = 1 / 30  # of n**3, to factor a face that holds about half of the generators
 _POINT_OVERHEAD, _QR_POINT_OVERHEAD = 1e4, 1e3  # of a point in a per-point solver, however small the cone
@@ -42,8 +42,12 @@ class CpuBackend(Backend):
 
     def copy_into(self, target: Array, source: Array) -> None:
         """Most of the time goes into touching new memory, which all cores can do at once."""
-        cost = _COPY_COST * source.size / max(len(source), 1)
-        threads.share(lambda part, _: np.copyto(target[part], source[part]), len(source), cost)
+
+        def copy(part: slice, _: Array) -> None:
+            with self.active():  # a worker has its own error state, and a cast may overflow
+                target[part] = source[part]
+
+        threads.share(copy, len(source), _COPY_COST * source.size / max(len(source), 1))
 
     def free_bytes(self) -> int:
         return memory.available_bytes()
