@@ -138,7 +138,7 @@ class Cone:
     def contains(self, z: CudaArray, *, tol: float | None = None) -> CuPyArray: ...
     @overload
     def contains(self, z: ArrayInput, *, tol: float | None = None) -> NDArray[np.bool_]: ...
-    def contains(self, z: ArrayInput | DaskArray, *, tol: float | None = None) -> Array | dask.array.Array:
+    def contains(self, z: ArrayInput | DaskArray, *, tol: float | None = None) -> Array | DaskArray:
         """Return whether each point lies within ``tol * |z|`` of the cone. The default is as for `project`."""
         if arrays.is_dask(z):
             from .inputs import lazy

@@ -1,10 +1,12 @@
 """The code in the README, the docs and the examples runs."""
 
+import inspect
 import os
 import re
 import runpy
 import subprocess
 import sys
+import typing
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -63,3 +65,9 @@ def test_the_reference_names_everything_public():
     assert [
         name for module in (gpuproj, gpuproj.paper, gpuproj.plot) for name in module.__all__ if name not in text
     ] == []
+
+
+def test_public_annotations_can_be_read_at_run_time():
+    public = [getattr(module, name) for module in (gpuproj, gpuproj.paper, gpuproj.plot) for name in module.__all__]
+    functions = [*filter(inspect.isfunction, public), gpuproj.Cone.project, gpuproj.Cone.contains]
+    assert all("return" in typing.get_type_hints(function) for function in functions)
