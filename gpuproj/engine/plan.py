@@ -68,9 +68,9 @@ def _automatic(case: Case) -> list[Stage]:
     if case.is_monotone():
         return [Stage(Pooling, opens=True)]
     if case.has_only_products():
-        return [*_with_reruns(Stage(Picard, patience=tuning.sparse_patience), 2), *_newton(case)]
+        return [*_with_reruns(Stage(Picard, patience=tuning.sparse_patience), reruns=2), *_newton(case)]
     if case.lacks_memory():
-        return _with_reruns(Stage(Picard), 3)
+        return _with_reruns(Stage(Picard), reruns=3)
     if case.suits_pivoting():
         return _pivoting_first(case)
     if case.has_few_points() and case.is_small():
@@ -83,7 +83,7 @@ def _automatic(case: Case) -> list[Stage]:
     if case.is_not_worth_scouting():
         return _pivoting_first(case)
     if case.is_nearly_orthogonal():
-        return [*_with_reruns(Stage(Picard, patience=tuning.picard_patience), 2), *_newton(case)]
+        return [*_with_reruns(Stage(Picard, patience=tuning.picard_patience), reruns=2), *_newton(case)]
     picard2 = partial(Picard2, dtype="float32", first_review=tuning.picard2_scout_review)
     return [Stage(picard2, limit=tuning.picard2_scout_steps, scout=True), *_newton(case)]
 
@@ -98,10 +98,10 @@ def _named(method: str, case: Case) -> list[Stage]:
             'Try method="picard" or "auto", which can do without it.',
         )
     if method == "newton":
-        first = [] if operator.fits_explicitly else _with_reruns(Stage(Newton, limit=_NEWTON_STEPS), 2)
+        first = [] if operator.fits_explicitly else _with_reruns(Stage(Newton, limit=_NEWTON_STEPS), reruns=2)
         return [*first, *_newton(case)]
     if method == "picard":
-        stages = _with_reruns(Stage(Picard, persistent=True), 3)
+        stages = _with_reruns(Stage(Picard, persistent=True), reruns=3)
     else:
         stages = [Stage(Picard2, persistent=True)]
     if n <= SPECTRUM_UP_TO and (explicit := operator.explicit()):
@@ -115,7 +115,11 @@ def _follow_ups(stages: list[Stage]) -> list[Stage]:
 
 
 def _with_reruns(stage: Stage, reruns: int) -> list[Stage]:
-    """A rerun starts from a gradient recomputed from A, which makes it a refinement."""
+    """A rerun starts from a gradient recomputed from A, which makes it a refinement.
+
+    It takes only the points that settled without a certificate, so one that is not needed costs nothing. There are more
+    where a run gains fewer digits, as in float32, or where nothing stronger follows.
+    """
     return [stage, *_follow_ups([stage] * reruns)]
 
 
@@ -133,7 +137,7 @@ def _picard_while_quick(case: Case) -> list[Stage]:
     tuning = case.tuning
     patience = max(tuning.picard_patience, case.generators // tuning.generators_per_step)
     in_float32 = Stage(partial(Picard, narrow=True), patience=patience)
-    return [Stage(Picard, patience=tuning.float64_patience), *_with_reruns(in_float32, 4)]
+    return [Stage(Picard, patience=tuning.float64_patience), *_with_reruns(in_float32, reruns=4)]
 
 
 def _newton(case: Case) -> list[Stage]:
@@ -141,15 +145,15 @@ def _newton(case: Case) -> list[Stage]:
     if not case.operator.fits_explicitly:
         return _newton_without_gram()
     if case.generators < case.tuning.interior_point_generators:
-        return [*_with_reruns(Stage(Newton, limit=_NEWTON_STEPS), 1), *_pivoting()]
-    newton = _with_reruns(Stage(Newton, limit=_NEWTON_STEPS, group=1), 2)
+        return [*_with_reruns(Stage(Newton, limit=_NEWTON_STEPS), reruns=1), *_pivoting()]
+    newton = _with_reruns(Stage(Newton, limit=_NEWTON_STEPS, group=1), reruns=2)
     return [*newton, _interior_point(case.generators // _GENERATORS_PER_WRONG_SIGN), *newton, *_pivoting()]
 
 
 def _newton_without_gram() -> list[Stage]:
     """The interior-point steps run only where the operator finds a sparse factorisation."""
     finish = _follow_ups([Stage(Newton, limit=_FINISHING_STEPS)] * 2)
-    iterative = _with_reruns(Stage(NewtonCG, limit=_NEWTON_CG_STEPS, patience=_NEWTON_CG_PATIENCE), 2)
+    iterative = _with_reruns(Stage(NewtonCG, limit=_NEWTON_CG_STEPS, patience=_NEWTON_CG_PATIENCE), reruns=2)
     return [_interior_point(wrong_signs=0), *finish, *iterative, *finish]
 
 
