@@ -1,4 +1,4 @@
-"""One-shot `project` calls beside every peer. Prints a Markdown table, and saves JSON and a plot."""
+"""One-shot `nnls` and `project` calls beside every peer. Prints a Markdown table, and saves JSON and a plot."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ import functools
 import multiprocessing
 import time
 from collections.abc import Callable, Iterator
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,8 +23,6 @@ ACCURACY = workloads.ACCURACY["float64"]
 
 class Work(NamedTuple):
     name: str
-    mark: float
-    """The speed-up over scipy.optimize.nnls that we aim for."""
     load: Callable[[], tuple[np.ndarray, np.ndarray] | None]
     sample: int = 1
     """Peers solve one point at a time, so they are timed on this many and scaled to the whole batch."""
@@ -40,18 +37,23 @@ def _works(seed: int) -> Iterator[Work]:
         found = common.data_set(name)
         return found and (found[0], np.resize(found[1], (points, len(found[0]))))
 
-    for family, mark in zip(workloads.DENSE, (150, 25, 8, 8, 5, 5, 1, 1), strict=True):
-        yield Work(f"{family} 2000", mark, functools.partial(generated, family, 2000, None))
-    for family, mark in {"paper": 150, "gauss": 35, "cond3": 4, "blur": 4}.items():
-        yield Work(f"{family} 256 x 2000", mark, functools.partial(generated, family, 256, 2000), 40)
-    for name, mark, sample in zip(common.DATA_SETS, (30, 20, 40), (5000, 560, 1600), strict=False):
-        yield Work(f"{name} x 50000", mark, functools.partial(repeated, name, 50_000), sample)
+    for family in workloads.DENSE:
+        yield Work(f"{family} 2000", functools.partial(generated, family, 2000, None))
+    for family in ("paper", "gauss", "cond3", "blur"):
+        yield Work(f"{family} 256 x 2000", functools.partial(generated, family, 256, 2000), 40)
+    for name, sample in zip(common.DATA_SETS, (5000, 560, 1600), strict=False):
+        yield Work(f"{name} x 50000", functools.partial(repeated, name, 50_000), sample)
     for name in common.DATA_SETS[3:]:
-        yield Work(name, 1, functools.partial(repeated, name, 1))
+        yield Work(name, functools.partial(repeated, name, 1))
+
+
+def _our_nnls(A: np.ndarray, Z: np.ndarray, tol: float = 0, device: str | None = None) -> np.ndarray:
+    """Like the peers, it returns only coefficients. It raises if a point is not certified."""
+    return np.atleast_2d(gpuproj.nnls(A, Z.T, device=device)[0].T)
 
 
 def _solver(name: str) -> Callable[[np.ndarray, np.ndarray, float], Any]:
-    return {"gpuproj": lambda A, Z, tol: gpuproj.project(A, Z).coefficients, "scipy": scipy_nnls, **PEERS}[name]
+    return {"gpuproj": _our_nnls, "scipy": scipy_nnls, **PEERS}[name]
 
 
 def _trial(name: str, A: np.ndarray, Z: np.ndarray, tol: float, sender: Any) -> None:
@@ -116,12 +118,10 @@ def measure(work: Work, A: np.ndarray, Z: np.ndarray, peers: list[str], repeats:
     found |= {name: _calibrate(name, A, sample, judge, max(baseline["seconds"], 2)) for name in peers}
     points = Z[0] if len(Z) == 1 else Z
     gpus = {device.name: device for device in machine.timeable_devices()[0][1:]}
-    runs = {name: functools.partial(gpuproj.project, A, points, device=name) for name in gpus}
-    runs["gpuproj"] = functools.partial(gpuproj.project, A, points)
+    runs = {name: functools.partial(_our_nnls, A, Z, device=name) for name in gpus}
+    runs["gpuproj"] = functools.partial(_our_nnls, A, Z)
+    runs["gpuproj.project"] = functools.partial(gpuproj.project, A, points)
     ours = list(runs)
-    if len(Z) > 10_000:  # such a result forms `point` and `polar` when they are first read
-        runs["gpuproj, all fields read"] = lambda: attrgetter("point", "polar")(runs["gpuproj"]())
-        runs["gpuproj.nnls"] = functools.partial(gpuproj.nnls, A, Z.T)
     for run in runs.values():
         run()
     for name, trial in found.items():
@@ -131,17 +131,19 @@ def measure(work: Work, A: np.ndarray, Z: np.ndarray, peers: list[str], repeats:
     for name, seconds in times.items():
         entry = found.setdefault(name, {})
         entry["seconds"] = seconds * (len(Z) / len(sample) if "seconds" in entry else 1)
+    projection = results["gpuproj.project"]
+    results["gpuproj.project"] = np.atleast_2d(projection.coefficients)
     for name in ours:
-        result = results[name]
-        found[name] |= {"error": judge(np.atleast_2d(result.coefficients)), "method": result.method}
-        if not result.converged.all():
-            found[name]["error"] = np.inf
+        found[name]["error"] = judge(results[name])
+    found["gpuproj.project"]["method"] = projection.method
+    if not projection.converged.all():
+        found["gpuproj.project"]["error"] = np.inf
     for entry in found.values():
         if "seconds" in entry:
             entry["speed_up"] = found["scipy"]["seconds"] / entry["seconds"]
         elif "budget" in entry:  # it was stopped, so this is the most that it could have reached
             entry["status"] = f"< {times['scipy'] / entry['budget']:.1g}"
-    return {"work": work.name, "mark": work.mark, "solvers": found}
+    return {"work": work.name, "solvers": found}
 
 
 def _cell(entry: dict[str, Any]) -> str:
@@ -154,12 +156,13 @@ def _print(row: dict[str, Any], others: list[str]) -> None:
     solvers = row["solvers"]
     ours, rivals = solvers["gpuproj"], [solvers[name] for name in ("scipy", *PEERS) if name in solvers]
     fastest = max(entry["speed_up"] for entry in rivals if "speed_up" in entry and entry.get("error", 0) <= ACCURACY)
-    read = solvers.get("gpuproj, all fields read")
-    speed = f"**{_cell(ours)}**" + (
-        f" (all fields {_cell(read)}, `nnls` {_cell(solvers['gpuproj.nnls'])})" if read else ""
-    )
     memory = "" if ours["peak_bytes"] is None else f"{ours['peak_bytes'] / 1e6:.0f} MB"
-    cells = [row["work"], common.duration(solvers["scipy"]["seconds"]), speed, row["mark"]]
+    cells = [
+        row["work"],
+        common.duration(solvers["scipy"]["seconds"]),
+        f"**{_cell(ours)}**",
+        _cell(solvers["gpuproj.project"]),
+    ]
     common.print_row([*cells, f"{ours['speed_up'] / fastest:.3g}", memory, *(_cell(solvers[name]) for name in others)])
 
 
@@ -193,7 +196,7 @@ def main() -> None:
     devices, remarks = machine.timeable_devices()
     print(*remarks, sep="\n")
     others, rows = [*(device.name for device in devices[1:]), *arguments.peers], []
-    common.print_heading(["work", "SciPy", "gpuproj", "mark", "over best peer", "peak memory", *others])
+    common.print_heading(["work", "SciPy", "`nnls`", "`project`", "over best peer", "peak memory", *others])
     for work in _works(arguments.seed):
         if not any(text in work.name for text in arguments.only):
             continue

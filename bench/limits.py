@@ -29,8 +29,8 @@ from gpuproj.problem.batch import Batch
 from . import common
 from .peers import PEERS
 
-Figures = Iterator[tuple[str, str, str]]
-"""What was measured, the figure, and the mark."""
+Figures = Iterator[tuple[str, str]]
+"""What was measured, and the figure."""
 
 
 def _ratio(first: Callable[[], Any], second: Callable[[], Any], repeats: int = 5, times: int = 1) -> float:
@@ -55,19 +55,19 @@ def _traced(run: Callable[[], Any]) -> tuple[int, int]:
 def small_calls() -> Figures:
     A, z = workloads.make("gauss", 10)
     ratio = _ratio(lambda: scipy.optimize.nnls(A, z), lambda: gpuproj.nnls(A, z), times=5000)
-    yield "one 10 x 10 `nnls` call in a loop, over SciPy's", f"{ratio:.2g}x", "0.5x"
+    yield "one 10 x 10 `nnls` call in a loop, over SciPy's", f"{ratio:.2g}x"
 
 
 def isotonic() -> Figures:
     rng, theirs = np.random.default_rng(0), scipy.optimize.isotonic_regression
-    for shape, mark in (((1, 10**7), "1x"), ((20_000, 100), "8x")):
+    for shape in ((1, 10**7), (20_000, 100)):
         y = rng.standard_normal(shape) + np.linspace(0, 5, shape[1])
         np.testing.assert_allclose(gpuproj.isotonic_regression(y).x[0], theirs(y[0]).x, atol=1e-9)
         ratio = _ratio(lambda y=y: [theirs(row) for row in y], lambda y=y: gpuproj.isotonic_regression(y))
-        yield f"`isotonic_regression` of {shape[0]:,} x {shape[1]:,}, over SciPy's", f"{ratio:.2g}x", mark
+        yield f"`isotonic_regression` of {shape[0]:,} x {shape[1]:,}, over SciPy's", f"{ratio:.2g}x"
     z = y.ravel().repeat(5) + rng.standard_normal(10**7)
     times, _ = interleaved({"cone": lambda: gpuproj.MonotoneCone(z.size).project(z)}, 3)
-    yield "`MonotoneCone(10**7).project`", common.duration(times["cone"]), ""
+    yield "`MonotoneCone(10**7).project`", common.duration(times["cone"])
 
 
 def reuse() -> Figures:
@@ -85,7 +85,6 @@ def reuse() -> Figures:
         yield (
             f"{family} 1000, over one-shot: a kept `Cone` / also a start from a point 1e-6 away",
             " / ".join(gains),
-            "",
         )
 
 
@@ -99,9 +98,8 @@ def sparse() -> Figures:
     yield (
         f"sparse 10^6 ({common.duration(times['ours'])}), over L-BFGS-B (which stops {error:.0e} away)",
         f"{ratio:.2g}x",
-        "4x",
     )
-    yield "its peak memory for each nonzero", f"{_traced(lambda: gpuproj.project(A, z))[0] / A.nnz:.0f} bytes", ""
+    yield "its peak memory for each nonzero", f"{_traced(lambda: gpuproj.project(A, z))[0] / A.nnz:.0f} bytes"
 
 
 def steps() -> Figures:
@@ -119,11 +117,11 @@ def steps() -> Figures:
 
     A, z = workloads.make("gauss", 8000, points=1)
     ratio = _ratio(started(Picard, A, z), lambda: A @ z[0], times=10)
-    yield "a Picard step at m = 8000, in GEMVs over A", f"{ratio:.2f}", "1.3"
+    yield "a Picard step at m = 8000, in GEMVs over A", f"{ratio:.2f}"
     A, Z = workloads.make("gauss", 256, points=CPU.tuning.chunk_bytes // (16 * 256))
     out = np.empty_like(Z)
     ratio = _ratio(started(Picard2, A, Z), lambda: np.matmul(Z, A, out=out), times=30)
-    yield f"a Picard 2 step on a chunk of {len(Z)} points at m = 256, in its bare GEMMs", f"{ratio:.2f}", "1.3"
+    yield f"a Picard 2 step on a chunk of {len(Z)} points at m = 256, in its bare GEMMs", f"{ratio:.2f}"
 
 
 def memory() -> Figures:
@@ -132,24 +130,23 @@ def memory() -> Figures:
     A *= 0.07 / m**0.5
     A[np.diag_indices(m)] += 1
     peak, _ = _traced(functools.partial(gpuproj.project, A, rng.standard_normal(m)))
-    yield "extra memory at m = 20,000, for I plus noise with \\|A'A - I\\| = 0.2", f"{peak / A.nbytes:.2%} of A", "10%"
+    yield "extra memory at m = 20,000, for I plus noise with \\|A'A - I\\| = 0.2", f"{peak / A.nbytes:.2%} of A"
     A, Z = workloads.make("gauss", 256, points=20_000)
     few, many = (functools.partial(gpuproj.project, A, points) for points in (Z[:2000], Z))
-    yield "20,000 points against 2,000 (gauss 256): time", f"{_ratio(many, few, 3):.1f}x", "11x"
+    yield "20,000 points against 2,000 (gauss 256): time", f"{_ratio(many, few, 3):.1f}x"
     working = " / ".join(f"{np.subtract(*_traced(run)) / 1e6:.0f} MB" for run in (many, few))
-    yield "their working memory, beside the result", working, "the same"
+    yield "their working memory, beside the result", working
 
 
 def start_up() -> Figures:
     command = [sys.executable, "-c", "import gpuproj, numpy; gpuproj.project(numpy.eye(3), numpy.ones(3))"]
     with tempfile.TemporaryDirectory() as cache:
         run = functools.partial(subprocess.run, command, env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True)
-        for name, repeats, mark in (("an empty", 1, ""), ("a warm", 5, "about 1 s")):
+        for name, repeats in (("an empty", 1), ("a warm", 5)):
             seconds = interleaved({"run": run}, repeats, warm_up=False)[0]["run"]
             yield (
                 f"a new process that projects a small point, with {name} compile cache",
                 common.duration(seconds),
-                mark,
             )
 
 
@@ -158,7 +155,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     rows = []
-    common.print_heading(["what", "figure", "mark"])
+    common.print_heading(["what", "figure"])
     for name in parser.parse_args().only:
         for row in parts[name]():
             common.print_row(row)
