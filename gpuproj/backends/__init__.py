@@ -19,7 +19,7 @@ def check_device_name(device: object) -> None:
         return
     if not isinstance(device, str):
         raise TypeError(f"device must be a string or None, not {type(device).__name__}")
-    if device != "cpu" and not re.fullmatch(r"cpu|auto|cuda(:[0-9]+)?", device):
+    if device not in ("cpu", "auto") and not re.fullmatch(r"cuda(:[0-9]+)?", device):
         raise ValueError(f'unknown device {device!r}: use "cpu", "cuda", "cuda:N", "auto" or None')
 
 
