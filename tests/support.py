@@ -1,6 +1,7 @@
 """What the tests share: devices, and checks that do not rely on gpuproj's own verdict."""
 
 import itertools
+import subprocess
 import sys
 from fractions import Fraction
 
@@ -40,6 +41,13 @@ class Device:
 
     def size(self, usual, emulated):
         return emulated if self.slow else usual
+
+
+def run_python(script, **options):
+    """Return what a script prints in a new process, where it must run without a complaint."""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False, **options)
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout
 
 
 def host(array):

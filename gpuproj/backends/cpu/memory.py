@@ -2,20 +2,31 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
-import re
-import sys
-from pathlib import Path
+from collections.abc import Iterator
+
+_SLURM_UNIT = 1 << 20  # bytes
+
+
+def _number(variable: str) -> int:
+    value = os.environ.get(variable, "")
+    return int(value) if value.isdecimal() else 0
+
+
+def _allowances() -> Iterator[int]:
+    import proclimits
+    import psutil
+
+    yield psutil.virtual_memory().available
+    if budget := proclimits.get_memory_budget():  # of a container, a batch job's cgroup or a Windows job
+        yield budget.available
+    # Slurm may enforce its limit by polling, and then only the environment shows it.
+    process = psutil.Process()
+    if granted := _number("SLURM_MEM_PER_NODE") or _number("SLURM_MEM_PER_CPU") * _number("SLURM_CPUS_ON_NODE"):
+        yield granted * _SLURM_UNIT - process.memory_info().rss
+    if hasattr(process, "rlimit") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+        yield limit - process.memory_info().vms
 
 
 def available_bytes() -> int:
-    limits = [sys.maxsize]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(OSError):
-        if found := re.search(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text()):
-            limits.append(1024 * int(found[1]))
-    with contextlib.suppress(ValueError, OSError):  # a container's limit; "max" if there is none
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limit for limit in limits if limit > 0)
+    return max(0, min(_allowances()))
