@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import TypeVar, cast
 
 import numba
+
+from .cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -13,16 +16,12 @@ Function = TypeVar("Function", bound=Callable[..., object])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}, "no_cfunc_wrapper": True}
 
 
-def _compile(function: Function, **options: object) -> Function:
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no folder for the cache is writable
-        return cast(Function, numba.njit(**options)(function))
-
-
 def compiled(function: Function) -> Function:
     """Compile a kernel that Python calls."""
-    return _compile(function, **_OPTIONS)
+    kernel = numba.njit(**_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError, OSError):  # no folder for the cache is writable
+        kernel._cache = KernelCache(function)
+    return cast(Function, kernel)
 
 
 def allocator(function: Function) -> Function:
