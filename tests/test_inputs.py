@@ -1,3 +1,5 @@
+import sys
+import types
 from fractions import Fraction
 
 import numpy as np
@@ -117,3 +119,10 @@ def test_empty_dimensions(device, method, dtype, shape, batch):
     assert_close(result.coefficients, np.zeros((*batch, shape[1])))
     assert_close(result.distance, np.linalg.norm(z, axis=-1), 1e-6)
     assert host(result.converged).all()
+
+
+@pytest.mark.parametrize("module", ["scipy.sparse", "cupyx.scipy.sparse", "dask.array", "cupy"])
+def test_a_library_that_another_thread_is_still_importing(monkeypatch, module):
+    gpuproj.project([[1, 0], [0, 1]], [1, -1])
+    monkeypatch.setitem(sys.modules, module, types.ModuleType(module))
+    assert gpuproj.project([[1, 0], [0, 1]], [1, -1]).point.tolist() == [1, 0]

@@ -7,6 +7,7 @@ import re
 import sys
 
 from .._errors import DeviceError
+from . import imported
 from .base import Backend
 from .cpu.backend import CpuBackend
 
@@ -81,9 +82,9 @@ def working_gpu() -> Backend | None:
 
 def home_of(array: object) -> Backend:
     """Return the backend on which an array, a sparse matrix or a LinearOperator lives."""
-    cupy = sys.modules.get("cupy")
-    if cupy is None:
+    if imported.attribute("cupy", "ndarray") is None:
         return CPU
+    cupy = sys.modules["cupy"]
     if isinstance(array, cupy.ndarray):
         return _gpu(array.device.id)
     if any(kind.__module__.startswith("cupyx.") for kind in type(array).__mro__):

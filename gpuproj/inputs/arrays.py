@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import backends
 from .._errors import NotFinite
+from ..backends import imported
 from ..backends.types import Array, LinearOperator, Matrix, SparseMatrix, check_real
 from ..problem.generators import DenseGenerators, Generators, MatrixFreeGenerators, SparseGenerators
 
@@ -20,8 +21,8 @@ _DLPACK_CUDA = (2, 13)  # device and managed memory
 
 
 def is_sparse(value: object) -> TypeGuard[SparseMatrix]:
-    modules = (sys.modules.get(name) for name in ("scipy.sparse", "cupyx.scipy.sparse"))
-    return any(module.issparse(value) for module in modules if module)
+    modules = "scipy.sparse", "cupyx.scipy.sparse"
+    return any(imported.is_instance(value, module, "sparray", "spmatrix") for module in modules)
 
 
 def is_linear_operator(value: object) -> TypeGuard[LinearOperator]:
@@ -29,8 +30,7 @@ def is_linear_operator(value: object) -> TypeGuard[LinearOperator]:
 
 
 def is_dask(value: object) -> TypeGuard[dask.array.Array]:
-    module = sys.modules.get("dask.array")
-    return module is not None and isinstance(value, module.Array)
+    return imported.is_instance(value, "dask.array", "Array")
 
 
 def _device_array(value: object) -> Array | None:
