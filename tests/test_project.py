@@ -1,6 +1,7 @@
 import copy
 import dataclasses
 import pickle
+import re
 import tracemalloc
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 import gpuproj
 from gpuproj._bench import workloads
+from gpuproj.engine.observers import Observer
 from tests.support import METHODS, assert_close, assert_right, host, scipy_coefficients
 
 FIELDS = ("point", "polar", "coefficients", "distance", "residual", "converged", "iterations")
@@ -124,6 +126,21 @@ def test_progress_is_shown_only_on_request(capsys):
     assert capsys.readouterr().err == ""
     gpuproj.project(A, Z, progress=True)
     assert "7/7" in capsys.readouterr().err
+
+
+def test_the_progress_bar_s_rate_counts_the_whole_of_a_chunk_s_time(capsys, monkeypatch):
+    now, step_taken = [0.0], Observer.step_taken
+
+    def take_a_second(*arguments):
+        step_taken(*arguments)
+        now[0] += 1
+
+    monkeypatch.setattr("tqdm.std.time", lambda: now[0])
+    monkeypatch.setattr(gpuproj.backends.CPU, "tuning", gpuproj.backends.CPU.tuning._replace(chunk_bytes=1))
+    monkeypatch.setattr(Observer, "step_taken", take_a_second)
+    result = gpuproj.project(*workloads.make("gauss", 8, points=3), method="picard", progress=True)
+    first_rate = re.search(r"1/3 \[.*?, +([\d.]+)s/point", capsys.readouterr().err)
+    assert float(first_rate[1]) == result.iterations[0] > 5
 
 
 @pytest.mark.parametrize("method", METHODS)

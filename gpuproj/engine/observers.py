@@ -24,7 +24,8 @@ class Observer:
         if problem.progress:
             from tqdm.auto import tqdm
 
-            self._bar = tqdm(total=len(problem.z), unit="point", miniters=0)
+            # A smoothed rate would divide a chunk's points by the time since the bar was last drawn.
+            self._bar = tqdm(total=len(problem.z), unit="point", miniters=0, smoothing=0)
 
     def __enter__(self) -> Self:
         return self
