@@ -12,7 +12,7 @@ from ..base import Backend
 from ..state import FaceRule, NewtonState, Picard2State, PicardState, PointAnswers, PointJob, QRAnswers, QRJob, QRRule
 from ..tuning import CPU_TUNING
 from ..types import Array, ArrayModule, CsrMatrix, FactorableGram, SparseMatrix
-from . import memory, threads
+from . import guest, memory, threads
 
 _ONE_PASS_FROM = 1 << 19  # entries of A; a smaller matrix stays in cache between two products
 _CONVERTED_AT_ONCE = 1 << 17  # entries of z, which then stay in cache until the kernel has read them
@@ -34,8 +34,7 @@ class CpuBackend(Backend):
     tuning = CPU_TUNING
 
     def active(self) -> AbstractContextManager[object]:
-        # Overflow and NaN are looked for where they matter; a GPU does not warn of them either.
-        return np.errstate(all="ignore")
+        return guest.Visit()
 
     def asarray(self, array: Array, dtype: DTypeLike | None = None) -> Array:
         return np.asarray(array if isinstance(array, np.ndarray) else array.get(order="A"), dtype)

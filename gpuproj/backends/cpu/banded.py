@@ -8,6 +8,7 @@ from scipy.linalg.lapack import dpbtrf, dpbtrs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..types import Array, FactorableGram, Solve
+from . import guest
 
 _MAX_FLOPS = 1e10  # of one factorisation
 _ALWAYS_AFFORDABLE = 1 << 24  # entries
@@ -26,6 +27,7 @@ class BandedGram(FactorableGram):
             padded = np.pad(inside, (0, band.shape[1] - 1))
             band *= np.lib.stride_tricks.sliding_window_view(padded, band.shape[1]) & inside[:, None]
         band[:, 0] = 1 + np.broadcast_to(shift, order.shape)[order]
+        guest.before_blas(band.size * band.shape[1])
         factor, failed = dpbtrf(band.T, lower=True, overwrite_ab=True)
 
         def solve(rows: Array) -> Array:

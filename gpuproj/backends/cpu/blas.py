@@ -9,7 +9,8 @@ import numpy as np
 from scipy.linalg import blas, eigvalsh, lapack
 
 from ..types import Array
-from . import threads
+from . import guest
+from .lapack import factor_upper
 
 _PANEL_FLOPS = 1e10  # these wrappers hold the GIL, so Ctrl-C waits for a whole call
 _PANEL_ENTRIES = 1 << 23  # bounds the float64 copy of a panel
@@ -29,6 +30,7 @@ def matmul(rows: Array, matrix: Array, out: Array | None = None) -> Array:
         return out
     transposed = not matrix.flags.c_contiguous
     operand = matrix if transposed else matrix.T
+    guest.before_blas(len(rows) * matrix.size)
     if len(rows) == 1:
         _routine(blas, "gemv", rows)(1, operand, rows[0], y=out[0], trans=transposed, overwrite_y=True)
     else:
@@ -43,6 +45,7 @@ def gram(matrix: Array) -> Array:
     for start in range(0, m, height):
         panel = matrix[start : start + height].astype(np.float64, copy=False)
         by_columns = panel.flags.f_contiguous
+        guest.before_blas(panel.size * n)
         blas.dsyrk(1, panel if by_columns else panel.T, beta=1, c=product.T, trans=by_columns, overwrite_c=True)
     for start in range(0, n, _STRIP):  # mirror the lower triangle
         end = start + _STRIP
@@ -54,13 +57,12 @@ def gram(matrix: Array) -> Array:
 
 def cholesky(matrix: Array) -> Array | None:
     """Factor the lower triangle of a C-ordered matrix, which LAPACK sees as an upper one."""
-    potrf = _routine(lapack, "potrf", matrix)
-    factor, failed = threads.interruptibly(lambda: potrf(matrix.T, clean=False, overwrite_a=True), len(matrix) ** 3 / 6)
-    return None if failed or not np.isfinite(factor.diagonal()).all() else factor.T
+    return matrix if factor_upper(matrix.T) and np.isfinite(matrix.diagonal()).all() else None
 
 
 def cholesky_solve(factor: Array, rows: Array) -> Array:
     if len(rows) > 2:
+        guest.before_blas(len(rows) * factor.size)
         _routine(lapack, "potrs", rows)(factor.T, rows.T, overwrite_b=True)
         return rows
     trsv = _routine(blas, "trsv", rows)  # for one vector, three times as fast as potrs
@@ -71,8 +73,10 @@ def cholesky_solve(factor: Array, rows: Array) -> Array:
 
 
 def triangular_solve(factor: Array, rows: Array) -> Array:
+    guest.before_blas(len(rows) * factor.size)
     return _routine(blas, "trsm", rows)(1, factor.T, rows.T, trans_a=1).T
 
 
 def eigenvalues(matrix: Array) -> Array:
+    guest.before_blas(len(matrix) ** 3)
     return eigvalsh(matrix, driver="evd", check_finite=False)
