@@ -26,10 +26,15 @@ class DeviceError(RuntimeError):
 
 
 class NotFinite(ValueError):
-    """Private. Its one argument is the name of the array."""
+    """Private. `index` and `value` are those of the first such entry of the array, where they are known."""
+
+    def __init__(self, name: str, index: tuple[int | str, ...] = (), value: float | None = None) -> None:
+        super().__init__(name, index, value)
+        self.name, self.index, self.value = name, index, value
 
     def __str__(self) -> str:
-        return f"{self.args[0]} contains NaN or infinity"
+        place = f", first at {self.name}[{', '.join(map(str, self.index))}]" if self.index else ""
+        return f"{self.name} contains NaN or infinity{place}" + ("" if self.value is None else f" = {self.value}")
 
 
 def warn(message: str, category: type[Warning]) -> None:

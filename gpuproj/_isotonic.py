@@ -6,9 +6,9 @@ import math
 from typing import Any, overload
 
 from . import backends
-from ._errors import NotFinite
 from ._results import IsotonicResult
 from .backends.base import Backend
+from .backends.finite import check_finite, not_finite
 from .backends.types import Array, is_single
 from .inputs import arrays
 from .inputs.types import ArrayInput, CudaArray, CuPyArray
@@ -22,10 +22,11 @@ def _without_exponent(backend: Backend, rows: Array) -> tuple[Array, Array]:
     return backend.xp.ldexp(rows, -exponents), exponents
 
 
-def _checked_weights(backend: Backend, weights: Array) -> Array:
+def _checked_weights(backend: Backend, weights: Array, given: Array) -> Array:
+    """Take the weights in float64 rows, and as they were given."""
     least, most = float(weights.min()), float(weights.max())
     if not (math.isfinite(least) and math.isfinite(most)):
-        raise NotFinite("weights")
+        raise not_finite("weights", given)
     if least <= 0:
         raise ValueError(f"weights must be strictly positive, but the smallest is {least}")
     if least > 1 / _TAME_WEIGHT and most < _TAME_WEIGHT:
@@ -36,14 +37,13 @@ def _checked_weights(backend: Backend, weights: Array) -> Array:
     return weights
 
 
-def _fit_rows(backend: Backend, y: Array, weights: Array | None, increasing: bool) -> Array:
+def _fit_rows(backend: Backend, y: Array, weights: Array | None, increasing: bool, shape: tuple[int, ...]) -> Array:
     """Return the isotonic fit of each row of a float64 array, rescaling if the sums would leave the range."""
     if weights is None:
         fit, finite = backend.pool_violators(y, None, increasing)
         if finite:
             return fit
-    if not backend.xp.isfinite(y).all():
-        raise NotFinite("y")
+    check_finite("y", y.reshape(shape))
     y, exponents = _without_exponent(backend, y)
     return backend.xp.ldexp(backend.pool_violators(y, weights, increasing)[0], exponents)
 
@@ -94,8 +94,8 @@ def isotonic_regression(
         return backend.xp.ascontiguousarray(backend.asarray(array), "float64").reshape(-1, shape[-1])
 
     with backend.active():
-        weights = None if weights is None else _checked_weights(backend, rows(weights))
-        fit = _fit_rows(backend, rows(y), weights, bool(increasing)).astype(dtype, copy=False).reshape(shape)
+        weights = None if weights is None else _checked_weights(backend, rows(weights), weights)
+        fit = _fit_rows(backend, rows(y), weights, bool(increasing), shape).astype(dtype, copy=False).reshape(shape)
         if home is not backend:
             backend.synchronize()
     with home.active():

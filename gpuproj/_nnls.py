@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from . import backends
 from ._errors import ConvergenceError, NotFinite, warn
 from ._results import Projection
+from .backends.finite import not_finite
 from .backends.types import REAL_KINDS, Array
 from .engine import plan, route
 from .engine.solution import Solution
@@ -133,7 +134,8 @@ def nnls(
     try:
         found = call.solve(matrix, points, options, caller=_NNLS)
     except NotFinite as error:
-        raise ValueError(f"{error}: array must not contain infs or NaNs") from None  # SciPy's words, for its callers
+        first = not_finite("b", columns) if error.name == "b" else error
+        raise ValueError(f"{first}: array must not contain infs or NaNs") from None  # SciPy's words, for its callers
     if not found.all_converged:
         found = _retry_or_raise(call.describe(matrix, points, options, caller=_NNLS), found, options)
     if points.ndim == 1:

@@ -6,9 +6,9 @@ import math
 from typing import Any, Unpack, overload
 
 from . import backends
-from ._errors import NotFinite
 from ._results import QPResult
 from .backends.base import EPS, Backend
+from .backends.finite import check_finite
 from .backends.types import Array, is_single
 from .engine.route import place
 from .engine.solution import Solution
@@ -16,7 +16,7 @@ from .inputs import arrays, call
 from .inputs.advice import warn_of_failures
 from .inputs.options import Options
 from .inputs.types import ArrayInput, CudaArray, QPKeywords, QPStart, SparseLike
-from .operators.scaling import reciprocal, tame
+from .operators.scaling import reciprocal
 from .problem import judge
 
 _SINGLE_EPS = 2.0**-23
@@ -42,8 +42,7 @@ def _square_matrix(Q: object) -> Array:
 def _factor(backend: Backend, Q: Array, precision: float) -> tuple[Array, Array]:
     """Return the root of Q's diagonal, and L for Q scaled by it to a unit diagonal."""
     xp = backend.xp
-    if not xp.isfinite(Q).all():
-        raise NotFinite("Q")
+    check_finite("Q", Q)
     roots = xp.sqrt(abs(Q.diagonal()))
     scale = reciprocal(backend, roots)
     unit = Q * scale * scale[:, None]
@@ -145,7 +144,7 @@ def solve_qp(
         backend.require_memory(_BYTES_PER_ENTRY * n * n, "Factoring Q")
         precision = _SINGLE_EPS if is_single(Q) else EPS
         Q, b = (xp.ascontiguousarray(backend.asarray(array, "float64")) for array in (Q, b))
-        tame(backend, b, 1, "b")
+        check_finite("b", b.reshape(*batch, n))
         roots, factor = _factor(backend, Q, precision) if n else (xp.ones(0), Q)
         found = _project(backend, roots, factor, Q, b, options, x0)
         x = found.coefficients.astype("float32").astype("float64") if single else found.coefficients

@@ -16,6 +16,7 @@ from . import backends
 from ._cones import Cone
 from ._monotone import MonotoneCone
 from .backends.base import Backend
+from .backends.finite import check_finite
 from .backends.types import Array
 from .engine.route import place
 from .inputs import arrays
@@ -27,7 +28,6 @@ from .methods.picard2 import Picard2Steps
 from .operators.base import Operator
 from .operators.bidiagonal import BidiagonalOperator
 from .operators.dense import DenseOperator
-from .operators.scaling import tame
 from .problem.description import ITSELF
 
 __all__ = ["contraction_factor", "error_bound", "iterates", "monotone_eigenvalues", "monotone_matrices", "rate_bound"]
@@ -86,7 +86,7 @@ def iterates(A: ArrayInput | Cone, z: ArrayInput, method: str, x0: Start | None 
     x0 = arrays.start(x0, shape)
     with backend.active():
         rows = backend.xp.ascontiguousarray(backend.asarray(z, "float64")).reshape(math.prod(shape[:-1]), z.shape[-1])
-        tame(backend, rows, 1, "z")
+        check_finite("z", rows.reshape(z.shape))
         b = operator.adjoint(rows)
         steps = _steps(
             operator, method, b, backend.xp.zeros_like(b) if x0 is None else backend.asarray(x0, "float64").copy()

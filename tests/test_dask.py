@@ -67,6 +67,16 @@ def test_bad_input_is_reported_at_once():
         gpuproj.project(A, da.from_array(Z), progress=True)
 
 
+def test_a_nan_is_found_by_its_index_in_the_whole_array():
+    points = Z.copy()
+    points[17, 3] = np.nan
+    points = da.from_array(points, (15, 12))
+    with pytest.raises(ValueError, match=r"first at z\[17, 3\] = nan"):
+        gpuproj.project(A, points).distance.compute()
+    with pytest.raises(ValueError, match=r"first at z\[\?, 3\] = nan"):  # the sizes of these blocks are unknown
+        gpuproj.project(A, points[points[:, 0] < np.inf]).distance.compute()
+
+
 @pytest.fixture
 def client():
     options = {"n_workers": 2, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

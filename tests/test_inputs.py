@@ -1,3 +1,4 @@
+import re
 import sys
 import types
 from fractions import Fraction
@@ -8,6 +9,7 @@ import pytest
 import scipy.sparse
 
 import gpuproj
+from gpuproj.backends import finite
 from tests.support import METHODS, assert_close, assert_right, host
 
 A = np.array([[2.0, 1], [0, 1], [1, 3]])
@@ -60,8 +62,39 @@ def test_inputs_are_neither_changed_nor_shared(device, method):
 def test_values_that_are_not_finite_are_named(device, method, value, name, points):
     arguments = {"A": A.copy(), "z": points.copy()} | ({"x0": np.ones(2)} if name == "x0" else {})
     arguments[name].flat[-1] = value
-    with pytest.raises(ValueError, match=f"^{name} contains NaN or infinity"):
+    last = [length - 1 for length in arguments[name].shape]
+    with pytest.raises(
+        ValueError, match=re.escape(f"{name} contains NaN or infinity, first at {name}{last} = {value}")
+    ):
         gpuproj.project(**{key: device(array) for key, array in arguments.items()}, method=method)
+
+
+def spoilt(shape, *places):
+    array = np.ones(shape)
+    for place in places:
+        array[place] = np.nan
+    return array
+
+
+@pytest.mark.parametrize(
+    ("solve", "first", "second", "place"),
+    [
+        (gpuproj.project, np.eye(3), spoilt((4, 5, 3), (3, 0, 0), (2, 4, 1)), "z[2, 4, 1]"),
+        (gpuproj.project, spoilt((3, 3), (2, 0), (1, 2)).copy("F"), np.ones(3), "A[1, 2]"),
+        (gpuproj.project, scipy.sparse.csc_array(spoilt((3, 3), (2, 0), (1, 2))), np.ones(3), "A[1, 2]"),
+        (gpuproj.nnls, np.eye(3), spoilt((3, 40), (2, 5), (1, 30)), "b[1, 30]"),
+        (gpuproj.nnls, np.eye(3), spoilt((3, 1), (2, 0)), "b[2, 0]"),
+        (gpuproj.solve_qp, np.eye(3), spoilt((2, 2, 3), (1, 0, 2)), "b[1, 0, 2]"),
+        (gpuproj.solve_lcp, spoilt((3, 3), (1, 2)), np.ones(3), "Q[1, 2]"),
+        (gpuproj.isotonic_regression, spoilt((2, 2, 3), (1, 0, 2)), np.ones(3), "y[1, 0, 2]"),
+        (gpuproj.isotonic_regression, np.ones((2, 3)), spoilt(3, 1), "weights[1]"),
+    ],
+)
+def test_the_first_nan_is_found_in_the_caller_s_own_layout(device, monkeypatch, solve, first, second, place):
+    device.tune(monkeypatch, chunk_bytes=100)
+    monkeypatch.setattr(finite, "_SCANNED_AT_ONCE", 7)
+    with pytest.raises(ValueError, match=re.escape(f"first at {place} = nan")):
+        solve(device(first), device(second))
 
 
 @pytest.mark.parametrize(

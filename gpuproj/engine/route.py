@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from .. import backends
-from .._errors import warn
+from .._errors import NotFinite, warn
 from ..backends import tuning
 from ..backends.base import Backend
+from ..backends.finite import not_finite
 from ..backends.types import Array
 from ..operators.base import Operator
 from ..problem.answers import Answers
@@ -44,6 +45,14 @@ def solve(problem: Problem) -> Solution:
     return _solve_on(generators.on(backends.CPU), problem)
 
 
+def _among_all_points(error: NotFinite, problem: Problem) -> NotFinite:
+    """A batch knows only where in its own points the entry is."""
+    if error.name != problem.name:
+        return error
+    with backends.home_of(problem.z).active():
+        return not_finite(problem.name, problem.z.reshape(*problem.batch_shape, -1))
+
+
 def _solve_on(operator: Operator, problem: Problem) -> Solution:
     backend = operator.backend
     collector = Collector(problem, backend)
@@ -63,5 +72,8 @@ def _solve_on(operator: Operator, problem: Problem) -> Solution:
             collector.store(rows, answer(rows))
             observer.chunk_done(rows)
 
-        in_chunks(solve_chunk, len(problem.z), chosen.chunk_points)
+        try:
+            in_chunks(solve_chunk, len(problem.z), chosen.chunk_points)
+        except NotFinite as error:
+            raise _among_all_points(error, problem) from None
     return collector.solution("+".join(names) or problem.method.replace("auto", "none"))

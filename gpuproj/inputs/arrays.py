@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, TypeGuard
 import numpy as np
 
 from .. import backends
-from .._errors import NotFinite
 from ..backends import imported
+from ..backends.finite import check_finite
 from ..backends.types import Array, LinearOperator, Matrix, SparseMatrix, check_real
 from ..problem.generators import DenseGenerators, Generators, MatrixFreeGenerators, SparseGenerators
 
@@ -139,8 +139,7 @@ def start(x0: object, shape: tuple[int, ...]) -> Array | None:
     array = real_array(getattr(x0, "coefficients", x0), "x0")
     check_start(array.shape, shape)
     home = backends.home_of(array)
+    check_finite("x0", array)
     with home.active():
-        if not home.xp.isfinite(array).all():
-            raise NotFinite("x0")
         rows = int(np.prod(shape[:-1]))
         return home.xp.broadcast_to(array, (rows, shape[-1])) if array.ndim == 1 else array.reshape(rows, shape[-1])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import uuid
 from collections.abc import Callable
 
@@ -9,6 +10,8 @@ import dask
 import dask.array as da
 import numpy as np
 
+from .._errors import NotFinite
+from ..backends.finite import check_finite
 from ..backends.types import Array, check_real
 from . import arrays
 
@@ -20,6 +23,8 @@ def map_points(
     check_real(z.dtype, "z")
     arrays.check_points(z.shape, shape)
     z, batch = z if z.numblocks[-1] == 1 else z.rechunk({z.ndim - 1: -1}), _axes(z.ndim - 1)
+    if z.dtype.kind == "f":
+        z = z.map_blocks(_checked, meta=z._meta)
     # As one node of the graph, the cone reaches a worker once, and its tasks share the factors.
     shared = dask.delayed(cone, name=f"cone-{uuid.uuid4().hex}", traverse=False)
     start = (None, None) if x0 is None else (_start(x0, z, shape[1]), (*batch, "n"))
@@ -34,6 +39,19 @@ def pick(results: da.Array, z: da.Array, name: str, dtype: str, length: int | No
     batch, last = _axes(results.ndim), {} if length is None else {"last": length}
     meta = _meta(z, len(batch) + len(last), dtype)
     return da.blockwise(getattr, (*batch, *last), results, batch, name, None, new_axes=last, meta=meta, token=name)
+
+
+def _checked(block: Array, block_info: dict[int, dict[str, list[tuple[float, float]]]]) -> Array:
+    """A solve would give the index of a NaN within its block, not within z."""
+    try:
+        check_finite("z", arrays.real_array(block, "z"))
+    except NotFinite as error:
+        starts = (start for start, _ in block_info[0]["array-location"])
+        index = (
+            "?" if math.isnan(start) else int(start) + int(i) for start, i in zip(starts, error.index, strict=True)
+        )
+        raise NotFinite("z", tuple(index), error.value) from None
+    return block
 
 
 def _axes(count: int) -> tuple[str, ...]:

@@ -31,7 +31,7 @@ class MatrixFreeOperator(Operator):
             image = self._call("rmatvec", probe, n)
             lengths = xp.hypot(lengths, image[0] / _PROBES**0.5)
         if not xp.isfinite(lengths).all():
-            raise NotFinite("A")
+            raise NotFinite("A", (":", int(xp.isfinite(lengths).argmin())))
         scale = reciprocal(backend, lengths)
         # Differences that the probes' own scatter explains would only worsen the conditioning.
         typical = float(xp.exp(xp.log(scale).mean())) if n else 1.0

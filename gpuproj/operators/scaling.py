@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from .._errors import NotFinite
 from ..backends.base import Backend
+from ..backends.finite import not_finite
 from ..backends.types import Array
 
 TAME_LENGTH = 1e60
@@ -24,7 +24,7 @@ def tame(backend: Backend, array: Array, axis: int, name: str) -> tuple[Array, A
         return array, xp.sqrt(squares), None
     peaks = xp.maximum(array.max(axis=axis), -array.min(axis=axis))
     if not (xp.isfinite(peaks) & ~xp.isnan(squares)).all():
-        raise NotFinite(name)
+        raise not_finite(name, array)
     if ((peaks == 0) | ((squares > 1 / limit) & (squares < limit))).all():
         return array, xp.sqrt(squares), None
     backend.require_memory(array.nbytes, f"Rescaling {name}")

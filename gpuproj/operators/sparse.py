@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from .._errors import NotFinite
 from ..backends.base import Backend
+from ..backends.finite import not_finite_sparse
 from ..backends.types import Array, FactorableGram, Solve, SparseMatrix
 from .base import CannotFactor, FaceSolver, FactoredOperator, NormalProduct, Operator
 from .dense import DenseOperator
@@ -20,7 +20,7 @@ class SparseOperator(Operator):
         columns = backend.csr(backend.csr(matrix).T)
         values = columns.data
         if not xp.isfinite(values).all():
-            raise NotFinite("A")
+            raise not_finite_sparse("A", matrix)
         owner = xp.searchsorted(columns.indptr, xp.arange(len(values)), side="right") - 1
 
         def column_sums(entries: Array) -> Array:
