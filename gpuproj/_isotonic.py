@@ -16,19 +16,23 @@ from .inputs.types import ArrayInput, CudaArray, CuPyArray
 # Weights within this factor of one need no rescaling. Rescaled ones must stay well clear of the subnormal numbers.
 _TAME_WEIGHT, _LEAST_WEIGHT = 1e30, 1e-290
 
+# SciPy's words, for callers that look for them.
+_SCIPY_ON_SIGNS = "Weights w must be strictly positive."
+_SCIPY_ON_SHAPES = "Input arrays y and w must have one dimension of equal length."
+
 
 def _without_exponent(backend: Backend, rows: Array) -> tuple[Array, Array]:
     exponents = backend.xp.frexp(abs(rows).max(axis=1))[1][:, None]
     return backend.xp.ldexp(rows, -exponents), exponents
 
 
-def _checked_weights(backend: Backend, weights: Array, given: Array) -> Array:
-    """Take the weights in float64 rows, and as they were given."""
+def _checked_rows(backend: Backend, weights: Array) -> Array:
     least, most = float(weights.min()), float(weights.max())
     if not (math.isfinite(least) and math.isfinite(most)):
-        raise not_finite("weights", given)
+        raise not_finite("weights", weights)
     if least <= 0:
-        raise ValueError(f"weights must be strictly positive, but the smallest is {least}")
+        raise ValueError(f"weights must be strictly positive, but the smallest is {least} ({_SCIPY_ON_SIGNS})")
+    weights = weights.reshape(-1, weights.shape[-1])
     if least > 1 / _TAME_WEIGHT and most < _TAME_WEIGHT:
         return weights
     weights, _ = _without_exponent(backend, weights)
@@ -37,15 +41,28 @@ def _checked_weights(backend: Backend, weights: Array, given: Array) -> Array:
     return weights
 
 
-def _fit_rows(backend: Backend, y: Array, weights: Array | None, increasing: bool, shape: tuple[int, ...]) -> Array:
-    """Return the isotonic fit of each row of a float64 array, rescaling if the sums would leave the range."""
+def _fit(backend: Backend, y: Array, weights: Array | None, increasing: bool) -> Array:
+    """Return the isotonic fit of a float64 array, rescaling if the sums would leave the range."""
+    rows = y.reshape(-1, y.shape[-1])
     if weights is None:
-        fit, finite = backend.pool_violators(y, None, increasing)
+        fit, finite = backend.pool_violators(rows, None, increasing)
         if finite:
-            return fit
-    check_finite("y", y.reshape(shape))
-    y, exponents = _without_exponent(backend, y)
-    return backend.xp.ldexp(backend.pool_violators(y, weights, increasing)[0], exponents)
+            return fit.reshape(y.shape)
+    weights = None if weights is None else _checked_rows(backend, weights)
+    check_finite("y", y)
+    rows, exponents = _without_exponent(backend, rows)
+    return backend.xp.ldexp(backend.pool_violators(rows, weights, increasing)[0], exponents).reshape(y.shape)
+
+
+def _blocks(backend: Backend, fit: Array, weights: Array | None) -> tuple[Array, Array]:
+    """Return the total weight of each level run of one fit, and where the runs start and the last ends."""
+    xp = backend.xp
+    is_edge = xp.ones(len(fit) + 1, "bool")
+    xp.not_equal(fit[1:], fit[:-1], out=is_edge[1:-1])
+    edges = xp.flatnonzero(is_edge)
+    if weights is None:
+        return xp.subtract(edges[1:], edges[:-1], dtype="float64"), edges
+    return xp.bincount(xp.cumsum(is_edge[:-1]), weights)[1:], edges
 
 
 @overload
@@ -73,7 +90,8 @@ def isotonic_regression(
     Returns
     -------
     IsotonicResult
-        `x` is the fit: float32 if y is, and otherwise float64.
+        `x` is the fit: float32 if y is, and otherwise float64. If y is 1-D, `weights` and `blocks` describe its
+        level runs, as in SciPy.
     """
     backends.check_device_name(device)
     y = arrays.real_array(y, "y")
@@ -83,20 +101,20 @@ def isotonic_regression(
         if (weights.shape or (1,)) not in (shape, shape[-1:]):
             raise ValueError(
                 f"weights must have the shape of y, {shape}, or of its last axis, but has shape {weights.shape}"
+                + (f" ({_SCIPY_ON_SHAPES})" if len(shape) == 1 else "")
             )
     backend = backends.choose(device, y, weights)
-    dtype = "float32" if is_single(y) else "float64"
-    if not y.size:
-        with home.active():
-            return IsotonicResult(home.xp.empty(shape, dtype))
 
-    def rows(array: Array) -> Array:
-        return backend.xp.ascontiguousarray(backend.asarray(array), "float64").reshape(-1, shape[-1])
+    def on_device(array: Array) -> Array:
+        return backend.xp.ascontiguousarray(backend.asarray(array), "float64").reshape(array.shape or (1,))
 
     with backend.active():
-        weights = None if weights is None else _checked_weights(backend, rows(weights), weights)
-        fit = _fit_rows(backend, rows(y), weights, bool(increasing), shape).astype(dtype, copy=False).reshape(shape)
+        weights = None if weights is None or not y.size else on_device(weights)
+        fit = _fit(backend, on_device(y), weights, bool(increasing)) if y.size else backend.xp.empty(shape)
+        fields = [fit.astype("float32" if is_single(y) else "float64", copy=False)]
+        if len(shape) == 1:
+            fields += _blocks(backend, fit, weights)
         if home is not backend:
             backend.synchronize()
     with home.active():
-        return IsotonicResult(home.asarray(fit))
+        return IsotonicResult(*map(home.asarray, fields))

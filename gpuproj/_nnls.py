@@ -91,14 +91,14 @@ def _limit(maxiter: int | None) -> int | None:
 
 @overload
 def nnls(
-    A: MatrixInput, b: CudaArray, *, maxiter: int | None = None, device: str | None = None, atol: float | None = None
+    A: MatrixInput, b: CudaArray, maxiter: int | None = None, *, device: str | None = None, atol: float | None = None
 ) -> tuple[CuPyArray, float | CuPyArray]: ...
 @overload
 def nnls(
-    A: MatrixInput, b: ArrayInput, *, maxiter: int | None = None, device: str | None = None, atol: float | None = None
+    A: MatrixInput, b: ArrayInput, maxiter: int | None = None, *, device: str | None = None, atol: float | None = None
 ) -> tuple[NDArray[np.float64], float | NDArray[np.float64]]: ...
 def nnls(
-    A: MatrixInput, b: ArrayInput, *, maxiter: int | None = None, device: str | None = None, atol: float | None = None
+    A: MatrixInput, b: ArrayInput, maxiter: int | None = None, *, device: str | None = None, atol: float | None = None
 ) -> tuple[Array, float | Array]:
     """Solve ``argmin |Ax - b|`` for ``x >= 0``, in float64.
 
@@ -126,7 +126,7 @@ def nnls(
         A RuntimeError, if the answer is not certified. Its `result` is the best `Projection` found.
     """
     if atol is not None:
-        warn("atol has no effect: remove it", DeprecationWarning)
+        warn("Arguments {'atol'} are deprecated: atol has no effect, so remove it", DeprecationWarning)
     options = _DEFAULTS if maxiter is None and device is None else Options(device=device, max_iter=_limit(maxiter))
     matrix = A if _is_plain(A) else _as_scipy_reads(A, "A")
     columns = b if _is_plain(b) else arrays.real_array(_as_scipy_reads(b, "b"), "b")

@@ -104,6 +104,22 @@ class QPResult(Generic[Reals, Flags, Counts]):
 
 @dataclass(eq=False, slots=True)
 class IsotonicResult(Generic[Reals]):
-    """An isotonic regression. `x` holds the fitted values and has the shape of y."""
+    """An isotonic regression.
+
+    Attributes
+    ----------
+    x : array
+        The fitted values, in the shape of y.
+    weights : (B,) array or None
+        The total weight of each of the B blocks, which are the runs of equal values in the fit.
+    blocks : (B + 1,) array of int or None
+        Block j is ``x[blocks[j]:blocks[j + 1]]``. Like `weights`, it is None unless y is 1-D.
+    """
 
     x: Reals
+    weights: Reals | None = None
+    blocks: NDArray[np.int64] | None = None
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        for name, value in ({"weights": None, "blocks": None} | state[1]).items():  # a stored one may have only x
+            setattr(self, name, value)

@@ -1,3 +1,6 @@
+import base64
+import pickle
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -18,8 +21,12 @@ SHAPES = {
 
 
 def assert_fits(device, y, weights, increasing):
-    fit = gpuproj.isotonic_regression(device(y), None if weights is None else device(weights), increasing).x
-    assert_close(fit, scipy.optimize.isotonic_regression(y, weights=weights, increasing=increasing).x, 1e-11)
+    result = gpuproj.isotonic_regression(device(y), None if weights is None else device(weights), increasing)
+    fit, expected = result.x, scipy.optimize.isotonic_regression(y, weights=weights, increasing=increasing)
+    assert_close(fit, expected.x, 1e-11)
+    if weights is not None or len(np.unique(y)) == len(y):  # otherwise rounding decides whether equal means merge
+        assert host(result.blocks).tolist() == expected.blocks.tolist()
+        assert_close(result.weights, expected.weights, 1e-11)
     assert (np.diff(host(fit)) * (1 if increasing else -1) >= 0).all()
 
 
@@ -69,3 +76,38 @@ def test_types_and_empty_input(device):
 def test_bad_input_is_explained(device, y, weights, message):
     with pytest.raises(ValueError, match=message):
         gpuproj.isotonic_regression(y, weights, device=device.name)
+
+
+@pytest.mark.parametrize(("y", "weights"), [([0, 1], [[1, 2]]), ([0, 1], [1]), (1, [1, 2]), ([0, 1], [0, 1])])
+def test_errors_include_scipy_s_words(y, weights):
+    with pytest.raises(ValueError) as expected:
+        scipy.optimize.isotonic_regression(y, weights=weights)
+    with pytest.raises(ValueError, match=str(expected.value)):
+        gpuproj.isotonic_regression(y, weights=weights)
+
+
+@pytest.mark.parametrize(("y", "weights"), [([1, 1, 3, 2, 2.5], None), ([2, 1], [1e300, 3e300]), (5, 2), ([], [])])
+def test_blocks_and_their_weights(device, y, weights):
+    result = gpuproj.isotonic_regression(y, weights, device=device.name)
+    expected = scipy.optimize.isotonic_regression(y, weights=weights) if np.size(y) else None
+    assert result.blocks.tolist() == (expected.blocks.tolist() if expected else [0])
+    assert result.weights.tolist() == (expected.weights.tolist() if expected else [])
+
+
+def test_a_batch_has_no_blocks():
+    result = gpuproj.isotonic_regression([[2, 1]])
+    assert result.weights is None and result.blocks is None
+
+
+STORED_WITH_ONLY_X = """
+gASV1QAAAAAAAACMEGdwdXByb2ouX3Jlc3VsdHOUjA5Jc290b25pY1Jlc3VsdJSTlCmBlE59lIwBeJSMFm51bXB5Ll9jb3JlLm11bHRpYXJyYXmUjAxf
+cmVjb25zdHJ1Y3SUk5SMBW51bXB5lIwHbmRhcnJheZSTlEsAhZRDAWKUh5RSlChLAUsDhZRoCYwFZHR5cGWUk5SMAmY4lImIh5RSlChLA4wBPJROTk5K
+/////0r/////SwB0lGKJQxgAAAAAAADwPwAAAAAAAAJAAAAAAAAAAkCUdJRic4aUYi4=
+"""
+
+
+def test_stored_results_open():
+    old = pickle.loads(base64.b64decode(STORED_WITH_ONLY_X))
+    assert (old.x.tolist(), old.weights, old.blocks) == ([1, 2.25, 2.25], None, None)
+    new = pickle.loads(pickle.dumps(gpuproj.isotonic_regression([1, 3, 2], [1, 1, 3])))
+    assert (new.x.tolist(), new.weights.tolist(), new.blocks.tolist()) == ([1, 2.25, 2.25], [1, 4], [0, 1, 3])

@@ -49,6 +49,14 @@ def test_same_errors_as_scipy(A, b, message):
             solve(A, b)
 
 
+def test_maxiter_by_position_and_atol():
+    with pytest.raises(RuntimeError, match="Maximum number of iterations reached"):
+        gpuproj.nnls(*workloads.make("uniform", 30), 1)
+    for solve in (scipy.optimize.nnls, gpuproj.nnls):
+        with pytest.warns(DeprecationWarning, match="Arguments {'atol'} are deprecated"):
+            solve(np.eye(2), np.ones(2), atol=1e-8)
+
+
 def test_right_hand_sides_are_columns(device, rng):
     A, B = rng.standard_normal((7, 4)), rng.standard_normal((7, 5))
     X, rnorms = gpuproj.nnls(device(A), device(B))
