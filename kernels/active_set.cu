@@ -24,6 +24,8 @@ struct FaceRule {
     double gain_noise;
     double max_length;
     double max_single_length;
+    double lightness;
+    double drowning_lightness;
 };
 
 struct PointAnswers {
@@ -138,8 +140,8 @@ struct GramSolver : Face {
         residual = sqrt(team_sum(total));
     }
 
-    // Moves the face's part of `pull` into `target`. Returns how far that moves the point.
-    __device__ double refine(bool& believable) {
+    // Moves the face's part of `pull` into `target`. Returns how far that moves the point, and the coefficients.
+    __device__ double refine(double& change) {
         double squares = 0;
         for (int k = 0; k < size; ++k) {
             index_t j = members[k];
@@ -154,8 +156,7 @@ struct GramSolver : Face {
             team_sync();
         }
         back_substitute(factor, n, scratch);
-        double change = length_of(solution, size);
-        believable = change * change <= rule.max_inverse * squares;
+        change = length_of(solution, size);
         return sqrt(squares);
     }
 
@@ -198,15 +199,18 @@ struct GramSolver : Face {
                 ++steps;
             }
             measure();
-            bool believable;
-            double move = refine(believable);
+            double change, move = refine(change);
 
             // The judge's face_rule gives the argument for this test.
             double magnitude = norm + length_of(x, n), allowed = rule.max_move * norm;
-            pull_noise = rule.pull_noise * distance;
-            gain_noise = rule.gain_noise * magnitude;
+            double hush = fmin(1.0, rule.lightness / rule.drowning_lightness);
+            pull_noise = hush * rule.pull_noise * distance;
+            gain_noise = hush * rule.gain_noise * magnitude;
+            bool only_rounding = move * move <= rule.gain_noise * (magnitude * move + distance * change);
+            bool negligible = move <= (only_rounding ? allowed : rule.lightness * allowed);
+            bool believable = change * change <= rule.max_inverse * move * move;
             bool optimal = nothing_pulls(pull_noise, gain_noise) && believable;
-            if ((optimal && move <= allowed) || distance + EPS * magnitude <= allowed) return true;
+            if ((optimal && negligible) || distance + EPS * magnitude <= rule.lightness * allowed) return true;
             if (!believable || steps >= max_steps) break;
         }
         return false;

@@ -32,8 +32,23 @@ struct QRSolver : Face {
 
     __device__ double height_of(index_t j) { return length_of(&at(size, j), m - size, pitch); }
 
+    // Swaps the row with generator j's largest entry into the first place.
+    __device__ void pivot(index_t j, index_t first, index_t last) {
+        Best largest{0, -1};
+        FOR_THREADS(i, last - first) largest.offer(fabs(at(first + i, j)), i);
+        index_t row = first + team_best(largest).index;
+        team_sync();
+        FOR_THREADS(other, pitch) {
+            double top = at(first, other);
+            at(first, other) = at(row, other);
+            at(row, other) = top;
+        }
+        team_sync();
+    }
+
     // Zeroes rows first + 1 to last - 1 of generator j. Those already in the triangle are zero there, and stay so.
     __device__ void reflect(index_t j, index_t first, index_t last) {
+        pivot(j, first, last);
         double top = at(first, j), height = -copysign(length_of(&at(first, j), last - first, pitch), top);
         top -= height;
         FOR_THREADS(other, pitch) {
@@ -63,7 +78,7 @@ struct QRSolver : Face {
         back_substitute(work, pitch, scratch);
     }
 
-    // Returns -1 if what is left is rounding, by the judge's QR_RULE.
+    // Returns -1 if what is left is rounding, by the judge's qr_rule.
     __device__ int best_to_enter(const QRRule& rule, const double* priority) {
         double distance = height_of(n);
         if (distance <= rule.distance_noise) return -1;

@@ -50,6 +50,11 @@ def run_python(script, **options):
     return done.stdout
 
 
+def matrix_free(A):
+    """Return A as a LinearOperator that offers nothing but its products."""
+    return scipy.sparse.linalg.LinearOperator(A.shape, lambda x: A @ x, lambda r: A.T @ r, dtype=A.dtype)
+
+
 def host(array):
     return np.asarray(array.get() if hasattr(array, "get") else array)
 
@@ -94,15 +99,24 @@ def _solve_exactly(rows):
     return rows[:, -1]
 
 
+def _fractions(array):
+    return np.vectorize(Fraction, otypes=[object])(np.asarray(array, float))
+
+
 def exact_projection(A, z):
-    """Try every face of a small integer cone in rational arithmetic."""
-    A, z = (np.vectorize(lambda value: Fraction(int(value)), otypes=[object])(array) for array in (A, z))
-    n = A.shape[1]
+    return (_fractions(A) @ exact_coefficients(A, z)).astype(float)
+
+
+def exact_coefficients(A, z):
+    """Try every face of a small cone in rational arithmetic."""
+    A, z, n = _fractions(A), _fractions(z), A.shape[1]
+    coefficients = _fractions(np.zeros(n))
     if (A.T @ z <= 0).all():
-        return np.zeros(len(z))
+        return coefficients
     for face in itertools.chain.from_iterable(itertools.combinations(range(n), size) for size in range(1, n + 1)):
         part = A[:, list(face)]
         x = _solve_exactly(part.T @ np.column_stack([part, z]))
         if x is not None and (x >= 0).all() and (A.T @ (z - part @ x) <= 0).all():
-            return (part @ x).astype(float)
+            coefficients[list(face)] = x
+            return coefficients
     raise AssertionError("no face is optimal")

@@ -52,7 +52,7 @@ def test_the_gram_kernel_answers_zero_and_declines_what_only_looks_like_it(devic
     assert not answers.x.any() and not answers.image.any()
 
 
-@pytest.mark.parametrize("noise", judge.QR_RULE._fields)
+@pytest.mark.parametrize("noise", judge.qr_rule()._fields)
 def test_the_qr_kernel_takes_its_noise_from_the_rule(device, noise):
     def solve(rule):
         xp = device.xp
@@ -60,8 +60,8 @@ def test_the_qr_kernel_takes_its_noise_from_the_rule(device, noise):
         device.backend.qr_active_set(QRJob(device(A.T.copy()), xp.ones(12), 1000, 1e-7), rule, device(Z), answers)
         return answers.x
 
-    assert_close(solve(judge.QR_RULE), scipy_coefficients(A, Z))
-    assert not solve(judge.QR_RULE._replace(**{noise: 100.0})).any()
+    assert_close(solve(judge.qr_rule()), scipy_coefficients(A, Z))
+    assert not solve(judge.qr_rule()._replace(**{noise: 100.0})).any()
 
 
 def test_a_zero_point_does_not_disturb_its_batch(device):

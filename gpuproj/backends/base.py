@@ -89,6 +89,9 @@ class Backend(ABC):
     def squares(self, matrix: Array, axis: int) -> Array:
         """Return the sums of squares along an axis, in float64, without a temporary."""
 
+    def row_and_column_squares(self, matrix: Array) -> tuple[Array, Array]:
+        return self.squares(matrix, 1), self.squares(matrix, 0)
+
     @abstractmethod
     def dots(self, a: Array, b: Array) -> Array:
         """Return the scalar product of each row of a with the same row of b."""
@@ -108,6 +111,10 @@ class Backend(ABC):
     @abstractmethod
     def eigenvalues(self, matrix: Array) -> Array:
         """Return those of a symmetric matrix, in ascending order."""
+
+    def qr_triangle(self, matrix: Array) -> Array:
+        """Return R of the QR factorisation."""
+        return self.xp.ascontiguousarray(self.xp.linalg.qr(matrix, mode="r"))
 
     @abstractmethod
     def principal_block(self, matrix: Array, index: Array) -> Array:

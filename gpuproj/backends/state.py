@@ -78,6 +78,10 @@ class FaceRule(NamedTuple):
     """A point longer than this, or shorter than its inverse, is declined unless it is zero."""
     max_single_length: float
     """The same for a float32 answer."""
+    lightness: float
+    """How light the light rows of A are. `max_move` is multiplied by it, as far as rounding allows."""
+    drowning_lightness: float
+    """Below this, the two kinds of noise are lowered in proportion, so that they do not drown the light rows."""
 
 
 class PointAnswers(NamedTuple):

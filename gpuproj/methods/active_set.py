@@ -7,7 +7,6 @@ from ..backends.types import Array
 from ..operators.base import FactoredOperator
 from ..problem.answers import Answers
 from ..problem.batch import Batch
-from ..problem.judge import QR_RULE
 from .base import OneStepMethod
 from .refinement import refine_on_face
 
@@ -19,7 +18,9 @@ _GRAM_GENERATORS = 4096  # beyond this it takes too much memory
 _GRAM_WIDTH = 4  # generators a row, beyond which a single point uses too few of its rows
 _GRAM_FROM = 64  # points times generators, below which the call costs more than the rows
 
-_REFINE_FROM = 10  # |x|: rounding in A moves the point by up to sqrt(eps |x| distance), which matters only for large x
+# Rounding in A moves the point by up to sqrt(eps |x| distance), which matters only for a large x. Heavy rows make x
+# large too, but their rounding does not reach the light ones.
+_REFINE_FROM = 10
 _MIN_WARM_HEIGHT = 1e-7  # a starting guess may not bring in a nearly dependent generator
 
 
@@ -91,8 +92,10 @@ class QRActiveSet(_PerPoint):
 
     def step(self, allowed: int) -> None:
         job = QRJob(self._operator.columns(), self._priority, self._limit(allowed), _MIN_WARM_HEIGHT)
-        self.backend.qr_active_set(job, QR_RULE, self._z, QRAnswers(self._x, self.exact, self.pivots))
-        large = self.exact & (self.backend.squares(self._x, 1) > _REFINE_FROM**2)
+        self.backend.qr_active_set(
+            job, self._batch.judge.qr_rule(), self._z, QRAnswers(self._x, self.exact, self.pivots)
+        )
+        large = self.exact & (self.backend.squares(self._x, 1) * self._operator.lightness**2 > _REFINE_FROM**2)
         if large.any():
             rows = self.xp.flatnonzero(large)
             for i in range(len(rows)):

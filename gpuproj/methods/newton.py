@@ -68,7 +68,7 @@ class Newton(Method):
         xp, steps = self.xp, self._steps
         correction, change = steps.correct()
         size = xp.sqrt(self.backend.squares(correction, 1))
-        move_squared = self.backend.dots(correction, change)
+        move = xp.sqrt(self.backend.dots(correction, change))
         solved = xp.isfinite(size)
         previous = None if solved.all() else steps.iterate()
         steps.move(correction, change, self._judge.newton_slack(size, self._distance))
@@ -79,7 +79,7 @@ class Newton(Method):
         self._tries = xp.where(wrong < _PROGRESS * self._fewest, 0, self._tries + 1)
         self._fewest = xp.minimum(wrong, self._fewest)
         self.settled = solved & (wrong == 0)
-        self.exact = self._judge.newton_is_exact(self.settled, size, move_squared)
+        self.exact = self._judge.newton_is_exact(self.settled, steps.x, self._distance, size, move)
         self.gap = xp.where(solved & (self._tries < _TRIES), wrong, 0.0)[:, None]
 
     def iterate(self) -> Array:

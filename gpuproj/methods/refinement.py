@@ -17,7 +17,7 @@ def refine_on_face(operator: FactoredOperator, x: Array, z: Array) -> None:
     backend, xp = operator.backend, operator.backend.xp
     face = xp.flatnonzero(x)
     columns, factors = operator.unrounded_columns(face)
-    triangle = xp.ascontiguousarray(xp.linalg.qr(columns.T, mode="r"))
+    triangle = backend.qr_triangle(columns.T)
     lower, reversed_upper = triangle.T.copy(), triangle[::-1, ::-1].copy()  # the second is lower triangular too
     # Entries of at most one, cut to this grid, have products that sum without rounding.
     grid = 2.0 ** ((_FRACTION_BITS - len(z).bit_length()) // 2)

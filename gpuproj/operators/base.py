@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
@@ -69,6 +70,8 @@ class Operator(ABC):
     """
 
     exponents: Array | None = None
+    lightness = 1.0
+    """How light the light rows of A are. See `scaling.lightness`."""
     fits_explicitly = False
     """Whether `explicit` has something to offer."""
     terms_per_sum = 0
@@ -132,6 +135,14 @@ class Operator(ABC):
 
     def starting_shift(self) -> float:
         return _GAUSSIAN_SHIFT
+
+    @functools.cached_property
+    def evenness(self) -> float:
+        """The length of the user's shortest generator over that of the longest."""
+        lengths = 1 / self.scale
+        if self.exponents is not None:
+            lengths = self.backend.xp.ldexp(lengths, self.exponents - self.exponents.max())
+        return float(lengths.min() / lengths.max())
 
     def explicit(self) -> FactoredOperator | None:
         """Return the same operator with G and its factors on offer, if they fit."""

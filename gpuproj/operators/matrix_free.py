@@ -9,9 +9,10 @@ from ..backends import home_of
 from ..backends.base import Backend
 from ..backends.types import Array, LinearOperator, check_real
 from .base import Operator
-from .scaling import reciprocal
+from .scaling import lightness, reciprocal
 
 _PROBES = 12  # each length is then known to about a fifth
+_ROW_PROBES = 6  # rows need only be told apart by their order of magnitude
 _PROBE_SIZES = 0.9, 1.1  # uneven, so that the entries of a generator cannot cancel exactly
 _SCATTER_BELOW, _SCATTER_ABOVE = 3, 8  # factors by which so few probes may misjudge a scale, among millions
 _ADJOINT_MISMATCH = 1e-5  # more than even an operator in float32 would show
@@ -27,7 +28,7 @@ class MatrixFreeOperator(Operator):
         rng = np.random.default_rng(0)
         lengths = xp.zeros(n)
         for _ in range(_PROBES):
-            probe = backend.asarray(rng.choice([-1.0, 1.0], (1, m)) * rng.uniform(*_PROBE_SIZES, m))
+            probe = self._probe(rng, m)
             image = self._call("rmatvec", probe, n)
             lengths = xp.hypot(lengths, image[0] / _PROBES**0.5)
         if not xp.isfinite(lengths).all():
@@ -37,6 +38,17 @@ class MatrixFreeOperator(Operator):
         typical = float(xp.exp(xp.log(scale).mean())) if n else 1.0
         self.scale = xp.where((scale > typical / _SCATTER_BELOW) & (scale < _SCATTER_ABOVE * typical), typical, scale)
         self._check_adjoint(probe, image * self.scale)
+        self.lightness = self._probed_lightness(rng)
+
+    def _probe(self, rng: np.random.Generator, length: int) -> Array:
+        return self.backend.asarray(rng.choice([-1.0, 1.0], (1, length)) * rng.uniform(*_PROBE_SIZES, length))
+
+    def _probed_lightness(self, rng: np.random.Generator) -> float:
+        xp, (m, n) = self.backend.xp, self.shape
+        lengths = xp.zeros(m)
+        for _ in range(_ROW_PROBES):
+            lengths = xp.hypot(lengths, self._call("matvec", self._probe(rng, n), m)[0])
+        return lightness(self.backend, (lengths * reciprocal(self.backend, lengths.max())) ** 2) if m else 1.0
 
     def _check_adjoint(self, probe: Array, image: Array) -> None:
         forward = self.apply(image)

@@ -7,7 +7,7 @@ from ..backends.finite import not_finite_sparse
 from ..backends.types import Array, FactorableGram, Solve, SparseMatrix
 from .base import CannotFactor, FaceSolver, FactoredOperator, NormalProduct, Operator
 from .dense import DenseOperator
-from .scaling import TAME_LENGTH, reciprocal
+from .scaling import TAME_LENGTH, lightness, reciprocal
 
 _DENSE_UP_TO = 1 << 23  # entries of A and of G: 64 MB each
 
@@ -30,6 +30,11 @@ class SparseOperator(Operator):
         if ((sizes > TAME_LENGTH) | ((sizes < 1 / TAME_LENGTH) & (sizes > 0))).any():
             self.exponents = xp.frexp(column_sums(xp.sqrt(sizes)))[1] * 2
             values[...] = xp.ldexp(values, -self.exponents[owner])
+        relative = values
+        if self.exponents is not None:
+            relative = xp.ldexp(values, (self.exponents - self.exponents.max())[owner])
+        if len(values):
+            self.lightness = lightness(backend, xp.bincount(columns.indices, relative**2, minlength=matrix.shape[0]))
         scale = reciprocal(backend, xp.sqrt(column_sums(values * values)))
         values *= scale[owner]
         self._columns, self._rows = columns, backend.csr(columns.T)

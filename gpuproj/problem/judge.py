@@ -1,11 +1,12 @@
 """The judge: every rule that sets `converged`, each with its argument. A method proposes, and these decide.
 
 The claim is that Ax lies within tol |z| of the projection of z. Generators have unit length here, and so has z unless
-a rule says otherwise. A point is certified by one of:
+a rule says otherwise. Heavily weighted rows inflate |z|, and the other rows would be lost in that much error. So tol is
+also multiplied by the lightness of the light rows, as far as rounding allows. A point is certified by one of:
 
 - `is_trivial`: x = 0 meets the optimality conditions exactly.
 - `certify`: it is near z, its residual bounds its error, or a method found its exact face.
-- `FaceRule`, `QR_RULE` and `newton_is_exact`: what finding the exact face means for each method that can.
+- `face_rule`, `qr_rule` and `newton_is_exact`: what finding the exact face means for each method that can.
 - `pooling_is_exact`: the monotone cone's closed form.
 
 `survives_rounding`, `fits_type` and `qp_is_certified` can then withdraw a certificate. `is_inside` is the rule of
@@ -45,10 +46,11 @@ _MIN_ROOM = 1e-11  # nearer to the face's span than the root of this, G has too 
 _MULTIPLIER_NOISE = 4 * EPS  # a product with z - Ax, relative to its length
 _COEFFICIENT_NOISE = 1e-13  # a solve, relative to the correction that it finds
 _PLAUSIBLE_ROUNDINGS = 1000  # for each generator, in the residual of a point on its exact face
+_GAIN_NOISE = 16 * EPS  # in a move of the point, relative to |z| + |x|
 
-QR_RULE = QRRule(distance_noise=4 * EPS, pull_noise=EPS / 2, gain_noise=2 * EPS, height_noise=20 * EPS)
-"""Reflections are backward stable, so a run that ends with every multiplier nonnegative, to within a few roundings, has
-solved the problem for an A that differs in its last bits. Nothing more can be asked of float64."""
+# Noise is estimated from whole vectors, but a light row has only its own. Down to this lightness the estimates are a
+# negligible part of the light rows anyway. Below it they are lowered, at the price of some pivots on mere noise.
+_DROWNING_LIGHTNESS = 1e-4
 
 
 def tolerance(tol: float | None, single: bool) -> float:
@@ -58,13 +60,14 @@ def tolerance(tol: float | None, single: bool) -> float:
     return tol
 
 
-def face_rule(tol: float, single: bool = False) -> FaceRule:
+def face_rule(tol: float, single: bool = False, lightness: float = 1.0) -> FaceRule:
     """Return the tolerances by which the per-point kernel certifies a point, of any length.
 
     The kernel recomputes the multipliers from A and refines x with them. If none is negative beyond rounding, the face
-    is optimal, and the refinement's move is the error that was left. It must be negligible, and found with a factor
-    that can be believed. A point whose distance from z is as negligible is certified whatever its face. Rounding x to
-    float32 moves Ax by at most the sum of the changes, which gets half of tol.
+    is optimal, and the refinement's move is the error that was left. It must be negligible beside the light rows, or
+    else mere rounding, and found with a factor that can be believed. A point whose distance from z is as negligible is
+    certified whatever its face. Rounding x to float32 moves Ax by at most the sum of the changes, which gets half of
+    tol.
     """
     return FaceRule(
         max_move=_NEGLIGIBLE_MOVE * _solver_tolerance(tol, single),
@@ -72,10 +75,26 @@ def face_rule(tol: float, single: bool = False) -> FaceRule:
         min_room=_MIN_ROOM,
         max_inverse=_MAX_INVERSE,
         pull_noise=_MULTIPLIER_NOISE,
-        gain_noise=16 * EPS,
+        gain_noise=_GAIN_NOISE,
         max_length=1e100,  # squares, and their products with eps squared, stay in range
         max_single_length=1e30,  # the point and its small entries stay in range
+        lightness=lightness,
+        drowning_lightness=_DROWNING_LIGHTNESS,
     )
+
+
+def qr_rule(lightness: float = 1.0) -> QRRule:
+    """Return what the QR method takes for rounding.
+
+    Reflections with the rows pivoted are backward stable row by row. So a run that ends with every multiplier
+    nonnegative, to within a few roundings, has solved the problem for an A that differs in its last bits.
+    """
+    noise = EPS * _hush(lightness)
+    return QRRule(distance_noise=4 * noise, pull_noise=noise / 2, gain_noise=2 * noise, height_noise=20 * EPS)
+
+
+def _hush(lightness: float) -> float:
+    return min(1.0, lightness / _DROWNING_LIGHTNESS)
 
 
 def _solver_tolerance(tol: float, single: bool) -> float:
@@ -88,11 +107,14 @@ class Judge:
     def __init__(self, operator: Operator, tol: float, single: bool = False, sums_polar: bool = False) -> None:
         """`sums_polar` says that the polar part will be rebuilt from its multipliers, which may double the error."""
         self._operator, self._backend, self._xp = operator, operator.backend, operator.backend.xp
-        self._whole_tol, self._single = tol, single
+        self._whole_tol, self._single, self._lightness = tol, single, operator.lightness
         self._tol = _solver_tolerance(tol / 2 if sums_polar else tol, single)
 
     def face_rule(self) -> FaceRule:
-        return face_rule(self._whole_tol, self._single)
+        return face_rule(self._whole_tol, self._single, self._lightness)
+
+    def qr_rule(self) -> QRRule:
+        return qr_rule(self._lightness)
 
     def is_trivial(self, residual_at_zero: Array) -> Array:
         """No generator makes an acute angle with z, so z is in the polar cone and projects to zero."""
@@ -108,7 +130,7 @@ class Judge:
 
     def _is_near(self, distance: Array, rounding: Array) -> Array:
         """Projection onto a convex set is nonexpansive, so the error of a feasible point is at most its distance."""
-        return distance + rounding <= self._tol / 2
+        return distance + rounding <= self._tol * self._lightness / 2
 
     def _is_bounded(self, distance: Array, residual: Array) -> Array:
         """The error is at most the residual over the least singular value, by strong convexity.
@@ -118,8 +140,14 @@ class Judge:
         """
         sigma, proved = self._sigma()
         if proved:
-            return residual + EPS * distance <= self._tol * sigma
-        return (residual <= self._tol * sigma) & (residual <= _MAX_COSINE * distance)
+            return residual + EPS * distance <= self._allowed_error(sigma) * sigma
+        return (residual <= self._tol * self._lightness * sigma) & (residual <= _MAX_COSINE * distance)
+
+    def _allowed_error(self, sigma: float) -> float:
+        """The light rows are right if the error is small beside them, or if it leaves the coefficients right."""
+        if self._lightness == 1:
+            return self._tol
+        return self._tol * max(self._lightness, sigma * self._operator.evenness)
 
     def _is_plausible(self, residual: Array, rounding: Array, n: int) -> Array:
         """An error of tol leaves a residual of at most tol |A| <= tol sqrt(n). More shows that a method has failed."""
@@ -139,7 +167,7 @@ class Judge:
         """Return the residuals at which a first-order method can expect `certify` to pass points at this distance."""
         xp, (sigma, proved) = self._xp, self._sigma()
         if proved:
-            return xp.full(len(distance), max(self._tol * sigma / _PROVED_MARGIN, _RESIDUAL_FLOOR))
+            return xp.full(len(distance), max(self._allowed_error(sigma) * sigma / _PROVED_MARGIN, _RESIDUAL_FLOOR))
         needed = xp.minimum(distance * (_MAX_COSINE / _COSINE_MARGIN), self._tol * sigma / _ASSUMED_MARGIN)
         return xp.maximum(needed, _RESIDUAL_FLOOR)
 
@@ -149,13 +177,23 @@ class Judge:
 
     def newton_slack(self, correction_length: Array, distance: Array) -> Array:
         """Return how far below zero rounding may put a coefficient, and a multiplier, after a Newton step."""
-        slacks = [_COEFFICIENT_NOISE * correction_length, _MULTIPLIER_NOISE * (distance + correction_length)]
+        slacks = [
+            _COEFFICIENT_NOISE * correction_length,
+            _hush(self._lightness) * _MULTIPLIER_NOISE * (distance + correction_length),
+        ]
         return self._xp.stack(slacks, axis=1)
 
-    def newton_is_exact(self, signs_right: Array, correction_length: Array, move_squared: Array) -> Array:
-        """The argument is that of `face_rule`. The step is the refinement, since its gradient came from A."""
-        negligible = move_squared <= (_NEGLIGIBLE_MOVE * self._tol) ** 2
-        return signs_right & negligible & (correction_length**2 <= _MAX_INVERSE * move_squared)
+    def newton_is_exact(self, signs_right: Array, x: Array, distance: Array, change: Array, move: Array) -> Array:
+        """The argument is that of `face_rule`. The step is the refinement, since its gradient came from A.
+
+        It changed the coefficients x by the length `change`, which moved the point by `move`.
+        """
+        allowed = _NEGLIGIBLE_MOVE * self._tol
+        negligible = move <= self._lightness * allowed
+        if self._lightness < 1:
+            only_rounding = move**2 <= _GAIN_NOISE * ((1 + self._lengths(x)) * move + distance * change)
+            negligible |= only_rounding & (move <= allowed)
+        return signs_right & negligible & (change**2 <= _MAX_INVERSE * move**2)
 
     def pooling_is_exact(self, residual: Array) -> Array:
         """Pooling is exact up to rounding. The residual is there to show a fault, or a tol below that rounding."""

@@ -47,7 +47,7 @@ def _round_jointly(operator: FactoredOperator, x: Array, factors: Array) -> Arra
     rounded, wanted = (x * factors).astype("float32"), x[face]
     if not 0 < len(face) <= operator.shape[0]:
         return rounded
-    triangle, errors = xp.linalg.qr(operator.columns()[face].T, mode="r"), xp.zeros(len(face))
+    triangle, errors = operator.backend.qr_triangle(operator.columns()[face].T), xp.zeros(len(face))
     for k in reversed(range(len(face))):
         j = face[k : k + 1]
         ideal = wanted[k] - (triangle[k] * errors).sum() / triangle[k, k]

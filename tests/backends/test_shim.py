@@ -44,6 +44,8 @@ def test_products(device, rng, shape, order, dtype, tol):
     A, backend = np.asarray(rng.standard_normal(shape), dtype, order), device.backend
     wide = A.astype(float)
     assert_close(backend.squares(device(A), 0), (wide**2).sum(axis=0), 1e-12)
+    for squares, axis in zip(backend.row_and_column_squares(device(A)), (1, 0), strict=True):
+        assert_close(squares, (wide**2).sum(axis=axis), 1e-12)
     for k in (1, 3):
         x, r = rng.standard_normal((k, shape[1])), rng.standard_normal((k, shape[0]))
         assert_close(backend.wide_product(device(x), device(A).T), x @ wide.T, 1e-12)

@@ -241,6 +241,7 @@ def _solve(job: PointJob, rule: FaceRule, work: _Work, point: _Point, stop: Arra
             x[j] = 0.0
 
     pull_noise, gain_noise = _COLD_NOISE * rule.pull_noise * norm, rule.gain_noise * norm
+    hush = min(1.0, rule.lightness / rule.drowning_lightness)
     certified, distance, residual = False, norm, 0.0
     for _ in range(_ROUNDS):
         while not stop[0]:
@@ -262,11 +263,13 @@ def _solve(job: PointJob, rule: FaceRule, work: _Work, point: _Point, stop: Arra
 
         # The judge's face_rule gives the argument for this test.
         magnitude, allowed = norm + _length(x), rule.max_move * norm
-        pull_noise, gain_noise = rule.pull_noise * distance, rule.gain_noise * magnitude
+        pull_noise, gain_noise = hush * rule.pull_noise * distance, hush * rule.gain_noise * magnitude
+        only_rounding = move**2 <= rule.gain_noise * (magnitude * move + distance * change)
+        negligible = move <= (allowed if only_rounding else rule.lightness * allowed)
         optimal = believable = change**2 <= rule.max_inverse * move**2
         for j in range(n):
             optimal &= (pull[j] <= pull_noise) | (pull[j] ** 2 <= gain_noise**2 * (room[j] - rule.min_room))
-        certified = (optimal and move <= allowed) or distance + EPS * magnitude <= allowed
+        certified = (optimal and negligible) or distance + EPS * magnitude <= rule.lightness * allowed
         if certified or not believable or steps >= job.max_steps:
             break
 
@@ -296,6 +299,19 @@ def solve_points(job: PointJob, rule: FaceRule, z: Array, answers: PointAnswers,
     _solve_each(job, rule, _new_work(m, n), z, answers, stop)
 
 
+@helper
+def _least_lightness(matrix: Array) -> float:
+    """Return a lower bound on the lightness of the rows, which needs no sorting."""
+    m, n = matrix.shape
+    least, total = math.inf, 0.0
+    for i in range(m):
+        square = 0.0
+        for j in range(n):
+            square += matrix[i, j] * matrix[i, j]
+        least, total = min(least, square) if square else least, total + square
+    return min(1.0, math.sqrt(least * m / total))
+
+
 @compiled
 def solve_once(
     matrix: Array, z: Array, tolerances: Array, max_steps: int, x: Array, point: Array, polar: Array
@@ -307,7 +323,7 @@ def solve_once(
     """
     m, n = matrix.shape
     t = tolerances
-    rule = FaceRule(t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7])
+    rule = FaceRule(t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7], _least_lightness(matrix), t[9])
     columns, scale = np.empty((n, m)), np.empty(n)
     for j in range(n):
         for i in range(m):

@@ -86,11 +86,14 @@ class CpuBackend(Backend):
         return blas.gram(matrix)
 
     def squares(self, matrix: Array, axis: int) -> Array:
-        if axis == 0 and matrix.size >= _ONE_PASS_FROM and matrix.flags.c_contiguous:
-            from .products import column_squares
-
-            return column_squares(matrix)
         return np.einsum("ij,ij->" + "ji"[axis], matrix, matrix, dtype=np.float64)
+
+    def row_and_column_squares(self, matrix: Array) -> tuple[Array, Array]:
+        if matrix.size < _ONE_PASS_FROM:
+            return super().row_and_column_squares(matrix)
+        from .products import row_and_column_squares
+
+        return row_and_column_squares(matrix) if matrix.flags.c_contiguous else row_and_column_squares(matrix.T)[::-1]
 
     def dots(self, a: Array, b: Array) -> Array:
         return np.einsum("ij,ij->i", a, b)
@@ -114,6 +117,9 @@ class CpuBackend(Backend):
         from . import blas
 
         return blas.eigenvalues(matrix)
+
+    def qr_triangle(self, matrix: Array) -> Array:
+        return threads.interruptibly(lambda: Backend.qr_triangle(self, matrix), matrix.size * min(matrix.shape))
 
     def principal_block(self, matrix: Array, index: Array) -> Array:
         from .faces import gather_lower

@@ -76,10 +76,14 @@ def _add_rows(matrix: Array, weights: Array, out: Array) -> None:
 
 
 @compiled
-def _add_squares(matrix: Array, out: Array) -> None:
+def _add_squares(matrix: Array, of_rows: Array, of_columns: Array) -> None:
     for i in range(len(matrix)):
-        for j in range(len(out)):
-            out[j] += np.float64(matrix[i, j]) ** 2
+        total = 0.0
+        for j in range(len(of_columns)):
+            square = np.float64(matrix[i, j]) ** 2
+            of_columns[j] += square
+            total += square
+        of_rows[i] = total
 
 
 @compiled
@@ -106,8 +110,13 @@ def image_and_gradient(matrix: Array, x: Array, z: Array) -> tuple[Array, Array]
     return image, _summed_over_rows(add, matrix, x.dtype)
 
 
-def column_squares(matrix: Array) -> Array:
-    return _summed_over_rows(lambda part, total: _add_squares(matrix[part], total), matrix, np.float64)
+def row_and_column_squares(matrix: Array) -> tuple[Array, Array]:
+    of_rows = np.empty(len(matrix))
+
+    def add(part: slice, total: Array) -> None:
+        _add_squares(matrix[part], of_rows[part], total)
+
+    return of_rows, _summed_over_rows(add, matrix, np.float64)
 
 
 def wide_product(row: Array, matrix: Array) -> Array:

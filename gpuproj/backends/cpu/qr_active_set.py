@@ -40,12 +40,19 @@ def _reflect(work: _Work, j: int, first: int, last: int) -> None:
     """Zero entries first + 1 to last - 1 of generator j by a reflection of all that are not yet in the triangle."""
     rows, settled = work.rows, work.settled
     normal = rows[j, first:last]
+    # The largest entry goes first, or else the reflection would spread a heavy row's rounding over the light ones.
+    largest = 0
+    for i in range(len(normal)):
+        if abs(normal[i]) > abs(normal[largest]):
+            largest = i
+    normal[0], normal[largest] = normal[largest], normal[0]
     height = -math.copysign(math.sqrt(_dot(normal, normal)), normal[0])
     normal[0] -= height
     settled[j] = True
     for other in range(len(rows)):
         if not settled[other]:
             part = rows[other, first:last]
+            part[0], part[largest] = part[largest], part[0]
             weight = _dot(normal, part) / (height * normal[0])
             for i in range(len(part)):
                 part[i] += weight * normal[i]
@@ -76,7 +83,7 @@ def _express(work: _Work, size: int, j: int) -> None:
 
 @helper
 def _best_to_enter(rule: QRRule, work: _Work, size: int, priority: Array) -> int:
-    """Return -1 if what is left is rounding, by the judge's QR_RULE."""
+    """Return -1 if what is left is rounding, by the judge's `qr_rule`."""
     rows, pull, n = work.rows, work.pull, len(work.pull)
     distance = _height(work, size, n)
     if distance <= rule.distance_noise:
