@@ -10,7 +10,7 @@ import gpuproj
 from bench import hard_problems
 from bench.common import DATA_SETS
 from gpuproj._bench import workloads
-from tests.support import METHODS, assert_close, assert_right, exact_projection, host, scipy_coefficients
+from tests.support import METHODS, assert_close, assert_right, exact_projection, host, matrix_free, scipy_coefficients
 
 FAMILIES = (*workloads.DENSE, "cond9", "cond12")
 
@@ -76,6 +76,46 @@ def test_one_nearly_dependent_pair_in_a_large_easy_cone_is_noticed(rng, angle, s
     z = A @ np.append([1.0, 1.0], rng.standard_normal(598))
     A[:, 1] = sign * A[:, 0] + angle * A[:, 1]
     assert_right(gpuproj.project(A, z), A, z)
+
+
+def nearly_opposite_pair(rng, m, n, digits, size):
+    """Return a cone and a point inside it, in which a pair that all but cancels has large coefficients."""
+    A, x = rng.standard_normal((m, n)), rng.random(n)
+    A[:, 1] = 10.0**-digits * rng.standard_normal(m) - A[:, 0]
+    x[:2] += size
+    return A, A @ x
+
+
+@pytest.mark.parametrize(("digits", "size"), [(9, 1e4), (8, 1e2), (11, 1e6)])
+@pytest.mark.parametrize("method", METHODS)
+def test_a_weak_direction_that_hardly_shows_in_the_residual(rng, digits, size, method):
+    A, z = nearly_opposite_pair(rng, 1000, 513, digits, size)
+    with warnings.catch_warnings(action="ignore", category=gpuproj.ConvergenceWarning):
+        result = gpuproj.project(A, z, method=method, max_iter=500 if "picard" in method else None)
+    assert result.converged or "picard" in method
+    assert not result.converged or result.distance <= 1e-8 * np.linalg.norm(z)
+
+
+def test_a_weak_direction_in_a_tall_operator(rng):
+    A, z = nearly_opposite_pair(rng, 20_000, 5, 9, 1e3)
+    assert gpuproj.project(matrix_free(A), z).distance <= 1e-8 * np.linalg.norm(z)
+
+
+def test_free_variables_whose_copies_went_through_float32(rng):
+    B = rng.standard_normal((1200, 520))
+    A, z = np.hstack([B, -B[:, :5].astype("float32")]), B @ rng.random(520)
+    z += 1e-5 * z.std() * rng.standard_normal(len(z))
+    assert_right(gpuproj.project(A, z), A, z)
+
+
+@pytest.mark.parametrize(("noise", "expected"), [(1, "picard"), (1e-5, "picard+newton")])
+def test_an_easy_large_cone_is_certified_without_a_factor(device, monkeypatch, rng, noise, expected):
+    A, z = workloads.make("paper", 520)
+    z = A @ np.maximum(z, 0) + noise * rng.standard_normal(520)
+    monkeypatch.setattr(device.backend, "gram", None)
+    result = gpuproj.project(device(A), device(z))
+    assert result.method == expected
+    assert_right(result, A, z, 1e-13)
 
 
 @pytest.mark.parametrize("method", METHODS)

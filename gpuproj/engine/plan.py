@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ..methods.active_set import ActiveSet, QRActiveSet
 from ..methods.base import Stage
 from ..methods.interior_point import InteriorPoint
-from ..methods.newton import Newton
+from ..methods.newton import IterativeNewton, Newton
 from ..methods.newton_cg import NewtonCG
 from ..methods.picard import Picard
 from ..methods.picard2 import Picard2
@@ -32,6 +32,8 @@ _FINISHING_STEPS = 20  # of Newton, from the face that interior-point steps foun
 _CHECKING_STEPS = 10  # of Newton, from a point that is at rounding level already
 _INTERIOR_POINT_STEPS = 60  # they need about twenty, whatever the conditioning
 _NEWTON_CG_STEPS, _NEWTON_CG_PATIENCE = 5000, 100  # nothing stronger follows, so it gets long
+_MOST_CG_STEPS = 20_000  # in one solve on a face
+_DIGITS = 10  # that such a solve may have to gain
 
 _GENERATORS_PER_WRONG_SIGN = 1000  # Newton mends a face that is this near in a step or two
 
@@ -70,7 +72,7 @@ def _automatic(case: Case) -> list[Stage]:
     if case.has_only_products():
         return [*_with_reruns(Stage(Picard, patience=tuning.sparse_patience), reruns=2), *_newton(case)]
     if case.lacks_memory():
-        return _with_reruns(Stage(Picard), reruns=3)
+        return [*_with_reruns(Stage(Picard), reruns=3), *_check(_MOST_CG_STEPS)]
     if case.suits_pivoting():
         return _pivoting_first(case)
     if case.has_few_points() and case.is_small():
@@ -83,7 +85,8 @@ def _automatic(case: Case) -> list[Stage]:
     if case.is_not_worth_scouting():
         return _pivoting_first(case)
     if case.is_nearly_orthogonal():
-        return [*_with_reruns(Stage(Picard, patience=tuning.picard_patience), reruns=2), *_newton(case)]
+        picard = _with_reruns(Stage(Picard, patience=tuning.picard_patience), reruns=2)
+        return [*picard, *_check(_DIGITS * tuning.picard_patience), *_newton(case)]
     picard2 = partial(Picard2, dtype="float32", first_review=tuning.picard2_scout_review)
     return [Stage(picard2, limit=tuning.picard2_scout_steps, scout=True), *_newton(case)]
 
@@ -98,7 +101,11 @@ def _named(method: str, case: Case) -> list[Stage]:
             'Try method="picard" or "auto", which can do without it.',
         )
     if method == "newton":
-        first = [] if operator.fits_explicitly else _with_reruns(Stage(Newton, limit=_NEWTON_STEPS), reruns=2)
+        first = (
+            []
+            if operator.fits_explicitly
+            else _with_reruns(Stage(partial(IterativeNewton, products=_MOST_CG_STEPS), limit=_NEWTON_STEPS), reruns=2)
+        )
         return [*first, *_newton(case)]
     if method == "picard":
         stages = _with_reruns(Stage(Picard, persistent=True), reruns=3)
@@ -107,7 +114,12 @@ def _named(method: str, case: Case) -> list[Stage]:
     if n <= SPECTRUM_UP_TO and (explicit := operator.explicit()):
         explicit.spectrum()  # so that the judge can certify the method's own answer
         return [*stages, *_follow_ups(_pivoting())]
-    return [*stages, *_follow_ups([Stage(Newton, limit=_CHECKING_STEPS)] * 2)]
+    return [*stages, *_check(_MOST_CG_STEPS)]
+
+
+def _check(products: int) -> list[Stage]:
+    """Certify the points that a first-order method has settled, but that are too near to z for it to show that."""
+    return _follow_ups([Stage(partial(IterativeNewton, products=products), limit=_CHECKING_STEPS)] * 2)
 
 
 def _follow_ups(stages: list[Stage]) -> list[Stage]:
@@ -137,7 +149,11 @@ def _picard_while_quick(case: Case) -> list[Stage]:
     tuning = case.tuning
     patience = max(tuning.picard_patience, case.generators // tuning.generators_per_step)
     in_float32 = Stage(partial(Picard, narrow=True), patience=patience)
-    return [Stage(Picard, patience=tuning.float64_patience), *_with_reruns(in_float32, reruns=4)]
+    return [
+        Stage(Picard, patience=tuning.float64_patience),
+        *_with_reruns(in_float32, reruns=4),
+        *_check(_DIGITS * patience),
+    ]
 
 
 def _newton(case: Case) -> list[Stage]:
@@ -154,7 +170,7 @@ def _newton_without_gram() -> list[Stage]:
     """The interior-point steps run only where the operator finds a sparse factorisation."""
     finish = _follow_ups([Stage(Newton, limit=_FINISHING_STEPS)] * 2)
     iterative = _with_reruns(Stage(NewtonCG, limit=_NEWTON_CG_STEPS, patience=_NEWTON_CG_PATIENCE), reruns=2)
-    return [_interior_point(wrong_signs=0), *finish, *iterative, *finish]
+    return [_interior_point(wrong_signs=0), *finish, *iterative, *_check(_MOST_CG_STEPS)]
 
 
 def _interior_point(wrong_signs: int) -> Stage:

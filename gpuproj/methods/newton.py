@@ -12,12 +12,14 @@ from collections.abc import Callable
 from ..backends.base import Backend
 from ..backends.state import NewtonState
 from ..backends.types import Array
-from ..operators.base import FaceSolver, FactoredOperator
+from ..operators.base import FaceSolver
+from ..operators.krylov import conjugate_gradients
 from ..problem.batch import Batch
 from .base import Method
 
 _PROGRESS = 0.9  # a step counts as progress if it leaves less than this share of the fewest wrong signs so far
 _TRIES = 3  # steps without progress, after which the face is taken to be cycling
+_FACE_RTOL = 1e-10  # of an iterative solve; the next run corrects what is left
 
 
 class NewtonSteps:
@@ -54,15 +56,21 @@ class Newton(Method):
     def __init__(self, batch: Batch, rows: Array) -> None:
         super().__init__(batch)
         xp, k = self.xp, len(rows)
-        operator = batch.operator.explicit() or batch.operator
-        if isinstance(operator, FactoredOperator):
-            operator.gram()  # so that products go through it too
+        self._operator = batch.operator.explicit() or batch.operator
         self._steps = NewtonSteps(
-            self.backend, operator.normal, batch.solve_faces, batch.x[rows], batch.gradient[rows], batch.guess(rows)
+            self.backend,
+            self._operator.normal,
+            self._solver(batch),
+            batch.x[rows],
+            batch.gradient[rows],
+            batch.guess(rows),
         )
         self._judge, self._distance = batch.judge, batch.distance[rows]
         self._fewest, self._tries = xp.full(k, float("inf")), xp.zeros(k, "int64")
         self.gap, self.aim = xp.ones((k, 1)), xp.zeros(k)
+
+    def _solver(self, batch: Batch) -> FaceSolver:
+        return batch.solve_faces
 
     def step(self, allowed: int) -> None:
         xp, steps = self.xp, self._steps
@@ -90,3 +98,26 @@ class Newton(Method):
         steps = self._steps
         steps.x, steps.gradient = steps.x[rows], steps.gradient[rows]
         steps.state = NewtonState(*(array[rows] for array in steps.state))
+
+
+class IterativeNewton(Newton):
+    """Solves on the face by conjugate gradients, which need no factor and do not mind dependent generators.
+
+    After a first-order method it solves the problem again for the rest z - Ax, which shows whatever that could not see.
+    """
+
+    def __init__(self, batch: Batch, rows: Array, products: int) -> None:
+        """A point whose solve takes more than `products` steps has failed."""
+        super().__init__(batch, rows)
+        self._products = products
+
+    def _solver(self, batch: Batch) -> FaceSolver:
+        return self._solve_faces
+
+    def _solve_faces(self, faces: Array, rows: Array) -> Array:
+        def on_faces(x: Array) -> Array:
+            return self._operator.normal(x) * faces
+
+        noise = self._judge.multiplier_noise(self._distance)
+        x, solved = conjugate_gradients(self.backend, on_faces, rows * faces, _FACE_RTOL, self._products, noise)
+        return self.xp.where(solved[:, None], x, float("nan"))

@@ -25,8 +25,6 @@ _CACHED_SHIFTS = 3  # factors of G + wI that a cone keeps, beside the one in use
 
 # Conjugate gradients, where nothing can be factored.
 _SHIFTED_RTOL, _SHIFTED_STEPS = 1e-15, 1000  # Picard 2 does not correct a solve's error, so it goes to rounding level
-_FACE_RTOL = 1e-10  # Newton's next run corrects what is left
-_FACE_STEPS_PER_GENERATOR, _MOST_FACE_STEPS = 20, 20_000  # one would do without rounding; the cap bounds the wait
 
 # The eigenvalues of G.
 _EIGENVALUE_NOISE = 4 * EPS  # for each root of the length of the sums in G, relative to the greatest
@@ -74,8 +72,6 @@ class Operator(ABC):
     """How light the light rows of A are. See `scaling.lightness`."""
     fits_explicitly = False
     """Whether `explicit` has something to offer."""
-    terms_per_sum = 0
-    """The terms in each entry of a product with A', where they are known to be many. Its rounding grows with them."""
     first_shift_change = 32
     """The step at which Picard 2 may first change its shift."""
 
@@ -120,14 +116,8 @@ class Operator(ABC):
         raise CannotFactor
 
     def face_solver(self) -> FaceSolver:
-        def solve(faces: Array, rows: Array) -> Array:
-            steps = min(_FACE_STEPS_PER_GENERATOR * self.shape[1], _MOST_FACE_STEPS)
-            x, solved = conjugate_gradients(
-                self.backend, lambda x: self.normal(x) * faces, rows * faces, _FACE_RTOL, steps
-            )
-            return self.backend.xp.where(solved[:, None], x, float("nan"))
-
-        return solve
+        """Return a direct solver for the faces."""
+        raise CannotFactor
 
     def extremes(self) -> tuple[float, float] | None:
         """Return bounds on the least and greatest eigenvalue of G, if they are known already."""
@@ -239,6 +229,7 @@ class FactoredOperator(Operator):
 
     def face_solver(self) -> FaceSolver:
         backend, xp = self.backend, self.backend.xp
+        self.gram()  # so that products go through it too
         last_face: Array | None = None  # with its factor, for a refinement to reuse
         factor: Array | None = None
 

@@ -31,7 +31,6 @@ class DenseOperator(FactoredOperator):
         super().__init__(
             backend, matrix.shape, reciprocal(backend, lengths) if scaled else backend.xp.ones_like(lengths)
         )
-        self.terms_per_sum = len(matrix)
 
     def apply(self, x: Array) -> Array:
         return self.backend.wide_product(x * self.scale, self.matrix.T)

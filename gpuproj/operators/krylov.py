@@ -9,13 +9,18 @@ from ..backends.types import Array
 
 
 def conjugate_gradients(
-    backend: Backend, product: Callable[[Array], Array], rows: Array, rtol: Array | float, max_steps: int
+    backend: Backend,
+    product: Callable[[Array], Array],
+    rows: Array,
+    rtol: float,
+    max_steps: int,
+    noise: Array | float = 0.0,
 ) -> tuple[Array, Array]:
-    """Solve product(x) = row for each row. Return the solutions, and which of them reached `rtol`."""
+    """Solve product(x) = row for each row. Return the solutions, and which of them reached `rtol` or the `noise`."""
     xp = backend.xp
     x, rest, direction = xp.zeros_like(rows), rows.copy(), rows.copy()
     square = backend.squares(rest, 1)
-    goal = rtol**2 * square
+    goal = xp.maximum(rtol**2 * square, noise**2)
     for step in range(max_steps):
         going = square > goal
         if step % backend.tuning.check_interval == 0 and not going.any():

@@ -64,11 +64,10 @@ class SparseOperator(Operator):
         return solve
 
     def face_solver(self) -> FaceSolver:
-        iteratively = super().face_solver()
+        if (banded := self._banded()) is None:
+            raise CannotFactor
 
         def solve(faces: Array, rows: Array) -> Array:
-            if "banded" not in self._cache or (banded := self._banded()) is None:  # only harder problems look for one
-                return iteratively(faces, rows)
             out = rows.copy()
             for face, row in zip(faces, out, strict=True):
                 on_face = banded.factor(0.0, face)

@@ -128,7 +128,7 @@ class Batch:
         """
         where = self.index(rows)
         measured = self.measure(where, x)
-        certified = self.judge.certify(x, measured.distance, measured.residual, exact)
+        certified = self.judge.certify(x, measured.gradient, measured.distance, measured.residual, exact)
         keep = certified | self.judge.is_no_worse(measured.distance, self.distance[where])
         found = {"x": x, "converged": certified, **measured._asdict()}
         if not keep.all():

@@ -5,7 +5,7 @@ a rule says otherwise. Heavily weighted rows inflate |z|, and the other rows wou
 also multiplied by the lightness of the light rows, as far as rounding allows. A point is certified by one of:
 
 - `is_trivial`: x = 0 meets the optimality conditions exactly.
-- `certify`: it is near z, its residual bounds its error, or a method found its exact face.
+- `certify`: it is near z, its residual bounds its error or is mere rounding, or a method found its exact face.
 - `face_rule`, `qr_rule` and `newton_is_exact`: what finding the exact face means for each method that can.
 - `pooling_is_exact`: the monotone cone's closed form.
 
@@ -22,7 +22,7 @@ from ..operators.base import Operator
 from .answers import Answers
 
 SPECTRUM_UP_TO = 512
-"""With so few generators, nothing is taken on trust: the least singular value or the exact face is found."""
+"""With so few generators it is cheap to find the least singular value or the exact face, so nothing less is taken."""
 
 _DEFAULT_TOL, _DEFAULT_SINGLE_TOL = 1e-8, 1e-3
 _TOL_FLOOR = 1e-15  # no method's own test is good for a smaller tolerance
@@ -30,14 +30,12 @@ _RESIDUAL_FLOOR = 2e-15  # about what rounding leaves of the KKT residual
 _DISTANCE_NOISE = 1e-14  # and of a distance, for each unit of |z| or |x|
 _SOLVER_SHARE = 1 / 8  # of a float32 tolerance; rounding the coefficients may take the rest
 
-# Where the least singular value is too dear to find.
-_ASSUMED_SIGMA = 1e-6
-_ASSUMED_SIGMA_PER_ROOT_TERM = 5e-9  # rounding in a long product would keep the residual above a smaller one
-_MAX_COSINE = 1e-8  # between z - Ax and the generators
+# A gradient that the last bits of A explain, relative to the distance. Each entry must also be `_MULTIPLIER_NOISE`.
+_GRADIENT_NOISE = 32 * EPS  # about three times what rounding leaves
+_SINGLE_GRADIENT_NOISE = 1e-9  # a small part of the last bit of a float32 A
 
 # How far a first-order method aims below what a rule needs, since its own residual drifts from that of A.
-_PROVED_MARGIN, _ASSUMED_MARGIN = 10, 3
-_COSINE_MARGIN = 30  # the distance will fall further, by an amount that is not yet known
+_SPECTRUM_MARGIN, _NOISE_MARGIN = 10, 3
 
 # The exact face.
 _NEGLIGIBLE_MOVE = 0.01  # of tol; a refinement by a believable factor finds the error to well within this factor
@@ -120,12 +118,16 @@ class Judge:
         """No generator makes an acute angle with z, so z is in the polar cone and projects to zero."""
         return residual_at_zero == 0
 
-    def certify(self, x: Array, distance: Array, residual: Array, exact: Array | None) -> Array:
+    def certify(self, x: Array, gradient: Array, distance: Array, residual: Array, exact: Array | None) -> Array:
         """Judge coefficients by what A says of them. `exact` marks those that a method solved on their exact face."""
         rounding = EPS * (1 + self._lengths(x))
         certified = self._is_near(distance, rounding) | self._is_bounded(distance, residual)
-        if exact is not None and self._tol >= _TOL_FLOOR:
-            certified |= exact & self._is_plausible(residual, rounding, x.shape[1])
+        if self._tol < _TOL_FLOOR:
+            return certified
+        if exact is not None:
+            return certified | (exact & self._is_plausible(residual, rounding, x.shape[1]))
+        if x.shape[1] > SPECTRUM_UP_TO and not certified.all():
+            certified |= self._is_stationary(x, gradient, distance, residual)
         return certified
 
     def _is_near(self, distance: Array, rounding: Array) -> Array:
@@ -133,15 +135,34 @@ class Judge:
         return distance + rounding <= self._tol * self._lightness / 2
 
     def _is_bounded(self, distance: Array, residual: Array) -> Array:
-        """The error is at most the residual over the least singular value, by strong convexity.
+        """The error is at most the residual over the least singular value, by strong convexity."""
+        return residual + EPS * distance < self._bounding_residual()
 
-        Where that value is only assumed, z - Ax must also be all but orthogonal to the generators. That exposes most
-        directions in which A is weaker than was assumed.
+    def _bounding_residual(self) -> float:
+        """Return zero if no lower bound on the least singular value is known."""
+        extremes = self._operator.extremes()
+        sigma = extremes[0] ** 0.5 if extremes else 0.0
+        return self._allowed_error(sigma) * sigma
+
+    def _is_stationary(self, x: Array, gradient: Array, distance: Array, residual: Array) -> Array:
+        """Tilting generator j towards z - Ax by gradient[j] / distance would make x exactly optimal.
+
+        If every tilt is a few roundings, x solves the problem for an A that differs in its last bits, as the QR
+        method's answer does. Only a point that is far from z can show this; a nearer one needs Newton's refinement.
         """
-        sigma, proved = self._sigma()
-        if proved:
-            return residual + EPS * distance <= self._allowed_error(sigma) * sigma
-        return (residual <= self._tol * self._lightness * sigma) & (residual <= _MAX_COSINE * distance)
+        stationary = residual <= self._gradient_noise() * distance
+        if self._single or not stationary.any():
+            return stationary
+        worst = self._xp.where(x > 0, abs(gradient), -gradient).max(axis=1)
+        return stationary & (worst <= self.multiplier_noise(distance))
+
+    def _gradient_noise(self) -> float:
+        noise = _SINGLE_GRADIENT_NOISE if self._single else _GRADIENT_NOISE
+        return min(_hush(self._lightness) * noise, self._lightness * self._tol)
+
+    def multiplier_noise(self, distance: Array) -> Array:
+        """Return the gradient that may be left on a generator, and on a whole face by an iterative solve."""
+        return _hush(self._lightness) * _MULTIPLIER_NOISE * distance
 
     def _allowed_error(self, sigma: float) -> float:
         """The light rows are right if the error is small beside them, or if it leaves the coefficients right."""
@@ -153,23 +174,12 @@ class Judge:
         """An error of tol leaves a residual of at most tol |A| <= tol sqrt(n). More shows that a method has failed."""
         return residual <= _PLAUSIBLE_ROUNDINGS * n * rounding + self._tol * n**0.5
 
-    def _sigma(self) -> tuple[float, bool]:
-        """Return a lower bound on the least singular value, and whether it is proved."""
-        operator = self._operator
-        small = operator.explicit() if operator.shape[1] <= SPECTRUM_UP_TO else None
-        if extremes := (small or operator).extremes():
-            return extremes[0] ** 0.5, True
-        if small:
-            return 0.0, True
-        return max(_ASSUMED_SIGMA, _ASSUMED_SIGMA_PER_ROOT_TERM * operator.terms_per_sum**0.5), False
-
     def aim(self, distance: Array) -> Array:
         """Return the residuals at which a first-order method can expect `certify` to pass points at this distance."""
-        xp, (sigma, proved) = self._xp, self._sigma()
-        if proved:
-            return xp.full(len(distance), max(self._allowed_error(sigma) * sigma / _PROVED_MARGIN, _RESIDUAL_FLOOR))
-        needed = xp.minimum(distance * (_MAX_COSINE / _COSINE_MARGIN), self._tol * sigma / _ASSUMED_MARGIN)
-        return xp.maximum(needed, _RESIDUAL_FLOOR)
+        least = max(self._bounding_residual() / _SPECTRUM_MARGIN, _RESIDUAL_FLOOR)
+        if self._operator.shape[1] <= SPECTRUM_UP_TO:
+            return self._xp.full(len(distance), least)
+        return self._xp.maximum(distance * (self._gradient_noise() / _NOISE_MARGIN), least)
 
     def is_no_worse(self, distance: Array, best_distance: Array) -> Array:
         """This certifies nothing. Among points without a certificate, the nearest to z is kept."""
@@ -179,7 +189,7 @@ class Judge:
         """Return how far below zero rounding may put a coefficient, and a multiplier, after a Newton step."""
         slacks = [
             _COEFFICIENT_NOISE * correction_length,
-            _hush(self._lightness) * _MULTIPLIER_NOISE * (distance + correction_length),
+            self.multiplier_noise(distance + correction_length),
         ]
         return self._xp.stack(slacks, axis=1)
 

@@ -16,7 +16,7 @@ from gpuproj.inputs.options import Options
 from gpuproj.methods.active_set import ActiveSet, QRActiveSet
 from gpuproj.methods.base import Stage
 from gpuproj.methods.interior_point import InteriorPoint
-from gpuproj.methods.newton import Newton
+from gpuproj.methods.newton import IterativeNewton, Newton
 from gpuproj.methods.newton_cg import NewtonCG
 from gpuproj.methods.picard import Picard
 from gpuproj.methods.picard2 import Picard2
@@ -28,6 +28,7 @@ PLANS = {
     "picard in float32": [Stage(partial(Picard, narrow=True))] * 4,
     "picard2": [Stage(partial(Picard2, first_review=16))],
     "newton": [Stage(Newton)] * 2,
+    "iterative newton": [Stage(partial(IterativeNewton, products=1000))] * 3,
     "newton_cg": [Stage(NewtonCG)],
     "interior_point": [Stage(InteriorPoint, scout=True, group=1), *[Stage(Newton, limit=1)] * 2],
     "active_set": [Stage(ActiveSet)],
