@@ -8,7 +8,7 @@ import scipy.sparse
 
 import gpuproj
 from gpuproj._bench import workloads
-from tests.support import assert_close, exact_coefficients, host, scipy_coefficients
+from tests.support import assert_close, exact_coefficients, host, matrix_free, scipy_coefficients
 
 WEIGHTS = (1e3, 1e5, 1e6, 1e8, 1e10)
 CONSTRAINTS = {
@@ -49,7 +49,7 @@ def test_a_light_block_beside_a_heavy_one(device, rng, weight):
 
 
 @pytest.mark.parametrize("weight", [1e2, 1e4, 1e8])
-@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, matrix_free])
 @pytest.mark.parametrize(("n", "points"), [(30, 2), (120, 300), (520, 1)])
 def test_every_plan_and_form(rng, weight, form, n, points):
     spectra, X = rng.standard_normal((2 * n, n)) * (rng.random((2 * n, n)) < 0.2), rng.dirichlet(np.ones(n), points)

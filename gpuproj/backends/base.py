@@ -140,8 +140,11 @@ class Backend(ABC):
     def sparse_product(self, matrix: CsrMatrix, rows: Array, out: Array | None = None) -> Array:
         """Return rows @ matrix.T for a CSR matrix."""
 
-    def banded_gram(self, columns: CsrMatrix, rows: CsrMatrix) -> FactorableGram | None:
-        """Return a factorable form of the Gram matrix of sparse unit generators, or None if there is none."""
+    def sparse_gram(self, columns: CsrMatrix, rows: CsrMatrix, most_cost: float) -> FactorableGram | None:
+        """Return a factorable form of the Gram matrix of sparse unit generators.
+
+        Return None if a factor would not fit, or would take longer than `most_cost` multiply-adds of BLAS.
+        """
         return None
 
     # Fused steps. equations.py defines each in plain NumPy.

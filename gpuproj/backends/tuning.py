@@ -62,6 +62,18 @@ class Tuning(NamedTuple):
     sparse_patience: int
     """Steps for a digit where products are cheap and a factor is dear or out of reach."""
 
+    # What working with a sparse or matrix-free A costs, in multiply-adds of a dense product with one vector.
+    blas_speedup: float
+    """How many times as fast a product of matrices or a factorisation does them."""
+    sparse_step_cost: float
+    """Of a step, for each nonzero."""
+    operator_step_cost: float
+    """Of a step with a LinearOperator, for each row and generator. It is a guess, at about that of a filter."""
+    step_overhead: float
+    """Of the calls that make up a step."""
+    most_factor_cost: float
+    """Multiply-adds of BLAS for a sparse factor. About twenty are needed, so a dearer one is not worth the wait."""
+
     # How work is laid out.
     check_interval: int
     """Cheap steps to take between looks at their progress. A look makes the host wait for a GPU."""
@@ -101,6 +113,11 @@ CPU_TUNING = Tuning(
     picard_patience=20,
     generators_per_step=60,
     sparse_patience=300,
+    blas_speedup=12,
+    sparse_step_cost=6,
+    operator_step_cost=50,
+    step_overhead=1e5,
+    most_factor_cost=1e12,
     check_interval=1,
     chunk_bytes=1 << 21,  # a step's arrays then stay in cache
     per_point_chunks=8,

@@ -2,10 +2,20 @@
 
 from __future__ import annotations
 
+from ..backends.tuning import Tuning
 from ..operators.base import FactoredOperator, Operator
 from ..operators.bidiagonal import BidiagonalOperator
 from ..problem.description import ITSELF, Problem
 from ..problem.judge import SPECTRUM_UP_TO
+
+
+def has_small_faces(tuning: Tuning, m: int, n: int) -> bool:
+    return n > tuning.wide_ratio * m and m <= tuning.per_point_rows
+
+
+def dense_work_entries(m: int, n: int, pivoted: bool) -> int:
+    """Return the room for two copies of A and, unless the points are taken one by one, for G."""
+    return 2 * m * n if pivoted else n * (n + 2 * max(m, n))
 
 
 class Case:
@@ -32,27 +42,18 @@ class Case:
     def is_small(self) -> bool:
         return self.generators <= SPECTRUM_UP_TO
 
-    def has_only_products(self) -> bool:
-        """A is sparse or matrix-free, and not so small that a dense copy would serve better."""
-        return not (self.dense or (self.is_small() and self.operator.fits_explicitly))
-
     def lacks_memory(self) -> bool:
-        """There is no room for two copies of A and, unless the points are taken one by one, for G."""
-        m, n = self.rows, self.generators
-        entries = 2 * m * n if self.suits_pivoting() else n * (n + 2 * max(m, n))
-        return self.dense and not self._explicit().has_gram() and not self.operator.backend.has_room(8 * entries)
+        entries = dense_work_entries(self.rows, self.generators, self.suits_pivoting())
+        return not self._factored().has_gram() and not self.operator.backend.has_room(8 * entries)
 
     def suits_pivoting(self) -> bool:
         tuning, m, n = self.tuning, self.rows, self.generators
-        if not self.dense:
-            return self.points < tuning.batch_points
         is_batch = (
             self.points >= tuning.batch_points
             and n >= tuning.batch_generators
             and self.points * n * n >= tuning.batch_work
         )
-        has_small_faces = n > tuning.wide_ratio * m and m <= tuning.per_point_rows
-        return (n <= tuning.per_point_generators and not is_batch) or has_small_faces
+        return (n <= tuning.per_point_generators and not is_batch) or has_small_faces(tuning, m, n)
 
     def has_few_points(self) -> bool:
         return self.points * self.tuning.generators_per_point < self.generators
@@ -60,7 +61,7 @@ class Case:
     def is_well_conditioned(self) -> bool:
         if not self._repays_spectrum():
             return False
-        spectrum = self._explicit().spectrum()
+        spectrum = self._factored().spectrum()
         return spectrum.most < self.tuning.well_conditioned * spectrum.least
 
     def is_not_worth_scouting(self) -> bool:
@@ -68,18 +69,17 @@ class Case:
         tuning, n = self.tuning, self.generators
         if n > tuning.per_point_generators:
             return False
-        return n < tuning.scout_generators or self._explicit().spectrum().typical < tuning.scout_eigenvalue
+        return n < tuning.scout_generators or self._factored().spectrum().typical < tuning.scout_eigenvalue
 
     def is_nearly_orthogonal(self) -> bool:
         """This is an estimate, for a cone whose spectrum is too dear."""
-        return not self._repays_spectrum() and self._explicit().starting_shift() > self.tuning.nearly_orthogonal
+        return not self._repays_spectrum() and self._factored().starting_shift() > self.tuning.nearly_orthogonal
 
     def _repays_spectrum(self) -> bool:
         tuning, n = self.tuning, self.generators
         enough_points = self.points >= int(tuning.spectrum_points_per_generator * n)
         return self.is_small() or (n <= tuning.spectrum_generators and enough_points)
 
-    def _explicit(self) -> FactoredOperator:
-        explicit = self.operator.explicit()
-        assert explicit is not None, "the plan rules out has_only_products first"
-        return explicit
+    def _factored(self) -> FactoredOperator:
+        assert isinstance(self.operator, FactoredOperator), "the plan asks this only of a dense cone"
+        return self.operator

@@ -68,6 +68,12 @@ class Driver:
                     self._run_stage(stage, rows[start : start + group])
         if self._unjudged and len(rows := xp.flatnonzero(~batch.converged)):
             batch.submit(rows, xp.maximum(batch.guess(rows), 0))
+        self._unjudged = False
+
+    def has_work(self, follow_up: bool) -> bool:
+        """Return whether a further stage of this kind would have any points to take."""
+        wanted = self._unfinished()
+        return wanted is not None and (not follow_up or bool((wanted & self._batch.settled).any()))
 
     def _unfinished(self) -> Array | None:
         """Return which points lack a certificate and have iterations left, or None if there are none."""

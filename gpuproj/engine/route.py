@@ -8,7 +8,6 @@ from ..backends import tuning
 from ..backends.base import Backend
 from ..backends.finite import not_finite
 from ..backends.types import Array
-from ..operators.base import Operator
 from ..problem.answers import Answers
 from ..problem.batch import Batch
 from ..problem.description import Problem
@@ -36,13 +35,13 @@ def solve(problem: Problem) -> Solution:
     backend = place(generators, problem.device, problem.z)
     try:
         with generators.explaining_memory(backend):
-            return _solve_on(generators.on(backend), problem)
+            return _solve_on(backend, problem)
     except MemoryError as error:
         if problem.device != "auto" or backend is backends.CPU:
             raise
         warn(f"{error} Falling back to the CPU.", RuntimeWarning)
     generators.release(backend)
-    return _solve_on(generators.on(backends.CPU), problem)
+    return _solve_on(backends.CPU, problem)
 
 
 def _among_all_points(error: NotFinite, problem: Problem) -> NotFinite:
@@ -53,8 +52,9 @@ def _among_all_points(error: NotFinite, problem: Problem) -> NotFinite:
         return not_finite(problem.name, problem.z.reshape(*problem.batch_shape, -1))
 
 
-def _solve_on(operator: Operator, problem: Problem) -> Solution:
-    backend = operator.backend
+def _solve_on(backend: Backend, problem: Problem) -> Solution:
+    with backend.active():
+        operator = plan.first_operator(problem, backend)
     collector = Collector(problem, backend)
     names: list[str] = []
     with backend.active(), Observer(problem) as observer:
@@ -65,6 +65,9 @@ def _solve_on(operator: Operator, problem: Problem) -> Solution:
             batch = Batch(problem, operator, backend.asarray(problem.z[rows]), x0)
             driver = Driver(batch, observer)
             driver.run(chosen.stages)
+            if (fallback := chosen.fallback) and driver.has_work(fallback.follow_up) and fallback.storage.copy_fits():
+                batch.move_to(fallback.storage.dense_copy())
+                driver.run(plan.resume(problem, batch.operator, fallback))
             names.extend(name for name in driver.names if name not in names)
             return export(batch)
 

@@ -23,7 +23,7 @@ def failure_advice(result: Solution | QPResult, options: Options) -> str:
     elif options.method != "auto":
         advice = "Try a larger tol, or a large max_iter"
     else:
-        advice = "Try a larger tol, or a dense A, or rescale A if the coefficients are out of range"
+        advice = "Try a larger tol, or more memory if A is large, or rescale A if the coefficients are out of range"
     return advice if options.method == "auto" else f'{advice}, or try method="auto"'
 
 

@@ -79,9 +79,20 @@ def real_array(value: object, name: str) -> Array:
     return array
 
 
+def _unwrapped(value: object) -> object:
+    """Return the matrix inside what `aslinearoperator` made of one, since its entries allow stronger methods."""
+    kind = type(value)
+    if kind.__name__ == "MatrixLinearOperator" and kind.__module__.startswith(("scipy.", "cupyx.")):
+        inner = getattr(value, "A", None)
+        if is_sparse(inner) or isinstance(inner, backends.home_of(inner).xp.ndarray):
+            return inner
+    return value
+
+
 def matrix(value: object, name: str = "A") -> Matrix:
     """Return a 2-D array, a sparse matrix or a LinearOperator."""
     checked: Matrix
+    value = _unwrapped(value)
     if type(value) is not np.ndarray and (is_sparse(value) or is_linear_operator(value)):
         checked = value
         check_real(getattr(value, "dtype", None), name)

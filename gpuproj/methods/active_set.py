@@ -35,8 +35,8 @@ class _PerPoint(OneStepMethod):
 
     def __init__(self, batch: Batch, rows: Array) -> None:
         super().__init__(batch, rows)
-        operator = batch.operator.explicit()
-        assert operator is not None, "the plan pivots only on generators that are at hand"
+        operator = batch.operator
+        assert isinstance(operator, FactoredOperator), "the plan pivots only on generators that are at hand"
         self._batch, self._operator, self._z = batch, operator, batch.z[batch.index(rows)]
         start = batch.feasible_start(rows)
         self._warm = start is not None

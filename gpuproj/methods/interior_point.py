@@ -5,12 +5,13 @@ Their number hardly depends on the conditioning, and G + diag(y / x) can be fact
 
 from __future__ import annotations
 
+import math
+
 from ..backends.types import Array, Solve
-from ..operators.base import CannotFactor
+from ..operators.base import REGULARISATION, CannotFactor
 from ..problem.batch import Batch
 from .base import Method
 
-_REGULARISATION = 1e-13  # keeps the factor of a singular G above its rounding
 _LEAST_START = 1e-12  # the multipliers must start positive, even if the gradient is zero
 _LONGEST_REACH = 1e3  # stands for no limit; a step is never longer than one
 _TO_BOUNDARY = 0.995  # the share of the longest step that is taken, so as to stay inside
@@ -24,10 +25,14 @@ _ROUNDING_GAP = 1e-17  # below this no step can tell more
 class InteriorPoint(Method):
     name = "interior_point"
 
-    def __init__(self, batch: Batch, rows: Array, tolerated: int = 0) -> None:
-        """The steps end when at most `tolerated` generators change sides in one of them."""
+    def __init__(self, batch: Batch, rows: Array, tolerated: int = 0, factor_cost: float = math.inf) -> None:
+        """The steps end when at most `tolerated` generators change sides in one of them.
+
+        They do not start if a sparse factor would cost more than `factor_cost`.
+        """
         super().__init__(batch)
-        xp, self._operator = self.xp, batch.operator.explicit() or batch.operator
+        xp, self._operator = self.xp, batch.operator
+        self._operator.seek_factor(factor_cost)
         self._tolerated = tolerated
         self._b = batch.operator.adjoint(batch.z[rows])
         x, gradient = batch.x[rows], batch.gradient[rows]
@@ -39,7 +44,7 @@ class InteriorPoint(Method):
         self._solve: Solve | None = self._factor()
 
     def _factor(self) -> Solve:
-        return self._operator.factor_with_diagonal((self._y / self._x)[0] + _REGULARISATION)
+        return self._operator.factor_with_diagonal((self._y / self._x)[0] + REGULARISATION)
 
     def _reach(self, dx: Array, dy: Array) -> float:
         """Return the longest step that keeps x and y nonnegative."""

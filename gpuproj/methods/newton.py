@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 from ..backends.base import Backend
 from ..backends.state import NewtonState
-from ..backends.types import Array
+from ..backends.types import Array, Solve
 from ..operators.base import FaceSolver
 from ..operators.krylov import conjugate_gradients
 from ..problem.batch import Batch
@@ -56,7 +56,7 @@ class Newton(Method):
     def __init__(self, batch: Batch, rows: Array) -> None:
         super().__init__(batch)
         xp, k = self.xp, len(rows)
-        self._operator = batch.operator.explicit() or batch.operator
+        self._operator = batch.operator
         self._steps = NewtonSteps(
             self.backend,
             self._operator.normal,
@@ -71,6 +71,9 @@ class Newton(Method):
 
     def _solver(self, batch: Batch) -> FaceSolver:
         return batch.solve_faces
+
+    def _is_trusted(self, change: Array, move: Array) -> Array | bool:
+        return self._judge.factor_is_believable(change, move)
 
     def step(self, allowed: int) -> None:
         xp, steps = self.xp, self._steps
@@ -87,7 +90,9 @@ class Newton(Method):
         self._tries = xp.where(wrong < _PROGRESS * self._fewest, 0, self._tries + 1)
         self._fewest = xp.minimum(wrong, self._fewest)
         self.settled = solved & (wrong == 0)
-        self.exact = self._judge.newton_is_exact(self.settled, steps.x, self._distance, size, move)
+        self.exact = self._judge.newton_is_exact(
+            self.settled & self._is_trusted(size, move), steps.x, self._distance, size, move
+        )
         self.gap = xp.where(solved & (self._tries < _TRIES), wrong, 0.0)[:, None]
 
     def iterate(self) -> Array:
@@ -114,10 +119,25 @@ class IterativeNewton(Newton):
     def _solver(self, batch: Batch) -> FaceSolver:
         return self._solve_faces
 
+    def _is_trusted(self, change: Array, move: Array) -> Array | bool:
+        return True  # the solve measured its own residual, by products with A
+
+    def _preconditioner(self, faces: Array) -> Solve | None:
+        return None
+
     def _solve_faces(self, faces: Array, rows: Array) -> Array:
         def on_faces(x: Array) -> Array:
             return self._operator.normal(x) * faces
 
         noise = self._judge.multiplier_noise(self._distance)
-        x, solved = conjugate_gradients(self.backend, on_faces, rows * faces, _FACE_RTOL, self._products, noise)
+        x, solved = conjugate_gradients(
+            self.backend, on_faces, rows * faces, _FACE_RTOL, self._products, noise, self._preconditioner(faces)
+        )
         return self.xp.where(solved[:, None], x, float("nan"))
+
+
+class PreconditionedNewton(IterativeNewton):
+    """For one point at a time, with a sparse factor of its face. The steps make up for the digits that G has lost."""
+
+    def _preconditioner(self, faces: Array) -> Solve | None:
+        return self._operator.face_preconditioner(faces[0])

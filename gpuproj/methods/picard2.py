@@ -56,7 +56,7 @@ class Picard2(Method):
     def __init__(self, batch: Batch, rows: Array, dtype: str = "float64", first_review: int | None = None) -> None:
         super().__init__(batch)
         xp = self.xp
-        self._operator = operator = batch.operator.explicit() or batch.operator
+        self._operator = operator = batch.operator
         shift, (least, most) = operator.starting_shift(), operator.extremes() or _UNKNOWN_EXTREMES
         contracts = most < _CONTRACTS_BELOW * least
         if batch.hint is None:

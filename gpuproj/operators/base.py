@@ -21,6 +21,9 @@ FaceSolver = Callable[[Array, Array], Array]
 BYTES_PER_GRAM_ENTRY = 24
 """What a method that factors needs: G, a factor, and an inverse or a face's block."""
 
+REGULARISATION = 1e-13
+"""Added to the diagonal, it keeps the factor of a singular G above its rounding."""
+
 _CACHED_SHIFTS = 3  # factors of G + wI that a cone keeps, beside the one in use
 
 # Conjugate gradients, where nothing can be factored.
@@ -64,14 +67,12 @@ class Spectrum(NamedTuple):
 class Operator(ABC):
     """A on one device. Vectors are float64 rows, and G is the Gram matrix of the unit generators.
 
-    The user's generator j is 2**exponents[j] / scale[j] times the unit one. Solves default to conjugate gradients.
+    The user's generator j is 2**exponents[j] / scale[j] times the unit one.
     """
 
     exponents: Array | None = None
     lightness = 1.0
     """How light the light rows of A are. See `scaling.lightness`."""
-    fits_explicitly = False
-    """Whether `explicit` has something to offer."""
     first_shift_change = 32
     """The step at which Picard 2 may first change its shift."""
 
@@ -111,8 +112,16 @@ class Operator(ABC):
 
         return solve
 
+    def seek_factor(self, most_cost: float) -> None:
+        """Make ready for the next two, if a factor can be had for `most_cost` multiply-adds of BLAS."""
+        return
+
     def factor_with_diagonal(self, diagonal: Array) -> Solve:
         """Return a direct solver for G + diag(diagonal). It may overwrite its argument."""
+        raise CannotFactor
+
+    def face_preconditioner(self, face: Array) -> Solve | None:
+        """Return a rough solver for one face's block of G, or None if this face has none."""
         raise CannotFactor
 
     def face_solver(self) -> FaceSolver:
@@ -134,10 +143,6 @@ class Operator(ABC):
             lengths = self.backend.xp.ldexp(lengths, self.exponents - self.exponents.max())
         return float(lengths.min() / lengths.max())
 
-    def explicit(self) -> FactoredOperator | None:
-        """Return the same operator with G and its factors on offer, if they fit."""
-        return None
-
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
         with self._lock:
             if key not in self._cache:
@@ -150,7 +155,6 @@ class Operator(ABC):
 class FactoredOperator(Operator):
     """An operator whose generators are at hand, so that G can be formed and factored."""
 
-    fits_explicitly = True
     first_shift_change = 256  # a new shift costs a factorisation here
 
     @abstractmethod
@@ -169,9 +173,6 @@ class FactoredOperator(Operator):
 
     def has_gram(self) -> bool:
         return "gram" in self._cache
-
-    def explicit(self) -> FactoredOperator | None:
-        return self
 
     def normal(self, x: Array) -> Array:
         return self.backend.matmul(x, self.gram().T) if self.has_gram() else super().normal(x)

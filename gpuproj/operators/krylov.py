@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from ..backends.base import Backend
-from ..backends.types import Array
+from ..backends.types import Array, Solve
 
 
 def conjugate_gradients(
@@ -15,24 +15,28 @@ def conjugate_gradients(
     rtol: float,
     max_steps: int,
     noise: Array | float = 0.0,
+    precondition: Solve | None = None,
 ) -> tuple[Array, Array]:
     """Solve product(x) = row for each row. Return the solutions, and which of them reached `rtol` or the `noise`."""
     xp = backend.xp
-    x, rest, direction = xp.zeros_like(rows), rows.copy(), rows.copy()
-    square = backend.squares(rest, 1)
+    x, rest, direction = xp.zeros_like(rows), rows.copy(), xp.zeros_like(rows)
+    square, energy = backend.squares(rest, 1), xp.ones(len(rows))
     goal = xp.maximum(rtol**2 * square, noise**2)
+    going = square > goal
     for step in range(max_steps):
-        going = square > goal
         if step % backend.tuning.check_interval == 0 and not going.any():
             break
+        steepest = rest if precondition is None else precondition(rest.copy())
+        previous, energy = energy, square if precondition is None else backend.dots(rest, steepest)
+        direction *= xp.where(going, energy / previous, 0.0)[:, None]
+        direction += steepest
         image = product(direction)
         curvature = backend.dots(direction, image)
         going &= curvature > 0
-        length = xp.where(going, square / curvature, 0.0)[:, None]
+        length = xp.where(going, energy / curvature, 0.0)[:, None]
         x += length * direction
         image *= length
         rest -= image
-        previous, square = square, backend.squares(rest, 1)
-        direction *= xp.where(going, square / previous, 0.0)[:, None]
-        direction += rest
+        square = backend.squares(rest, 1)
+        going &= square > goal
     return x, square <= goal

@@ -76,5 +76,10 @@ class MatrixFreeOperator(Operator):
         return product
 
     def materialise(self) -> Array:
-        n = self.shape[1]
-        return self._call("matvec", self.backend.xp.eye(n), self.shape[0]).T
+        """Return A itself, by a product for each row or for each generator, whichever are fewer."""
+        xp, (m, n) = self.backend.xp, self.shape
+        name, count, length = ("rmatvec", m, n) if m < n else ("matvec", n, m)
+        vectors = xp.empty((count, length))
+        for i in range(count):
+            vectors[i] = self._call(name, xp.eye(1, count, i), length)[0]
+        return vectors if m < n else vectors.T

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 from ..backends.base import Backend
 from ..backends.finite import not_finite_sparse
 from ..backends.types import Array, FactorableGram, Solve, SparseMatrix
-from .base import CannotFactor, FaceSolver, FactoredOperator, NormalProduct, Operator
-from .dense import DenseOperator
+from .base import REGULARISATION, CannotFactor, NormalProduct, Operator
 from .scaling import TAME_LENGTH, lightness, reciprocal
-
-_DENSE_UP_TO = 1 << 23  # entries of A and of G: 64 MB each
 
 
 class SparseOperator(Operator):
@@ -39,7 +38,6 @@ class SparseOperator(Operator):
         values *= scale[owner]
         self._columns, self._rows = columns, backend.csr(columns.T)
         super().__init__(backend, matrix.shape, scale)
-        self.fits_explicitly = max(matrix.shape) * n <= _DENSE_UP_TO
 
     def apply(self, x: Array) -> Array:
         return self.backend.sparse_product(self._rows, x)
@@ -54,29 +52,18 @@ class SparseOperator(Operator):
             "float64",
         )
 
-    def _banded(self) -> FactorableGram | None:
-        return self.cached("banded", lambda: self.backend.banded_gram(self._columns, self._rows))
+    def seek_factor(self, most_cost: float) -> None:
+        self.cached("sparse gram", lambda: self.backend.sparse_gram(self._columns, self._rows, most_cost))
+
+    def _gram(self) -> FactorableGram:
+        if (gram := self._cache.get("sparse gram")) is None:
+            raise CannotFactor
+        return cast(FactorableGram, gram)
 
     def factor_with_diagonal(self, diagonal: Array) -> Solve:
-        banded = self._banded()
-        if banded is None or (solve := banded.factor(diagonal)) is None:
+        if (solve := self._gram().factor(diagonal)) is None:
             raise CannotFactor
         return solve
 
-    def face_solver(self) -> FaceSolver:
-        if (banded := self._banded()) is None:
-            raise CannotFactor
-
-        def solve(faces: Array, rows: Array) -> Array:
-            out = rows.copy()
-            for face, row in zip(faces, out, strict=True):
-                on_face = banded.factor(0.0, face)
-                row[...] = on_face(row[None])[0] if on_face else float("nan")
-            return out
-
-        return solve
-
-    def explicit(self) -> FactoredOperator | None:
-        if not self.fits_explicitly:
-            return None
-        return self.cached("dense", lambda: DenseOperator(self.backend, self._rows.toarray()))
+    def face_preconditioner(self, face: Array) -> Solve | None:
+        return self._gram().factor(REGULARISATION, face)

@@ -103,13 +103,24 @@ class Batch:
             self.submit(rows, x.copy())
             self.suggest(rows, x)
 
+    def move_to(self, operator: Operator) -> None:
+        """Go on with another form of the same A, whose unit generators may have other lengths."""
+        ratio = self.units.move_to(operator)
+        self.operator = operator
+        self.judge = Judge(operator, self.problem.tol, self.problem.single, self.sums_polar)
+        self.__dict__.pop("solve_faces", None)
+        self.x, self.gradient = self.x * ratio, self.gradient / ratio
+        self.residual = self.backend.kkt_residual(self.x, self.gradient)
+        # The face of a point that has not settled is often far too large, and would be slower to pivot from than none.
+        self.hint = self.backend.xp.where(self.settled[:, None] & (self.x > 0), self.x, -_FAINT)
+
     def index(self, rows: Array) -> Rows:
         """Return an index for these rows that copies nothing if they are all there are."""
         return EVERY if len(rows) == len(self.z) else rows
 
     @functools.cached_property
     def solve_faces(self) -> FaceSolver:
-        return (self.operator.explicit() or self.operator).face_solver()
+        return self.operator.face_solver()
 
     def aim(self, rows: Array) -> Array:
         """Return the residuals at which a first-order method should come back for judgement."""

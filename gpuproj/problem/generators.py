@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import cast
 
 from ..backends.base import Backend, format_bytes
 from ..backends.types import Array, LinearOperator, Matrix, SparseMatrix, is_single
@@ -14,17 +15,15 @@ from ..operators.bidiagonal import BidiagonalOperator
 from ..operators.dense import DenseOperator
 from ..operators.matrix_free import MatrixFreeOperator
 from ..operators.sparse import SparseOperator
-from .judge import SPECTRUM_UP_TO
 
 _WORKING_ARRAYS = 16  # about how many arrays the size of a point and its coefficients are alive at once
-_MATERIALISED_ROWS = 1 << 14  # a LinearOperator with few generators is made dense if that takes at most 64 MB
 
 
 class Generators(ABC):
     def __init__(self, matrix: Matrix | None, shape: tuple[int, ...]) -> None:
         self.matrix, self.shape = matrix, (int(shape[0]), int(shape[1]))
-        self._operators: dict[Backend, Operator] = {}
-        self._lock = threading.Lock()
+        self._operators: dict[tuple[Backend, str], Operator] = {}
+        self._lock = threading.RLock()
 
     @abstractmethod
     def _build(self, backend: Backend) -> Operator: ...
@@ -37,17 +36,20 @@ class Generators(ABC):
         """Return whether float32 points get float32 answers."""
         return is_single(self.matrix)
 
-    def on(self, backend: Backend) -> Operator:
+    def _kept(self, backend: Backend, form: str, build: Callable[[Backend], Operator]) -> Operator:
         with self._lock, backend.active(), self.explaining_memory(backend):
-            if backend not in self._operators:
-                operator = self._build(backend)
+            if (backend, form) not in self._operators:
+                operator = build(backend)
                 backend.synchronize()  # another thread may read it on another stream
-                self._operators[backend] = operator
-            return self._operators[backend]
+                self._operators[backend, form] = operator
+            return self._operators[backend, form]
+
+    def on(self, backend: Backend) -> Operator:
+        return self._kept(backend, "own", self._build)
 
     def release(self, backend: Backend) -> None:
         with self._lock:
-            self._operators.pop(backend, None)
+            self._operators = {key: operator for key, operator in self._operators.items() if key[0] is not backend}
 
     @contextlib.contextmanager
     def explaining_memory(self, backend: Backend) -> Iterator[None]:
@@ -75,23 +77,40 @@ class DenseGenerators(Generators):
         return float(self.matrix.size)
 
 
-class SparseGenerators(Generators):
+class ImplicitGenerators(Generators):
+    """A matrix that is not stored entry by entry, but can be."""
+
+    @abstractmethod
+    def _entries(self, backend: Backend) -> Array: ...
+
+    def dense_copy(self, backend: Backend) -> Operator:
+        return self._kept(backend, "dense", lambda backend: DenseOperator(backend, self._entries(backend)))
+
+    def has_dense_copy(self, backend: Backend) -> bool:
+        return (backend, "dense") in self._operators
+
+
+class SparseGenerators(ImplicitGenerators):
     matrix: SparseMatrix
 
     def _build(self, backend: Backend) -> Operator:
         return SparseOperator(backend, self.matrix)
 
+    def _entries(self, backend: Backend) -> Array:
+        return backend.csr(self.matrix).toarray()
+
     def movable_work(self) -> float:
         return float(self.matrix.nnz)
 
 
-class MatrixFreeGenerators(Generators):
+class MatrixFreeGenerators(ImplicitGenerators):
     matrix: LinearOperator
 
     def _build(self, backend: Backend) -> Operator:
-        operator, (m, n) = MatrixFreeOperator(backend, self.matrix), self.shape
-        is_small = n <= SPECTRUM_UP_TO and m <= _MATERIALISED_ROWS
-        return DenseOperator(backend, operator.materialise()) if is_small else operator
+        return MatrixFreeOperator(backend, self.matrix)
+
+    def _entries(self, backend: Backend) -> Array:
+        return cast(MatrixFreeOperator, self.on(backend)).materialise()
 
     def movable_work(self) -> float:
         return 0  # it runs where it lives

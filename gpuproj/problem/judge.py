@@ -58,6 +58,10 @@ def tolerance(tol: float | None, single: bool) -> float:
     return tol
 
 
+def is_attainable(tol: float) -> bool:
+    return tol >= _TOL_FLOOR
+
+
 def face_rule(tol: float, single: bool = False, lightness: float = 1.0) -> FaceRule:
     """Return the tolerances by which the per-point kernel certifies a point, of any length.
 
@@ -122,7 +126,7 @@ class Judge:
         """Judge coefficients by what A says of them. `exact` marks those that a method solved on their exact face."""
         rounding = EPS * (1 + self._lengths(x))
         certified = self._is_near(distance, rounding) | self._is_bounded(distance, residual)
-        if self._tol < _TOL_FLOOR:
+        if not is_attainable(self._tol):
             return certified
         if exact is not None:
             return certified | (exact & self._is_plausible(residual, rounding, x.shape[1]))
@@ -203,7 +207,11 @@ class Judge:
         if self._lightness < 1:
             only_rounding = move**2 <= _GAIN_NOISE * ((1 + self._lengths(x)) * move + distance * change)
             negligible |= only_rounding & (move <= allowed)
-        return signs_right & negligible & (change**2 <= _MAX_INVERSE * move**2)
+        return signs_right & negligible
+
+    def factor_is_believable(self, change: Array, move: Array) -> Array:
+        """A solve that changes the coefficients far more than it moves the point has used digits that G lacks."""
+        return change**2 <= _MAX_INVERSE * move**2
 
     def pooling_is_exact(self, residual: Array) -> Array:
         """Pooling is exact up to rounding. The residual is there to show a fault, or a tol below that rounding."""

@@ -5,6 +5,9 @@ from __future__ import annotations
 from ..backends.types import EVERY, Array
 from ..operators.base import FactoredOperator
 from .batch import Batch, Measurement
+from .generators import ImplicitGenerators
+
+_BYTES_PER_ENTRY = 32  # of A: a dense copy, its unit generators, a face and its triangle
 
 
 def representable_coefficients(batch: Batch) -> Array:
@@ -24,15 +27,23 @@ def representable_coefficients(batch: Batch) -> Array:
 
     measured, survives = measure()
     spoilt = batch.converged & ~survives
-    if single and spoilt.any() and (explicit := batch.operator.explicit()):
+    if single and spoilt.any() and (dense := _dense_form(batch)):
         factors = units.coefficients(xp.ones_like(batch.x))
         for row in range(len(spoilt)):
             if spoilt[row]:
-                coefficients[row] = _round_jointly(explicit, batch.x[row], factors[row])
+                coefficients[row] = _round_jointly(dense, batch.x[row], factors[row])
         measured, survives = measure()
     batch.converged &= survives
     batch.image, batch.gradient, batch.distance, batch.residual = measured
     return coefficients
+
+
+def _dense_form(batch: Batch) -> FactoredOperator | None:
+    """Move the batch to a dense copy of A, if it needs one and that fits."""
+    generators, (m, n) = batch.problem.generators, batch.operator.shape
+    if isinstance(generators, ImplicitGenerators) and batch.backend.has_room(_BYTES_PER_ENTRY * m * n):
+        batch.move_to(generators.dense_copy(batch.backend))
+    return batch.operator if isinstance(batch.operator, FactoredOperator) else None
 
 
 def _round_jointly(operator: FactoredOperator, x: Array, factors: Array) -> Array:

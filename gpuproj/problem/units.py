@@ -28,6 +28,14 @@ class Units:
     def extreme(self) -> bool:
         return self._exponents is not None or self._operator.exponents is not None
 
+    def move_to(self, operator: Operator) -> Array:
+        """Take another form of the same A. Return the factors that turn unit coefficients into those for it."""
+        ratio = self._operator.scale / operator.scale
+        for sign, exponents in ((1, operator.exponents), (-1, self._operator.exponents)):
+            ratio = ratio if exponents is None else self._xp.ldexp(ratio, sign * exponents)
+        self._operator = operator
+        return ratio
+
     def lengths(self, values: Array) -> Array:
         """Return unit points or distances, as rows, at the user's scale."""
         return self._shift(values * self._lengths, EVERY, 1)

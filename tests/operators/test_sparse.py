@@ -9,7 +9,13 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import gpuproj
 from gpuproj._bench import workloads
-from tests.support import METHODS, assert_close, assert_right, host, planted, scipy_coefficients
+from gpuproj.engine.storage import Storage
+from tests.support import METHODS, assert_close, assert_right, host, matrix_free, planted, scipy_coefficients
+
+
+@pytest.fixture
+def no_dense_copy(monkeypatch):
+    monkeypatch.setattr(Storage, "copy_fits", lambda self: False)
 
 
 @pytest.mark.parametrize("layout", ["csr", "csc", "coo", "lil", "dok", "dia", "bsr"])
@@ -36,8 +42,8 @@ def test_duplicates_add_up_and_the_matrix_is_left_alone(device):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("points", [None, 2])
-@pytest.mark.parametrize("wrap", [lambda A: A, aslinearoperator], ids=["sparse", "operator"])
-def test_a_cone_too_large_to_densify(device, rng, method, points, wrap):
+@pytest.mark.parametrize("wrap", [lambda A: A, matrix_free], ids=["sparse", "operator"])
+def test_a_cone_too_large_to_densify(device, no_dense_copy, rng, method, points, wrap):
     m = device.size(5000, 3000)
     A = 3 * scipy.sparse.eye_array(m) + workloads.make("sparse", m)[0]
     z, x = planted(A, rng, points)
@@ -58,13 +64,35 @@ def test_memory_follows_the_nonzeros():
 
 @pytest.mark.parametrize(
     ("family", "wrap", "finisher"),
-    [("blur", scipy.sparse.csr_array, "interior_point"), ("cond3", aslinearoperator, "newton_cg")],
+    [("blur", scipy.sparse.csr_array, "interior_point"), ("cond3", matrix_free, "newton_cg")],
 )
-def test_a_large_ill_conditioned_cone(family, wrap, finisher):
+def test_a_large_ill_conditioned_cone(no_dense_copy, family, wrap, finisher):
     block, Z = workloads.make(family, 30, points=120)
     result = gpuproj.project(wrap(scipy.sparse.block_diag([block] * 120, "csr")), Z.ravel())
     assert result.converged and finisher in result.method
     assert_close(result.point, (scipy_coefficients(block, Z) @ block.T).ravel())
+
+
+@pytest.mark.parametrize("n", [7000, 30_000])
+def test_a_cone_whose_gram_matrix_has_lost_all_its_digits(no_dense_copy, rng, n):
+    A = scipy.sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, -1, -2], shape=(n + 2, n))
+    z = A @ (np.sin(np.pi * np.linspace(0, 1, n)) ** 4 + 1e-3 * rng.random(n))
+    assert np.linalg.norm(A @ gpuproj.nnls(A, z)[0] - z) <= 1e-8 * np.linalg.norm(z)
+
+
+@pytest.mark.parametrize("form", [scipy.sparse.csr_array, matrix_free])
+def test_dependent_generators_are_certified_by_products_alone(no_dense_copy, rng, form):
+    half = 3 * scipy.sparse.eye_array(600) + workloads.make("sparse", 600)[0]
+    A = scipy.sparse.hstack([half, half[:, :50] + half[:, 50:100]], "csr")
+    z = half @ rng.standard_normal(600).clip(min=0) + 1e-4 * rng.standard_normal(600)
+    assert_right(gpuproj.project(form(A), z), A, z)
+
+
+def test_the_matrix_inside_an_operator_is_used(rng):
+    A, z = workloads.make("cond9", 20)
+    operator = aslinearoperator(A)
+    operator.matvec = operator.rmatvec = None
+    assert_right(gpuproj.project(operator, z), A, z)
 
 
 @pytest.mark.parametrize("name", ["illc1033", "illc1850"])
@@ -74,7 +102,7 @@ def test_surveying_data_as_csr(device, shared, name):
     assert_right(gpuproj.project(device(A), device(z)), A, z)
 
 
-@pytest.mark.parametrize("wrap", [scipy.sparse.csr_array, aslinearoperator])
+@pytest.mark.parametrize("wrap", [scipy.sparse.csr_array, matrix_free])
 @pytest.mark.parametrize("span", [12, 170])
 def test_columns_of_very_different_lengths(device, wrap, span):
     A, z = workloads.make("gauss", 8)
@@ -90,10 +118,12 @@ def test_a_matrix_with_no_entries(device, shape):
 
 @pytest.mark.cuda
 def test_a_cupy_linear_operator_runs_on_the_gpu(device):
-    from cupyx.scipy.sparse.linalg import aslinearoperator as on_gpu
+    from cupyx.scipy.sparse.linalg import LinearOperator as OnGpu
 
     A, z = workloads.make("sparse", 600)
-    assert_right(gpuproj.project(on_gpu(device(A)), device(z)), A, z)
+    matrix = device(A)
+    operator = OnGpu(A.shape, lambda x: matrix @ x, lambda r: matrix.T @ r, dtype=float)
+    assert_right(gpuproj.project(operator, device(z)), A, z)
 
 
 @pytest.mark.parametrize(
@@ -101,7 +131,7 @@ def test_a_cupy_linear_operator_runs_on_the_gpu(device):
     [
         (scipy.sparse.csr_array([[1, np.nan], [0, 1]]), ValueError, "A contains NaN"),
         (scipy.sparse.csr_array([[1, 1j], [0, 1]]), TypeError, "A must hold real numbers"),
-        (aslinearoperator(np.array([[1, np.nan], [0, 1]])), ValueError, "A contains NaN"),
+        (matrix_free(np.array([[1, np.nan], [0, 1]])), ValueError, r"A contains NaN.* A\[:, 1\]"),
         (LinearOperator((2, 2), lambda x: x), TypeError, "without rmatvec"),
         (LinearOperator((2, 2), np.cumsum, np.cumsum), ValueError, "not the transpose"),
     ],

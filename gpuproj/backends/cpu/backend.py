@@ -169,10 +169,10 @@ class CpuBackend(Backend):
         sparse_product(matrix, rows, out)
         return out
 
-    def banded_gram(self, columns: CsrMatrix, rows: CsrMatrix) -> FactorableGram | None:
-        from .banded import banded_gram
+    def sparse_gram(self, columns: CsrMatrix, rows: CsrMatrix, most_cost: float) -> FactorableGram | None:
+        from .sparse_gram import sparse_gram
 
-        return banded_gram(columns, rows)
+        return sparse_gram(columns, rows, most_cost, self.free_bytes())
 
     def new_gap(self, points: int, length: int) -> Array:
         return np.full((points, 1), np.inf)
