@@ -22,7 +22,7 @@ from .engine.route import place
 from .inputs import arrays
 from .inputs.options import check_count
 from .inputs.types import ArrayInput, Start
-from .methods.newton import NewtonSteps
+from .methods.newton import PlainNewtonSteps
 from .methods.picard import PicardSteps
 from .methods.picard2 import Picard2Steps
 from .operators.base import Operator
@@ -52,12 +52,12 @@ def _unscaled(A: object, z: Array | None = None) -> Operator:
         return DenseOperator(backend, backend.asarray(matrix, "float64"), scaled=False)
 
 
-def _steps(operator: Operator, method: str, b: Array, u: Array) -> PicardSteps | Picard2Steps | NewtonSteps:
+def _steps(operator: Operator, method: str, b: Array, u: Array) -> PicardSteps | Picard2Steps | PlainNewtonSteps:
     backend, xp = operator.backend, operator.backend.xp
     if method == "picard2":
         return Picard2Steps(backend, operator.shifted_solver(1.0, u.dtype, len(u)), u, b, shift=1.0, relaxation=1.0)
     if method == "newton":
-        return NewtonSteps(backend, operator.normal, operator.face_solver(), xp.zeros_like(u), -b, u)
+        return PlainNewtonSteps(operator, b, u)
     x = xp.maximum(u, 0)
     return PicardSteps(backend, operator.normal_product(len(u)), x, operator.normal(x) - b, tuned=False)
 

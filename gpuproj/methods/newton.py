@@ -12,7 +12,7 @@ from collections.abc import Callable
 from ..backends.base import Backend
 from ..backends.state import NewtonState
 from ..backends.types import Array, Solve
-from ..operators.base import FaceSolver
+from ..operators.base import FaceSolver, Operator
 from ..operators.krylov import conjugate_gradients
 from ..problem.batch import Batch
 from .base import Method
@@ -25,28 +25,34 @@ _FACE_RTOL = 1e-10  # of an iterative solve; the next run corrects what is left
 class NewtonSteps:
     """The iteration itself, from the face of u, as corrections to coefficients x with this gradient."""
 
-    def __init__(
-        self, backend: Backend, normal: Callable[[Array], Array], solve: FaceSolver, x: Array, gradient: Array, u: Array
-    ) -> None:
-        self.backend, self.normal, self.solve = backend, normal, solve
+    def __init__(self, backend: Backend, normal: Callable[[Array], Array], x: Array, gradient: Array, u: Array) -> None:
+        self.backend, self.normal = backend, normal
         self.x, self.gradient, self.state = x, gradient, NewtonState(u > 0, u, backend.new_gap(*u.shape))
 
-    def correct(self) -> tuple[Array, Array]:
+    def correct(self, solve: FaceSolver) -> tuple[Array, Array]:
         """Return the correction that solves on the face, and G times it."""
         leaving = self.backend.xp.where(self.state.face, 0.0, self.x)
         rhs = self.normal(leaving) - self.gradient if leaving.any() else -self.gradient
-        correction = self.solve(self.state.face, rhs)
+        correction = solve(self.state.face, rhs)
         correction -= leaving
         return correction, self.normal(correction)
 
     def move(self, correction: Array, change: Array, slack: Array) -> None:
         self.backend.newton_step(self.state, self.x + correction, self.gradient + change, slack)
 
-    def step(self) -> None:
-        self.move(*self.correct(), self.backend.xp.zeros((len(self.x), 2)))
-
     def iterate(self) -> Array:
         return self.state.u.copy()
+
+
+class PlainNewtonSteps(NewtonSteps):
+    """The iteration as the paper prints it, from u."""
+
+    def __init__(self, operator: Operator, b: Array, u: Array) -> None:
+        super().__init__(operator.backend, operator.normal, operator.backend.xp.zeros_like(u), -b, u)
+        self._solve = operator.face_solver()
+
+    def step(self) -> None:
+        self.move(*self.correct(self._solve), self.backend.xp.zeros((len(self.x), 2)))
 
 
 class Newton(Method):
@@ -56,28 +62,22 @@ class Newton(Method):
     def __init__(self, batch: Batch, rows: Array) -> None:
         super().__init__(batch)
         xp, k = self.xp, len(rows)
-        self._operator = batch.operator
-        self._steps = NewtonSteps(
-            self.backend,
-            self._operator.normal,
-            self._solver(batch),
-            batch.x[rows],
-            batch.gradient[rows],
-            batch.guess(rows),
-        )
+        self._batch, self._operator = batch, batch.operator
+        x, gradient = batch.x[rows], batch.gradient[rows]
+        self._steps = NewtonSteps(self.backend, self._operator.normal, x, gradient, batch.guess(rows))
         self._judge, self._distance = batch.judge, batch.distance[rows]
         self._fewest, self._tries = xp.full(k, float("inf")), xp.zeros(k, "int64")
         self.gap, self.aim = xp.ones((k, 1)), xp.zeros(k)
 
-    def _solver(self, batch: Batch) -> FaceSolver:
-        return batch.solve_faces
+    def _solve_faces(self, faces: Array, rows: Array) -> Array:
+        return self._batch.solve_faces(faces, rows)
 
     def _is_trusted(self, change: Array, move: Array) -> Array | bool:
         return self._judge.factor_is_believable(change, move)
 
     def step(self, allowed: int) -> None:
         xp, steps = self.xp, self._steps
-        correction, change = steps.correct()
+        correction, change = steps.correct(self._solve_faces)
         size = xp.sqrt(self.backend.squares(correction, 1))
         move = xp.sqrt(self.backend.dots(correction, change))
         solved = xp.isfinite(size)
@@ -115,9 +115,6 @@ class IterativeNewton(Newton):
         """A point whose solve takes more than `products` steps has failed."""
         super().__init__(batch, rows)
         self._products = products
-
-    def _solver(self, batch: Batch) -> FaceSolver:
-        return self._solve_faces
 
     def _is_trusted(self, change: Array, move: Array) -> Array | bool:
         return True  # the solve measured its own residual, by products with A

@@ -230,7 +230,6 @@ class FactoredOperator(Operator):
 
     def face_solver(self) -> FaceSolver:
         backend, xp = self.backend, self.backend.xp
-        self.gram()  # so that products go through it too
         last_face: Array | None = None  # with its factor, for a refinement to reuse
         factor: Array | None = None
 

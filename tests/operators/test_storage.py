@@ -36,7 +36,8 @@ def test_an_ill_conditioned_cone(form, family):
 
 @forms
 @pytest.mark.parametrize("span", [6, 170])
-def test_points_keep_their_scale_and_side_on_the_way_to_the_copy(device, rng, form, span):
+def test_points_keep_their_scale_and_side_on_the_way_to_the_copy(device, monkeypatch, rng, form, span):
+    device.tune(monkeypatch, check_interval=1)  # or else Picard is through before a GPU first looks
     A, Z = wide(rng, (3,))
     Z[1] = -np.eye(40)[0]  # in the polar cone, so it is certified before the others move
     lengths, expected = np.logspace(-span, span, 900), scipy_coefficients(A, Z) @ A.T
