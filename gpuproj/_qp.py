@@ -1,31 +1,29 @@
-"""The nonnegative QP (4) and the LCP (5), as projections: with Q = LL', they project -inv(L) b onto the cone of L'."""
+"""The nonnegative QP (4) and the LCP (5), which are solved as projections."""
 
 from __future__ import annotations
 
 import math
 from typing import Any, Unpack, overload
 
+import numpy as np
+
 from . import backends
 from ._results import QPResult
 from .backends.base import EPS, Backend
 from .backends.finite import check_finite
 from .backends.types import Array, is_single
-from .engine.route import place
-from .engine.solution import Solution
+from .engine import quadratic, route
 from .inputs import arrays, call
 from .inputs.advice import warn_of_failures
 from .inputs.options import Options
 from .inputs.types import ArrayInput, CudaArray, QPKeywords, QPStart, SparseLike
 from .operators.scaling import reciprocal
 from .problem import judge
+from .problem.quadratic import Quadratic
 
 _SINGLE_EPS = 2.0**-23
-_ASYMMETRY_NOISE = 1000  # roundings, which the products that built Q may leave
-_PIVOT_NOISE = 4 * EPS  # a squared pivot below this is rounding
-_EIGENVALUE_NOISE = 10  # roundings for each row; an eigenvalue is negative only beyond that
-_BYTES_PER_ENTRY = 40  # of Q: the copies that are alive while it is checked and factored
-_SWAMPED = 100  # the distance over the point's largest entry, from which x has lost digits to the multipliers
-_MULTIPLIER_LEFT = 1e-6  # of the largest: enough to hold a coefficient at zero when the rest is taken out
+_BYTES_PER_ENTRY = 64  # of Q: the copies that are alive while it is checked and factored
+_MOST_IDLE_TERM = 100  # times the largest term of a variable that moves
 _QP = call.Caller("b")
 
 
@@ -39,63 +37,29 @@ def _square_matrix(Q: object) -> Array:
     return Q
 
 
-def _factor(backend: Backend, Q: Array, precision: float) -> tuple[Array, Array]:
-    """Return the root of Q's diagonal, and L for Q scaled by it to a unit diagonal."""
-    xp = backend.xp
-    check_finite("Q", Q)
-    roots = xp.sqrt(abs(Q.diagonal()))
-    scale = reciprocal(backend, roots)
-    unit = Q * scale * scale[:, None]
-    asymmetry = abs(unit - unit.T)
-    if float(asymmetry.max()) > _ASYMMETRY_NOISE * precision:
-        i, j = divmod(int(asymmetry.argmax()), len(Q))
-        raise ValueError(f"Q is not symmetric: Q[{i}, {j}] is {float(Q[i, j])} but Q[{j}, {i}] is {float(Q[j, i])}")
-    unit = xp.ascontiguousarray((unit + unit.T) / 2)
-    factor = backend.cholesky(unit.copy())
-    if factor is not None and float(factor.diagonal().min()) ** 2 > _PIVOT_NOISE:
-        return roots, xp.tril(factor)
-    if (
-        not xp.isfinite(unit).all()
-        or ((roots == 0) & (Q != 0).any(axis=1)).any()
-        or float(backend.eigenvalues(unit)[0]) < -_EIGENVALUE_NOISE * len(Q) * precision
-    ):
-        raise ValueError("Q is indefinite: it has a negative eigenvalue, but must be positive definite")
-    raise ValueError("Q is singular to working precision, but must be positive definite. If Q = A'A, use nnls(A, ...)")
+def _residual(backend: Backend, Q: Quadratic, b: Array, x: Array, y: Array) -> Array:
+    """Return the projected gradient, for a unit diagonal, relative to the terms that cancel in it.
 
-
-def _residual(backend: Backend, Q: Array, roots: Array, b: Array, x: Array, y: Array) -> Array:
-    """Return the projected gradient, for a unit diagonal, relative to the terms that cancel in it."""
-    terms = (abs(b) + backend.matmul(x, abs(Q))) / roots
-    scale = reciprocal(backend, terms.max(axis=1))[:, None]
-    return backend.kkt_residual(x, y / roots * scale) * reciprocal(backend, backend.squares(terms * scale, 1) ** 0.5)
-
-
-def _project(
-    backend: Backend, roots: Array, factor: Array, Q: Array, b: Array, options: Options, x0: Array | None
-) -> Solution:
-    """Solve as a projection, and again for the problems whose multipliers swamp their solution.
-
-    A projection is accurate relative to inv(L) b, which may be far longer than L'x. Taking most of the multipliers
-    out of b shortens it, and leaves the solution alone provided that their coefficients stay at zero.
+    A huge multiplier of a variable that stays at zero may not hide the error of the others.
     """
-    xp, cone = backend.xp, arrays.generators((factor * roots[:, None]).T)
+    terms = (abs(b) + backend.matmul(x, abs(Q.matrix))) * Q.scale
+    counts = (x > 0) | (y < 0)
+    terms = backend.xp.minimum(terms, _MOST_IDLE_TERM * (terms * counts).max(axis=1, keepdims=True))
+    scale = reciprocal(backend, terms.max(axis=1))[:, None]
+    return backend.kkt_residual(x, y * Q.scale * scale) * reciprocal(backend, backend.squares(terms * scale, 1) ** 0.5)
 
-    def solve(b: Array, x0: Array | None) -> Solution:
-        return call.solve(cone, backend.triangular_solve(factor, -b / roots) if b.size else b, options, x0, caller=_QP)
 
-    found = solve(b, x0)
-    if not b.size:
-        return found
-    assert found.point is not None
-    rows = xp.flatnonzero(found.converged & (found.distance > _SWAMPED * abs(found.point).max(axis=1)))
-    if len(rows):
-        x = found.coefficients[rows]
-        y = xp.where(x > 0, 0.0, backend.matmul(x, Q.T) + b[rows]) / roots
-        taken = xp.maximum(y - _MULTIPLIER_LEFT * abs(y).max(axis=1, keepdims=True), 0) * roots
-        again = solve(b[rows] - taken, x)
-        valid = judge.qp_shift_is_valid(again.converged, again.coefficients, taken)
-        found.coefficients[rows] = xp.where(valid[:, None], again.coefficients, x)
-    return found
+def _refuse_unbounded(is_unbounded: Array, batch: tuple[int, ...]) -> None:
+    if not is_unbounded.any():
+        return
+    which = "The problem"
+    if batch:
+        first = ", ".join(map(str, np.unravel_index(int(is_unbounded.argmax()), batch)))
+        which = f"The problem for b[{first}], the first of {int(is_unbounded.sum())} out of {len(is_unbounded)},"
+    raise ValueError(
+        f"{which} is unbounded: Q is zero, to within rounding, along a nonnegative direction in which b'x falls. "
+        "So the QP has no minimum and the LCP no solution. Adding a small multiple of the identity to Q gives it one."
+    )
 
 
 @overload
@@ -118,7 +82,7 @@ def solve_qp(
     Parameters
     ----------
     Q : (n, n) array
-        Symmetric and positive definite.
+        Symmetric, to within rounding, and positive semidefinite.
     b : (n,) or (..., n) array
         One problem in each row.
     method, device, tol, max_iter, x0, progress
@@ -127,6 +91,11 @@ def solve_qp(
     Returns
     -------
     QPResult
+
+    Raises
+    ------
+    ValueError
+        If Q is not symmetric or is indefinite, or if a problem is unbounded.
     """
     backends.check_device_name(device)
     Q, b = _square_matrix(Q), arrays.real_array(b, "b")
@@ -138,18 +107,26 @@ def solve_qp(
     with home.active():
         b = b.reshape(math.prod(batch), n)
     x0 = arrays.start(x0.x if isinstance(x0, QPResult) else x0, (*batch, n))
-    backend = place(arrays.generators(Q), device, b)
+    backend = route.place(arrays.generators(Q), device, b)
     xp = backend.xp
     with backend.active():
         backend.require_memory(_BYTES_PER_ENTRY * n * n, "Factoring Q")
         precision = _SINGLE_EPS if is_single(Q) else EPS
+        noise = judge.qp_slope_noise(_SINGLE_EPS if is_single(b) else precision, tol)
         Q, b = (xp.ascontiguousarray(backend.asarray(array, "float64")) for array in (Q, b))
         check_finite("b", b.reshape(*batch, n))
-        roots, factor = _factor(backend, Q, precision) if n else (xp.ones(0), Q)
-        found = _project(backend, roots, factor, Q, b, options, x0)
+        check_finite("Q", Q)
+        checked = Quadratic(backend, Q, precision) if n else None
+        problem = call.describe(Q, b, options, x0, caller=_QP)
+        if checked is None or not b.size:
+            found = route.solve(problem)  # which gives empty arrays of the right shapes
+        else:
+            found, is_unbounded = quadratic.solve(checked, problem, noise)
+            _refuse_unbounded(is_unbounded, batch)
+            Q = checked.matrix
         x = found.coefficients.astype("float32").astype("float64") if single else found.coefficients
         y = backend.matmul(x, Q.T) + b
-        residual = _residual(backend, Q, roots, b, x, y) if b.size else found.residual
+        residual = _residual(backend, checked, b, x, y) if checked and b.size else found.residual
         dtype = "float32" if single else "float64"
         fields = [array.astype(dtype, copy=False) for array in (x, y, backend.dots(x, y + b) / 2, residual)]
         fields += [judge.qp_is_certified(found.converged, residual, tol), found.iterations]
@@ -179,7 +156,7 @@ def solve_lcp(
     x0: QPStart | None = None,
     progress: bool = False,
 ) -> QPResult[Any, Any, Any]:
-    """Find ``x >= 0`` with ``y = Qx + b >= 0`` and ``x'y = 0``, for a symmetric positive-definite Q.
+    """Find ``x >= 0`` with ``y = Qx + b >= 0`` and ``x'y = 0``, for a symmetric positive-semidefinite Q.
 
     These are the optimality conditions of `solve_qp`, whose arguments and result it shares.
     """

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.optimize
 
 import gpuproj
 from tests.support import METHODS, assert_close, host
@@ -35,6 +36,66 @@ def test_an_ill_conditioned_q_keeps_the_accuracy_of_the_point(device, rng, digit
     assert ((difference @ Q * difference).sum(axis=1) <= 1e-16 * (x @ Q * x).sum(axis=1)).all()
 
 
+def semidefinite(rng, rank, n, batch, slack):
+    """Return A, b and a solution, for Q = A'A. With no slack, b is in the range of Q."""
+    A, u = rng.standard_normal((rank, n)), rng.standard_normal((*batch, n))
+    return A, slack * (-u).clip(min=0) - u.clip(min=0) @ A.T @ A, u.clip(min=0)
+
+
+@pytest.mark.parametrize("slack", [0, 1, 1e30])
+@pytest.mark.parametrize(("rank", "n"), [(1, 4), (7, 8), (5, 30)])
+@pytest.mark.parametrize(("dtype", "tol"), [("float64", 1e-8), ("float32", 1e-3)])
+def test_a_semidefinite_q(device, rng, slack, rank, n, dtype, tol):
+    for _ in range(device.size(10, 1)):
+        A, b, x = semidefinite(rng, rank, n, (3,), slack)
+        result = gpuproj.solve_qp(device((A.T @ A).astype(dtype)), device(b.astype(dtype)))
+        assert result.converged.all()
+        assert_close(host(result.x) @ A.T, x @ A.T, tol)
+        assert not (slack * host(result.x)[x == 0]).any()
+
+
+@pytest.mark.parametrize(("rank", "n", "points"), [(127, 128, 200), (519, 520, 1), (200, 520, 1)])
+def test_a_semidefinite_q_on_the_other_plans(rng, rank, n, points):
+    A, b, x = semidefinite(rng, rank, n, (points,), slack=1)
+    assert_close(gpuproj.solve_qp(A.T @ A, b).x @ A.T, x @ A.T)
+
+
+def test_free_variables_that_are_split_in_two(device, rng):
+    for _ in range(device.size(300, 3)):
+        B, z = rng.standard_normal((6, 3)), rng.standard_normal(6)
+        A = np.column_stack([B, -B[:, 0]])
+        x = host(gpuproj.solve_qp(device(A.T @ A), device(-A.T @ z)).x)
+        np.testing.assert_allclose(A @ x, A @ scipy.optimize.nnls(A, z)[0], atol=1e-8)
+
+
+def test_variables_that_q_does_not_involve(device):
+    assert_close(gpuproj.solve_qp(device(np.diag([0.0, 2, 0])), device(np.array([5.0, -2, 0]))).x, [0, 1, 0])
+    assert_close(gpuproj.solve_lcp(device(np.zeros((2, 2))), device(np.ones(2))).x, np.zeros(2))
+
+
+@pytest.mark.parametrize("slope", [1, 1e-7])
+@pytest.mark.parametrize("solve", [gpuproj.solve_qp, gpuproj.solve_lcp])
+def test_an_unbounded_problem_is_named(device, rng, solve, slope):
+    for _ in range(device.size(20, 1)):
+        A, ray = rng.standard_normal((12, 6)), rng.random(6)
+        A -= np.outer(A @ ray, ray) / (ray @ ray)
+        b = rng.standard_normal((2, 3, 12)) @ A + slope * ray
+        solve(device(A.T @ A), device(b))
+        b[1, 1:] -= 2 * slope * ray
+        with pytest.raises(ValueError, match=r"b\[1, 1\], the first of 2 out of 6, is unbounded"):
+            solve(device(A.T @ A), device(b))
+
+
+@pytest.mark.parametrize("digits", [5, 8, 11])
+def test_the_asymmetry_of_an_inverse_is_accepted(device, rng, digits):
+    S, _, x, y = planted(rng, 30, digits=digits)
+    Q = np.linalg.inv((S + S.T) / 2)
+    symmetric = (Q + Q.T) / 2
+    result = gpuproj.solve_qp(device(Q), device(y - symmetric @ x))
+    difference = host(result.x) - x
+    assert result.converged and difference @ symmetric @ difference <= 1e-16 * (x @ symmetric @ x)
+
+
 def test_scales_and_float32(device, rng):
     Q, b, x, _ = planted(rng, 8)
     scale = np.logspace(-70, 70, 8)
@@ -63,7 +124,10 @@ def test_the_cap_warns(device, rng):
         ([[1, 2], [2, 1]], [1, 1], "Q is indefinite"),
         ([[-1, 0], [0, 1]], [1, 1], "Q is indefinite"),
         ([[0, 1e-30], [1e-30, 0]], [1, 1], "Q is indefinite"),
-        ([[1, 1], [1, 1]], [1, 1], "Q is singular"),
+        ([[1, -1], [-1, 1]], [1, -2], "The problem is unbounded"),
+        ([[1, 0], [0, 0]], [1, -1e-300], "The problem is unbounded"),
+        ([[1, 1e-6], [0, 1]], [1, 1], r"Q is not symmetric.*pass \(Q \+ Q.T\) / 2"),
+        ([[0, 1], [-1, 0]], [1, 1], "Q is not symmetric"),
         ([[1, 0]], [1], "Q must be a square"),
         ([[np.nan]], [1], "Q contains NaN"),
         ([[1]], [np.inf], "b contains NaN"),

@@ -112,6 +112,11 @@ class Backend(ABC):
     def eigenvalues(self, matrix: Array) -> Array:
         """Return those of a symmetric matrix, in ascending order."""
 
+    def eigenvectors(self, matrix: Array) -> tuple[Array, Array]:
+        """Return the same, and the eigenvectors in rows."""
+        values, vectors = self.xp.linalg.eigh(matrix)
+        return values, self.xp.ascontiguousarray(vectors.T)
+
     def qr_triangle(self, matrix: Array) -> Array:
         """Return R of the QR factorisation."""
         return self.xp.ascontiguousarray(self.xp.linalg.qr(matrix, mode="r"))

@@ -50,6 +50,10 @@ _GAIN_NOISE = 16 * EPS  # in a move of the point, relative to |z| + |x|
 # negligible part of the light rows anyway. Below it they are lowered, at the price of some pivots on mere noise.
 _DROWNING_LIGHTNESS = 1e-4
 
+# A b that was formed as A'z slopes along the flat directions of A'A by a few roundings times the condition number of A.
+_SLOPE_ROUNDINGS, _LEAST_SLOPE = 100, 1e-12
+_MOST_CANCELLATION = 1e4  # in Rx, at which a hundred roundings in R are still far below the default tolerance
+
 
 def tolerance(tol: float | None, single: bool) -> float:
     """Return the tolerance in force; `single` says that the answer is in float32."""
@@ -234,13 +238,36 @@ class Judge:
 
 
 def qp_is_certified(projection_certified: Array, residual: Array, tol: float) -> Array:
-    """The projection was for the Cholesky factor of Q, so the residual from Q itself must be small as well."""
+    """The projection was for a square root of Q, so the residual from Q itself must be small as well."""
     return projection_certified & (residual <= tol)
 
 
-def qp_shift_is_valid(shifted_certified: Array, x: Array, taken: Array) -> Array:
+def qp_shift_is_valid(shifted_certified: Array, x: Array, is_taken: Array) -> Array:
     """Putting back what was taken out of b only raises multipliers, so x stays optimal if it is zero there."""
-    return shifted_certified & ~((x > 0) & (taken > 0)).any(axis=1)
+    return shifted_certified & ~((x > 0) & is_taken).any(axis=1)
+
+
+def qp_slope_noise(precision: float, tol: float) -> float:
+    """Return the share of b that may slope along a flat direction of Q and still be taken for rounding."""
+    return min(max(_SLOPE_ROUNDINGS * precision, _LEAST_SLOPE), tol / 10)
+
+
+def qp_needs_no_floor(x: Array, image: Array) -> Array:
+    """Without a floor, a long enough x can turn the rounding in R into a direction of its own. `image` is Rx."""
+    return x.max(axis=1) <= _MOST_CANCELLATION * abs(image).max(axis=1)
+
+
+def qp_still_slopes(b: Array, step: Array, floor: float, noise: float) -> Array:
+    """A proximal step is the slope that was left, over the `floor` that was put under the curvature."""
+    return floor * abs(step).max(axis=1) > noise * abs(b).max(axis=1)
+
+
+def qp_is_ray(b: Array, direction: Array, image: Array, floor: float, noise: float) -> Array:
+    """The QP is unbounded if b falls along a nonnegative direction that is hardly more curved than the floor.
+
+    The direction has unit length, and `image` is R times it.
+    """
+    return ((image**2).sum(axis=1) <= 2 * floor) & ((b * direction).sum(axis=1) < -noise * abs(b).max(axis=1))
 
 
 def containment_tolerance(limit: float) -> float:

@@ -21,6 +21,7 @@ _CONVERTED_AT_ONCE = 1 << 17  # entries of z, which then stay in cache until the
 _COPY_COST = 1  # of an entry; set low, since a worker would gain little on a small copy while BLAS threads spin
 _SWEEP_COST = 10  # of an entry in a tridiagonal solve, where each waits for the last
 _FACE_COST = 1 / 30  # of n**3, to factor a face that holds about half of the generators
+_EIGENVECTOR_COST = 10  # of n**3, since much of that work is bound by memory
 _POINT_OVERHEAD, _QR_POINT_OVERHEAD = 1e4, 1e3  # of a point in a per-point solver, however small the cone
 
 
@@ -117,6 +118,9 @@ class CpuBackend(Backend):
         from . import blas
 
         return blas.eigenvalues(matrix)
+
+    def eigenvectors(self, matrix: Array) -> tuple[Array, Array]:
+        return threads.interruptibly(lambda: Backend.eigenvectors(self, matrix), _EIGENVECTOR_COST * len(matrix) ** 3)
 
     def qr_triangle(self, matrix: Array) -> Array:
         return threads.interruptibly(lambda: Backend.qr_triangle(self, matrix), matrix.size * min(matrix.shape))
