@@ -16,6 +16,7 @@ from ..methods.newton_cg import NewtonCG
 from ..methods.picard import Picard
 from ..methods.picard2 import Picard2
 from ..methods.pooling import Pooling
+from ..methods.qr import QRActiveSet
 from ..operators.base import BYTES_PER_GRAM_ENTRY, FactoredOperator, Operator
 from ..problem.description import Problem
 from ..problem.generators import ImplicitGenerators

@@ -28,13 +28,14 @@ class Storage:
     def copy_is_small(self) -> bool:
         return max(self.rows, self.generators) * self.generators <= _SMALL_COPY
 
-    def copy_serves_better(self) -> bool:
-        """There are so few generators, or so few zeros, that nothing is gained by A's own products."""
-        m, n = self.rows, self.generators
-        if n <= SPECTRUM_UP_TO and self.copy_is_small():
-            return True
-        is_sparse = isinstance(self._generators, SparseGenerators)
-        return is_sparse and self._generators.movable_work() > _DENSE_SHARE * m * n and self.copy_fits()
+    def cone_is_small(self) -> bool:
+        """With a dense copy, the judge can have the spectrum or the exact face."""
+        return self.generators <= SPECTRUM_UP_TO and self.copy_is_small()
+
+    def has_few_zeros(self) -> bool:
+        """Nothing is gained by sparse products."""
+        is_sparse, entries = isinstance(self._generators, SparseGenerators), self.rows * self.generators
+        return is_sparse and self._generators.movable_work() > _DENSE_SHARE * entries and self.copy_fits()
 
     def copy_fits(self) -> bool:
         """There is room for the copy, and for the strongest methods to work on it."""

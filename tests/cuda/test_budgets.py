@@ -24,7 +24,7 @@ def slow_problem(device, kind):
         return gpuproj.MonotoneCone(3000).dual(), device(np.linspace(-1, 2, 3000) ** 2)
     A, z = workloads.make("cond6", 40 if kind != "large" else 520, points=8 if kind == "batch" else None)
     if kind == "sparse":
-        A = scipy.sparse.csr_array(A)
+        A, z = scipy.sparse.block_diag([A] * 13, "csr"), np.tile(z, 13)  # a smaller one would be made dense
     dtype = "float32" if kind == "float32" else "float64"
     return gpuproj.Cone(device(A.astype(dtype))), device(z.astype(dtype))
 
