@@ -206,7 +206,7 @@ struct GramSolver : Face {
             double hush = fmin(1.0, rule.lightness / rule.drowning_lightness);
             pull_noise = hush * rule.pull_noise * distance;
             gain_noise = hush * rule.gain_noise * magnitude;
-            bool only_rounding = move * move <= rule.gain_noise * (magnitude * move + distance * change);
+            bool only_rounding = move <= rule.gain_noise * magnitude && change <= rule.max_move * magnitude;
             bool negligible = move <= (only_rounding ? allowed : rule.lightness * allowed);
             bool believable = change * change <= rule.max_inverse * move * move;
             bool optimal = nothing_pulls(pull_noise, gain_noise) && believable;

@@ -15,6 +15,8 @@ struct QRRule {
     double pull_noise;
     double gain_noise;
     double height_noise;
+    double least_height_noise;
+    double most_growth;
 };
 
 struct QRAnswers {
@@ -26,6 +28,7 @@ struct QRAnswers {
 struct QRSolver : Face {
     double* work;  // m rows of the generators and then z
     double *pull, *scratch;
+    index_t* origin;  // for each row of `work`, its place before the pivoting
     index_t m, pitch;
 
     __device__ double& at(index_t i, index_t j) { return work[i * pitch + j]; }
@@ -42,6 +45,11 @@ struct QRSolver : Face {
             double top = at(first, other);
             at(first, other) = at(row, other);
             at(row, other) = top;
+        }
+        if (team_rank() == 0) {
+            index_t top = origin[first];
+            origin[first] = origin[row];
+            origin[row] = top;
         }
         team_sync();
     }
@@ -78,8 +86,34 @@ struct QRSolver : Face {
         back_substitute(work, pitch, scratch);
     }
 
+    __device__ double terms_outside(const double* columns, int j) {
+        double total = 0;
+        FOR_THREADS(i, m - size) {
+            for (int k = 0; k <= size; ++k) {
+                const double* generator = columns + (k < size ? members[k] : j) * m;
+                double term = (k < size ? solution[k] : 1.0) * generator[origin[size + i]];
+                total += term * term;
+            }
+        }
+        return sqrt(team_sum(total));
+    }
+
+    __device__ bool may_enter(const QRJob& job, const QRRule& rule, int j) {
+        double height = height_of(j);
+        if (pull[j] <= rule.gain_noise * height) return false;
+        express(j);
+        double foot = length_of(solution, size), spread = sqrt(1 + foot * foot);
+        if (height > rule.height_noise * spread) return true;
+        if (height <= rule.least_height_noise * spread) return false;
+        Best nearest{-pull[j] / (height * height), n};  // the reach, negated
+        FOR_THREADS(k, size) if (solution[k] > 0) nearest.offer(-x[members[k]] / solution[k], k);
+        double reach = -team_best(nearest).value;
+        bool stays_short = reach * spread <= rule.most_growth * (1 + length_of(x, n));
+        return stays_short && height > rule.height_noise * terms_outside(job.columns, j);
+    }
+
     // Returns -1 if what is left is rounding, by the judge's qr_rule.
-    __device__ int best_to_enter(const QRRule& rule, const double* priority) {
+    __device__ int best_to_enter(const QRJob& job, const QRRule& rule) {
         double distance = height_of(n);
         if (distance <= rule.distance_noise) return -1;
         FOR_THREADS(j, n) {
@@ -90,15 +124,10 @@ struct QRSolver : Face {
         while (true) {
             team_sync();
             Best best{0, -1};
-            FOR_THREADS(j, n) if (pull[j] > rule.pull_noise * distance) best.offer(pull[j] * priority[j], j);
+            FOR_THREADS(j, n) if (pull[j] > rule.pull_noise * distance) best.offer(pull[j] * job.priority[j], j);
             int j = team_best(best).index;
             if (j < 0) return -1;
-            double height = height_of(j);
-            if (pull[j] > rule.gain_noise * height) {
-                express(j);
-                double spread = length_of(solution, size);
-                if (height > rule.height_noise * sqrt(1 + spread * spread)) return j;
-            }
+            if (may_enter(job, rule, j)) return j;
             team_sync();
             if (team_rank() == 0) pull[j] = 0;
         }
@@ -120,7 +149,7 @@ struct QRSolver : Face {
                 for (int k = position; k < size; ++k) reflect(members[k], k, k + 2);
                 continue;
             }
-            int j = best_to_enter(rule, job.priority);
+            int j = best_to_enter(job, rule);
             if (j < 0 || steps >= job.max_steps) return j < 0;
             enter(j);
             ++steps;
@@ -128,16 +157,19 @@ struct QRSolver : Face {
     }
 };
 
-// A block needs (m + 4) (n + 1) doubles of `workspace`.
+// A block needs (m + 4) (n + 1) + m doubles of `workspace`.
 KERNEL qr_active_set(QRJob job, QRRule rule, const double* z, QRAnswers answers, index_t points, index_t m, int n,
                      double* workspace) {
     QRSolver s;
     s.m = m, s.n = n, s.pitch = n + 1;
-    s.solution = workspace + blockIdx.x * (m + 4) * s.pitch, s.pull = s.solution + s.pitch, s.scratch = s.pull + s.pitch;
+    s.solution = workspace + blockIdx.x * ((m + 4) * s.pitch + m);
+    s.pull = s.solution + s.pitch, s.scratch = s.pull + s.pitch;
     s.members = (index_t*)(s.scratch + s.pitch), s.work = s.scratch + 2 * s.pitch;
+    s.origin = (index_t*)(s.work + m * s.pitch);
 
     for (index_t p = blockIdx.x; p < points; p += gridDim.x) {
         s.x = answers.x + p * n;
+        FOR_THREADS(i, m) s.origin[i] = i;
         FOR_THREADS(j, s.pitch) {
             for (index_t i = 0; i < m; ++i) s.at(i, j) = j < n ? job.columns[j * m + i] : z[p * m + i];
         }

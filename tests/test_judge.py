@@ -52,7 +52,7 @@ def test_the_gram_kernel_answers_zero_and_declines_what_only_looks_like_it(devic
     assert not answers.x.any() and not answers.image.any()
 
 
-@pytest.mark.parametrize("noise", judge.qr_rule()._fields)
+@pytest.mark.parametrize("noise", ["distance_noise", "pull_noise", "gain_noise", "height_noise"])
 def test_the_qr_kernel_takes_its_noise_from_the_rule(device, noise):
     def solve(rule):
         xp = device.xp

@@ -67,6 +67,21 @@ def test_first_order_methods_do_not_take_the_heavy_row_for_the_whole(device, rng
     assert not result.converged or np.allclose(host(result.coefficients), x, rtol=0, atol=1e-8)
 
 
+@pytest.mark.parametrize("weight", [1e6, 1e10])
+def test_a_long_generator_does_not_hide_the_weights(device, rng, weight):
+    spectra, X, units = rng.random((7, 4)), rng.dirichlet(np.ones(4), 2), np.array([1, 1, 1, 2.0**40])
+    A = np.vstack([spectra, weight * np.array([1, 1, 1, 0])])
+    assert_close(host(gpuproj.nnls(device(A * units), device(A @ X.T))[0]).T * units, X)
+    assert_close(host(gpuproj.nnls(device(A * units), device(A @ X[0]))[0]) * units, X[0])
+
+
+def test_ill_conditioned_light_rows_keep_their_digits(device, rng):
+    decays = np.exp(-np.outer(np.linspace(0, 5, 20), np.logspace(-1, 1, 30)))
+    z = decays @ rng.dirichlet(np.ones(30))
+    x, _ = gpuproj.nnls(*map(device, with_sum_row(decays, z, 1e10)))
+    assert_close(decays @ host(x), z, 1e-9)
+
+
 def test_float32(device, rng):
     spectra, X = rng.random((7, 4)), rng.dirichlet(np.ones(4), 3)
     A, Z = (device(array.astype("float32")) for array in with_sum_row(spectra, X @ spectra.T, 1e6))
@@ -82,6 +97,6 @@ def test_light_rows_that_decide_nothing_cost_nothing():
 
 def test_unmixing_with_a_sum_to_one(shared):
     with np.load(shared / "data" / "jasper_ridge.npz") as stored:
-        A, Z = with_sum_row(stored["A"], stored["Z"][:300].astype(float), 1e8 * stored["A"].max())
+        A, Z = with_sum_row(stored["A"], stored["Z"][:300] / stored["Z"].max(), 1e8)
     # SciPy keeps all its digits only if the heavy row comes first.
     assert_close(gpuproj.nnls(A, Z.T)[0].T, scipy_coefficients(A[::-1], Z[:, ::-1]))

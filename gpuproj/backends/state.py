@@ -120,6 +120,10 @@ class QRRule(NamedTuple):
     """Of a multiplier, relative to its generator's height above the face."""
     height_noise: float
     """Of that height, relative to the coefficients of the generator's foot on the face."""
+    least_height_noise: float
+    """The same once the triangle has taken the heavy rows, since their rounding stays in it."""
+    most_growth: float
+    """How far a generator that passes only that test may move x, relative to 1 + |x|. Storing x rounds every row."""
 
 
 class QRAnswers(NamedTuple):

@@ -8,7 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ..backends.base import Backend
-from ..methods.active_set import ActiveSet, QRActiveSet
+from ..methods.active_set import ActiveSet
 from ..methods.base import Stage
 from ..methods.interior_point import InteriorPoint
 from ..methods.newton import IterativeNewton, Newton, PreconditionedNewton
@@ -70,7 +70,7 @@ def first_operator(problem: Problem, backend: Backend) -> Operator:
     if isinstance(generators, ImplicitGenerators) and min(generators.shape):
         storage = Storage(generators, backend, len(problem.z))
         factors_gram = problem.method in ("picard2", "newton") and storage.copy_is_small()
-        if factors_gram or (problem.method == "auto" and storage.copy_serves_better()):
+        if storage.cone_is_small() or factors_gram or (problem.method == "auto" and storage.has_few_zeros()):
             return storage.dense_copy()
     return generators.on(backend)
 

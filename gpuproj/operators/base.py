@@ -71,8 +71,8 @@ class Operator(ABC):
     """
 
     exponents: Array | None = None
-    lightness = 1.0
-    """How light the light rows of A are. See `scaling.lightness`."""
+    row_squares: Array | None = None
+    """The squared lengths of the user's rows, times any one factor. None means that they are alike."""
     first_shift_change = 32
     """The step at which Picard 2 may first change its shift."""
 

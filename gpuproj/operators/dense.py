@@ -5,7 +5,7 @@ from __future__ import annotations
 from ..backends.base import Backend
 from ..backends.types import Array
 from .base import FactoredOperator, NormalProduct
-from .scaling import TAME_SINGLE_LENGTH, lightness, reciprocal, tame
+from .scaling import TAME_SINGLE_LENGTH, reciprocal, tame
 
 _NARROW_UP_TO = 1 << 25  # entries of A; beyond this a float32 copy is not worth its memory
 _GENERATORS_PER_POINT = 8  # Picard takes few steps, so it needs more points than other methods to repay G
@@ -21,11 +21,10 @@ class DenseOperator(FactoredOperator):
         matrix = backend.asarray(matrix, dtype)
         if not (matrix.flags.c_contiguous or matrix.flags.f_contiguous):
             matrix = matrix.copy()
-        row_squares, column_squares = backend.row_and_column_squares(matrix)
+        self.row_squares, column_squares = backend.row_and_column_squares(matrix)
         tamed, lengths, exponents = tame(backend, matrix, 0, "A", column_squares)
         if exponents is not None:  # the squares may have left the range
-            row_squares = backend.squares(backend.xp.ldexp(tamed, exponents - exponents.max()), 1)
-        self.lightness = lightness(backend, row_squares)
+            self.row_squares = backend.squares(backend.xp.ldexp(tamed, exponents - exponents.max()), 1)
         self.matrix, self.exponents = (tamed, exponents) if scaled else (matrix, None)
         self._scaled = scaled
         super().__init__(

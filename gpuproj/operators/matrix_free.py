@@ -9,7 +9,7 @@ from ..backends import home_of
 from ..backends.base import Backend
 from ..backends.types import Array, LinearOperator, check_real
 from .base import Operator
-from .scaling import lightness, reciprocal
+from .scaling import reciprocal
 
 _PROBES = 12  # each length is then known to about a fifth
 _ROW_PROBES = 6  # rows need only be told apart by their order of magnitude
@@ -38,17 +38,17 @@ class MatrixFreeOperator(Operator):
         typical = float(xp.exp(xp.log(scale).mean())) if n else 1.0
         self.scale = xp.where((scale > typical / _SCATTER_BELOW) & (scale < _SCATTER_ABOVE * typical), typical, scale)
         self._check_adjoint(probe, image * self.scale)
-        self.lightness = self._probed_lightness(rng)
+        self.row_squares = self._probed_row_squares(rng) if m else None
 
     def _probe(self, rng: np.random.Generator, length: int) -> Array:
         return self.backend.asarray(rng.choice([-1.0, 1.0], (1, length)) * rng.uniform(*_PROBE_SIZES, length))
 
-    def _probed_lightness(self, rng: np.random.Generator) -> float:
+    def _probed_row_squares(self, rng: np.random.Generator) -> Array:
         xp, (m, n) = self.backend.xp, self.shape
         lengths = xp.zeros(m)
         for _ in range(_ROW_PROBES):
             lengths = xp.hypot(lengths, self._call("matvec", self._probe(rng, n), m)[0])
-        return lightness(self.backend, (lengths * reciprocal(self.backend, lengths.max())) ** 2) if m else 1.0
+        return (lengths * reciprocal(self.backend, lengths.max())) ** 2
 
     def _check_adjoint(self, probe: Array, image: Array) -> None:
         forward = self.apply(image)

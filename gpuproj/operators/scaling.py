@@ -11,10 +11,6 @@ TAME_LENGTH = 1e60
 TAME_SINGLE_LENGTH = 1e8
 """The same for float32."""
 
-_ORDINARY_SPREAD = 4  # rows differ this much by chance
-_IGNORED_ROWS = 0.02  # the share of the rows that may be as short as they like, such as rays that graze a corner
-_LOST_ROW = 1e-14  # of an ordinary row; a shorter one is rounding, or lost in that of the others, and counts as zero
-
 
 def tame(
     backend: Backend, array: Array, axis: int, name: str, squares: Array | None = None
@@ -38,17 +34,6 @@ def tame(
     exponents = xp.frexp(peaks)[1]
     array = xp.ldexp(array, -xp.expand_dims(exponents, axis))
     return array, xp.sqrt(backend.squares(array, axis)), exponents
-
-
-def lightness(backend: Backend, row_squares: Array) -> float:
-    """Return how light the light rows of A are: 1 if all rows are alike, and about 1 / w if some have the weight w."""
-    xp, count = backend.xp, len(row_squares)
-    ordinary = row_squares.sum() / (max(count, 1) * _ORDINARY_SPREAD**2)
-    if not (row_squares < ordinary).any():
-        return 1.0
-    zeros = int(xp.count_nonzero(row_squares < _LOST_ROW**2 * ordinary))
-    rank = zeros + int(_IGNORED_ROWS * (count - zeros))
-    return min(1.0, float(xp.partition(row_squares, rank)[rank] / ordinary) ** 0.5)
 
 
 def reciprocal(backend: Backend, lengths: Array) -> Array:

@@ -8,7 +8,7 @@ from ..backends.base import Backend
 from ..backends.finite import not_finite_sparse
 from ..backends.types import Array, FactorableGram, Solve, SparseMatrix
 from .base import REGULARISATION, CannotFactor, NormalProduct, Operator
-from .scaling import TAME_LENGTH, lightness, reciprocal
+from .scaling import TAME_LENGTH, reciprocal
 
 
 class SparseOperator(Operator):
@@ -33,7 +33,7 @@ class SparseOperator(Operator):
         if self.exponents is not None:
             relative = xp.ldexp(values, (self.exponents - self.exponents.max())[owner])
         if len(values):
-            self.lightness = lightness(backend, xp.bincount(columns.indices, relative**2, minlength=matrix.shape[0]))
+            self.row_squares = xp.bincount(columns.indices, relative**2, minlength=matrix.shape[0])
         scale = reciprocal(backend, xp.sqrt(column_sums(values * values)))
         values *= scale[owner]
         self._columns, self._rows = columns, backend.csr(columns.T)

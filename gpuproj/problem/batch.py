@@ -11,6 +11,7 @@ from ..operators.bidiagonal import BidiagonalOperator
 from .answers import Answers
 from .description import Problem
 from .judge import Judge
+from .lightness import lightness
 from .units import Units
 
 _LARGEST_START = 1e100  # of a unit coefficient; a larger one would overflow when it is squared, and is no use anyway
@@ -46,8 +47,8 @@ class Batch:
         self.problem, self.operator, self.backend = problem, operator, operator.backend
         self.sums_polar = problem.side.swapped and isinstance(operator, BidiagonalOperator)
         """Whether the polar part is rebuilt from its multipliers, so that it lies exactly in its cone."""
-        self.judge = Judge(operator, problem.tol, problem.single, self.sums_polar)
         self.given, self.z, self._x0 = z, z, x0
+        self.judge = self._new_judge()
         self.normalised = False
         self.opening: Answers | None = None
         """What the opening stage found, for every point of the chunk."""
@@ -59,6 +60,10 @@ class Batch:
         self.iterations = self.backend.xp.zeros(len(z), "int64")
         self.settled = self.backend.xp.zeros(len(z), "bool")
         """The points that the last stage to take them stopped on because it was done, certified or not."""
+
+    def _new_judge(self) -> Judge:
+        problem, operator = self.problem, self.operator
+        return Judge(operator, lightness(operator, self.given), problem.tol, problem.single, self.sums_polar)
 
     def adopt(self, answers: Answers) -> None:
         """Take the answers of the opening stage, which has applied the judge's rule itself."""
@@ -107,7 +112,7 @@ class Batch:
         """Go on with another form of the same A, whose unit generators may have other lengths."""
         ratio = self.units.move_to(operator)
         self.operator = operator
-        self.judge = Judge(operator, self.problem.tol, self.problem.single, self.sums_polar)
+        self.judge = self._new_judge()
         self.__dict__.pop("solve_faces", None)
         self.x, self.gradient = self.x * ratio, self.gradient / ratio
         self.residual = self.backend.kkt_residual(self.x, self.gradient)

@@ -46,13 +46,13 @@ _COEFFICIENT_NOISE = 1e-13  # a solve, relative to the correction that it finds
 _PLAUSIBLE_ROUNDINGS = 1000  # for each generator, in the residual of a point on its exact face
 _GAIN_NOISE = 16 * EPS  # in a move of the point, relative to |z| + |x|
 
-# Noise is estimated from whole vectors, but a light row has only its own. Down to this lightness the estimates are a
-# negligible part of the light rows anyway. Below it they are lowered, at the price of some pivots on mere noise.
-_DROWNING_LIGHTNESS = 1e-4
+# Noise is estimated from whole vectors, but a light row has only its own. Below this lightness the estimates are
+# lowered with it, at the price of some pivots on mere noise. Rows often differ by less than that without any weights.
+_DROWNING_LIGHTNESS = 0.01
 
 # A b that was formed as A'z slopes along the flat directions of A'A by a few roundings times the condition number of A.
 _SLOPE_ROUNDINGS, _LEAST_SLOPE = 100, 1e-12
-_MOST_CANCELLATION = 1e4  # in Rx, at which a hundred roundings in R are still far below the default tolerance
+_MOST_CANCELLATION = 100  # in Rx; x may drift far along a direction that is flat only to within rounding
 
 
 def tolerance(tol: float | None, single: bool) -> float:
@@ -71,9 +71,9 @@ def face_rule(tol: float, single: bool = False, lightness: float = 1.0) -> FaceR
 
     The kernel recomputes the multipliers from A and refines x with them. If none is negative beyond rounding, the face
     is optimal, and the refinement's move is the error that was left. It must be negligible beside the light rows, or
-    else mere rounding, and found with a factor that can be believed. A point whose distance from z is as negligible is
-    certified whatever its face. Rounding x to float32 moves Ax by at most the sum of the changes, which gets half of
-    tol.
+    else be mere rounding that hardly changes x, and be found with a factor that can be believed. A point whose distance
+    from z is as negligible is certified whatever its face. Rounding x to float32 moves Ax by at most the sum of the
+    changes, which gets half of tol.
     """
     return FaceRule(
         max_move=_NEGLIGIBLE_MOVE * _solver_tolerance(tol, single),
@@ -95,8 +95,15 @@ def qr_rule(lightness: float = 1.0) -> QRRule:
     Reflections with the rows pivoted are backward stable row by row. So a run that ends with every multiplier
     nonnegative, to within a few roundings, has solved the problem for an A that differs in its last bits.
     """
-    noise = EPS * _hush(lightness)
-    return QRRule(distance_noise=4 * noise, pull_noise=noise / 2, gain_noise=2 * noise, height_noise=20 * EPS)
+    noise = EPS * lightness
+    return QRRule(
+        distance_noise=4 * noise,
+        pull_noise=noise / 2,
+        gain_noise=2 * noise,
+        height_noise=20 * EPS,
+        least_height_noise=20 * EPS * _hush(lightness),
+        most_growth=10,
+    )
 
 
 def _hush(lightness: float) -> float:
@@ -110,17 +117,17 @@ def _solver_tolerance(tol: float, single: bool) -> float:
 class Judge:
     """The rules for one cone at one tolerance."""
 
-    def __init__(self, operator: Operator, tol: float, single: bool = False, sums_polar: bool = False) -> None:
+    def __init__(self, operator: Operator, lightness: float, tol: float, single: bool, sums_polar: bool) -> None:
         """`sums_polar` says that the polar part will be rebuilt from its multipliers, which may double the error."""
         self._operator, self._backend, self._xp = operator, operator.backend, operator.backend.xp
-        self._whole_tol, self._single, self._lightness = tol, single, operator.lightness
+        self._whole_tol, self._single, self.lightness = tol, single, lightness
         self._tol = _solver_tolerance(tol / 2 if sums_polar else tol, single)
 
     def face_rule(self) -> FaceRule:
-        return face_rule(self._whole_tol, self._single, self._lightness)
+        return face_rule(self._whole_tol, self._single, self.lightness)
 
     def qr_rule(self) -> QRRule:
-        return qr_rule(self._lightness)
+        return qr_rule(self.lightness)
 
     def is_trivial(self, residual_at_zero: Array) -> Array:
         """No generator makes an acute angle with z, so z is in the polar cone and projects to zero."""
@@ -140,7 +147,8 @@ class Judge:
 
     def _is_near(self, distance: Array, rounding: Array) -> Array:
         """Projection onto a convex set is nonexpansive, so the error of a feasible point is at most its distance."""
-        return distance + rounding <= self._tol * self._lightness / 2
+        share = 1 / 2 if self.lightness == 1 else _NEGLIGIBLE_MOVE * self.lightness  # which is only an estimate
+        return distance + rounding <= share * self._tol
 
     def _is_bounded(self, distance: Array, residual: Array) -> Array:
         """The error is at most the residual over the least singular value, by strong convexity."""
@@ -166,17 +174,17 @@ class Judge:
 
     def _gradient_noise(self) -> float:
         noise = _SINGLE_GRADIENT_NOISE if self._single else _GRADIENT_NOISE
-        return min(_hush(self._lightness) * noise, self._lightness * self._tol)
+        return min(_hush(self.lightness) * noise, self.lightness * self._tol)
 
     def multiplier_noise(self, distance: Array) -> Array:
         """Return the gradient that may be left on a generator, and on a whole face by an iterative solve."""
-        return _hush(self._lightness) * _MULTIPLIER_NOISE * distance
+        return _hush(self.lightness) * _MULTIPLIER_NOISE * distance
 
     def _allowed_error(self, sigma: float) -> float:
         """The light rows are right if the error is small beside them, or if it leaves the coefficients right."""
-        if self._lightness == 1:
+        if self.lightness == 1:
             return self._tol
-        return self._tol * max(self._lightness, sigma * self._operator.evenness)
+        return self._tol * max(self.lightness, sigma * self._operator.evenness)
 
     def _is_plausible(self, residual: Array, rounding: Array, n: int) -> Array:
         """An error of tol leaves a residual of at most tol |A| <= tol sqrt(n). More shows that a method has failed."""
@@ -204,11 +212,12 @@ class Judge:
     def newton_is_exact(self, signs_right: Array, x: Array, distance: Array, change: Array, move: Array) -> Array:
         """The argument is that of `face_rule`. The step is the refinement, since its gradient came from A.
 
-        It changed the coefficients x by the length `change`, which moved the point by `move`.
+        It changed the coefficients x by the length `change`, which moved the point by `move`. The step is kept, so a
+        move that is mere rounding will do, however far the face's conditioning magnifies it in x.
         """
         allowed = _NEGLIGIBLE_MOVE * self._tol
-        negligible = move <= self._lightness * allowed
-        if self._lightness < 1:
+        negligible = move <= self.lightness * allowed
+        if self.lightness < 1:
             only_rounding = move**2 <= _GAIN_NOISE * ((1 + self._lengths(x)) * move + distance * change)
             negligible |= only_rounding & (move <= allowed)
         return signs_right & negligible
@@ -253,7 +262,7 @@ def qp_slope_noise(precision: float, tol: float) -> float:
 
 
 def qp_needs_no_floor(x: Array, image: Array) -> Array:
-    """Without a floor, a long enough x can turn the rounding in R into a direction of its own. `image` is Rx."""
+    """Without a floor, nothing keeps x short, and a long x magnifies the rounding in R. `image` is Rx."""
     return x.max(axis=1) <= _MOST_CANCELLATION * abs(image).max(axis=1)
 
 

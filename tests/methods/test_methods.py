@@ -13,13 +13,14 @@ from gpuproj.engine.driver import Driver
 from gpuproj.engine.observers import Observer
 from gpuproj.inputs import call
 from gpuproj.inputs.options import Options
-from gpuproj.methods.active_set import ActiveSet, QRActiveSet
+from gpuproj.methods.active_set import ActiveSet
 from gpuproj.methods.base import Stage
 from gpuproj.methods.interior_point import InteriorPoint
 from gpuproj.methods.newton import IterativeNewton, Newton
 from gpuproj.methods.newton_cg import NewtonCG
 from gpuproj.methods.picard import Picard
 from gpuproj.methods.picard2 import Picard2
+from gpuproj.methods.qr import QRActiveSet
 from gpuproj.problem.batch import Batch
 from tests.support import assert_right, host, scipy_coefficients
 

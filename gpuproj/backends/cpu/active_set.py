@@ -264,7 +264,7 @@ def _solve(job: PointJob, rule: FaceRule, work: _Work, point: _Point, stop: Arra
         # The judge's face_rule gives the argument for this test.
         magnitude, allowed = norm + _length(x), rule.max_move * norm
         pull_noise, gain_noise = hush * rule.pull_noise * distance, hush * rule.gain_noise * magnitude
-        only_rounding = move**2 <= rule.gain_noise * (magnitude * move + distance * change)
+        only_rounding = move <= rule.gain_noise * magnitude and change <= rule.max_move * magnitude
         negligible = move <= (allowed if only_rounding else rule.lightness * allowed)
         optimal = believable = change**2 <= rule.max_inverse * move**2
         for j in range(n):
@@ -323,17 +323,19 @@ def solve_once(
     """
     m, n = matrix.shape
     t = tolerances
-    rule = FaceRule(t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7], _least_lightness(matrix), t[9])
     columns, scale = np.empty((n, m)), np.empty(n)
+    shortest, longest, max_length = math.inf, 0.0, t[6]
     for j in range(n):
         for i in range(m):
             columns[j, i] = matrix[i, j]
         length = _length(columns[j])
-        if not 1 / rule.max_length < length < rule.max_length:
+        if not 1 / max_length < length < max_length:
             return 0.0, 0.0, False, 0
-        scale[j] = 1 / length
+        scale[j], shortest, longest = 1 / length, min(shortest, length), max(longest, length)
         for i in range(m):
             columns[j, i] *= scale[j]
+    lightness = _least_lightness(matrix) * shortest / longest  # long generators may hide the weights by that much
+    rule = FaceRule(t[0], t[1], t[2], t[3], t[4], t[5], max_length, t[7], lightness, t[9])
     stop = np.empty(1, np.bool_)
     stop[0] = False
     job = PointJob(columns, np.empty((0, 0)), np.empty(0), max_steps, stop[0])

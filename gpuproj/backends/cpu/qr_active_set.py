@@ -18,6 +18,8 @@ class _Work(NamedTuple):
 
     rows: Array
     """The generators, then z, all reflected so that the face's generators form a triangle."""
+    origin: Array
+    """For each entry of a row, its place before the pivoting."""
     face: Array
     settled: Array
     """Which rows are in that triangle."""
@@ -46,6 +48,7 @@ def _reflect(work: _Work, j: int, first: int, last: int) -> None:
         if abs(normal[i]) > abs(normal[largest]):
             largest = i
     normal[0], normal[largest] = normal[largest], normal[0]
+    work.origin[first], work.origin[first + largest] = work.origin[first + largest], work.origin[first]
     height = -math.copysign(math.sqrt(_dot(normal, normal)), normal[0])
     normal[0] -= height
     settled[j] = True
@@ -82,9 +85,40 @@ def _express(work: _Work, size: int, j: int) -> None:
 
 
 @helper
-def _best_to_enter(rule: QRRule, work: _Work, size: int, priority: Array) -> int:
+def _terms_outside(columns: Array, work: _Work, size: int, j: int) -> float:
+    """Return the length of the terms of generator j less its foot, in the entries that are not yet in the triangle."""
+    total = 0.0
+    for k in range(size + 1):
+        weight, generator = (work.solution[k], columns[work.face[k]]) if k < size else (1.0, columns[j])
+        for i in range(size, len(generator)):
+            total += (weight * generator[work.origin[i]]) ** 2
+    return math.sqrt(total)
+
+
+@helper
+def _may_enter(job: QRJob, rule: QRRule, work: _Work, size: int, x: Array, j: int) -> bool:
+    """A height within the rounding of its own combination is noise, and would bring in huge coefficients."""
+    height = _height(work, size, j)
+    if work.pull[j] <= rule.gain_noise * height:
+        return False
+    _express(work, size, j)
+    foot = work.solution[:size]
+    spread = math.sqrt(1 + _dot(foot, foot))
+    if height > rule.height_noise * spread:
+        return True
+    if height <= rule.least_height_noise * spread:
+        return False
+    reach = work.pull[j] / height**2  # its coefficient, unless another falls to zero first
+    for k in range(size):
+        reach = min(reach, x[work.face[k]] / foot[k]) if foot[k] > 0 else reach
+    stays_short = reach * spread <= rule.most_growth * (1 + math.sqrt(_dot(x, x)))
+    return stays_short and height > rule.height_noise * _terms_outside(job.columns, work, size, j)
+
+
+@helper
+def _best_to_enter(job: QRJob, rule: QRRule, work: _Work, size: int, x: Array) -> int:
     """Return -1 if what is left is rounding, by the judge's `qr_rule`."""
-    rows, pull, n = work.rows, work.pull, len(work.pull)
+    rows, pull, priority, n = work.rows, work.pull, job.priority, len(work.pull)
     distance = _height(work, size, n)
     if distance <= rule.distance_noise:
         return -1
@@ -97,12 +131,8 @@ def _best_to_enter(rule: QRRule, work: _Work, size: int, priority: Array) -> int
                 best, most = j, pull[j] * priority[j]
         if best < 0:
             return -1
-        height = _height(work, size, best)
-        if pull[best] > rule.gain_noise * height:
-            # A height within the rounding of its own combination is noise, and would bring in huge coefficients.
-            _express(work, size, best)
-            if height > rule.height_noise * math.sqrt(1 + _dot(work.solution[:size], work.solution[:size])):
-                return best
+        if _may_enter(job, rule, work, size, x, best):
+            return best
         pull[best] = 0.0
 
 
@@ -130,7 +160,7 @@ def _solve(job: QRJob, rule: QRRule, work: _Work, x: Array, stop: Array) -> tupl
             for k in range(position, size):
                 _reflect(work, np.int64(face[k]), k, k + 2)  # type: ignore[arg-type]
             continue
-        j = _best_to_enter(rule, work, size, job.priority)
+        j = _best_to_enter(job, rule, work, size, x)
         if j < 0 or steps >= job.max_steps:
             return j < 0, steps
         _reflect(work, j, size, m)
@@ -143,8 +173,11 @@ def _solve(job: QRJob, rule: QRRule, work: _Work, x: Array, stop: Array) -> tupl
 @compiled
 def solve_points(job: QRJob, rule: QRRule, z: Array, answers: QRAnswers, stop: Array) -> None:
     n, m = job.columns.shape
-    work = _Work(np.empty((n + 1, m)), np.empty(n, np.uint64), np.empty(n + 1, np.bool_), np.empty(n), np.empty(n))
+    origin, face, settled = np.empty(m, np.uint64), np.empty(n, np.uint64), np.empty(n + 1, np.bool_)
+    work = _Work(np.empty((n + 1, m)), origin, face, settled, np.empty(n), np.empty(n))
     for point in range(len(z)):
+        for i in range(m):
+            origin[i] = i
         for j in range(n + 1):
             work.settled[j] = False
             for i in range(m):

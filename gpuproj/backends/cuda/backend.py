@@ -179,7 +179,7 @@ class CudaBackend(Backend):
 
     def qr_active_set(self, job: QRJob, rule: QRRule, z: Array, answers: QRAnswers) -> None:
         (n, m), k = job.columns.shape, len(z)
-        workspace = self._workspace(k, (m + 4) * (n + 1))
+        workspace = self._workspace(k, (m + 4) * (n + 1) + m)
         arguments = job, rule, z, answers, k, m, np.int32(n), workspace
         launch("qr_active_set", "qr_active_set", len(workspace), block_size(n + 1), *arguments)
 

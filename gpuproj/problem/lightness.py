@@ -1,0 +1,39 @@
+"""How light the light rows of a problem are: 1 if all rows are alike, and about 1 / w if some have the weight w."""
+
+from __future__ import annotations
+
+from ..backends.base import Backend
+from ..backends.types import Array
+from ..operators.base import Operator
+from ..operators.scaling import reciprocal
+
+_ORDINARY_SPREAD = 4  # rows differ this much by chance
+_IGNORED_ROWS = 0.02  # the share of the rows that may be as short as they like, such as rays that graze a corner
+_LOST_ROW = 1e-14  # of an ordinary row; a shorter one is rounding, or lost in that of the others, and counts as zero
+_UNEVEN = 0.01  # the shortest generator over the longest, below which the long ones may hide the weights
+_SAMPLED_POINTS = 8  # all points share the weights, so a few show them
+
+
+def _of_rows(backend: Backend, squares: Array, lost: float) -> float:
+    """Rows that are shorter than `lost` times an ordinary one do not count."""
+    xp, count = backend.xp, len(squares)
+    ordinary = squares.sum() / (count * _ORDINARY_SPREAD**2)
+    if not (squares < ordinary).any():
+        return 1.0
+    zeros = int(xp.count_nonzero(squares < lost**2 * ordinary))
+    rank = zeros + int(_IGNORED_ROWS * (count - zeros))
+    return min(1.0, float(xp.partition(squares, rank)[rank] / ordinary) ** 0.5)
+
+
+def lightness(operator: Operator, z: Array) -> float:
+    """Read it off the rows of A, or off the points too if a few generators make up most of each row."""
+    backend, squares = operator.backend, operator.row_squares
+    if squares is None or not (z.size and operator.shape[1]):
+        return 1.0
+    of_matrix = operator.cached("lightness", lambda: _of_rows(backend, squares, _LOST_ROW))
+    if operator.evenness > _UNEVEN:
+        return of_matrix
+    sample = abs(z[:: max(len(z) // _SAMPLED_POINTS, 1)].astype("float64"))
+    sample *= reciprocal(backend, sample.max(axis=1, keepdims=True))
+    of_points = _of_rows(backend, sample.min(axis=0) ** 2, lost=0)  # a zero of z leaves its row's weight open
+    return min(of_matrix, max(of_points, of_matrix * operator.evenness, _LOST_ROW))
