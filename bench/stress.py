@@ -1,88 +1,116 @@
-"""Random hard problems against scipy.optimize.nnls. It fails if any answer is wrong and yet marked converged."""
+"""Random hard problems, judged independently. It fails if any answer is wrong and yet marked converged."""
 
 from __future__ import annotations
 
 import argparse
+import functools
+import multiprocessing
 import sys
 import warnings
 from collections import Counter
-from fractions import Fraction
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-import scipy.optimize
 
 import gpuproj
-from gpuproj._bench.workloads import error
 
-from . import hard_problems
+from . import hard_problems, verdicts
+from .hard_problems import Rng
 
-OUTCOMES = ("right", "wrong", "unconverged", "last resort", "SciPy wrong", "SciPy gave up")
+UNCONVERGED = "unconverged"
+OUTCOMES = (verdicts.RIGHT, verdicts.NEARER, verdicts.ILL_POSED, verdicts.NO_REFERENCE, UNCONVERGED, verdicts.WRONG)
+KINDS = ("plain", "weighted rows", "semidefinite QP")
+_KIND_SHARES = (0.55, 0.3, 0.15)
+_JUDGED_POINTS = 3  # of a batch; all of its points must converge
 
-
-def _exact_square_distance(A: np.ndarray, x: np.ndarray, z: np.ndarray) -> Fraction:
-    used = [(j, Fraction(value)) for j, value in enumerate(x) if value]
-    return sum(
-        (
-            (sum(Fraction(row[j]) * value for j, value in used) - Fraction(zi)) ** 2
-            for row, zi in zip(A, z, strict=True)
-        ),
-        Fraction(),
-    )
+_LARGEST_SMALL = 120
+# The last size before each change of plan, in generators, rows and points. One more is drawn as often.
+_GENERATOR_EDGES = {128: 0.1, 199: 0.1, 300: 0.15, 512: 0.45, 799: 0.12, 1024: 0.05, 1500: 0.03}  # with their shares
+_ROW_EDGE, _WIDE_RATIO, _BATCH_EDGE = 1024, 1.5, 31
 
 
-def judge(A: np.ndarray, z: np.ndarray, x: np.ndarray) -> str:
-    """Where the two differ, the one that is nearer to z, in exact arithmetic, has it."""
+def _size(large: bool, rng: Rng) -> tuple[int, int, int]:
+    """Return the numbers of rows, generators and points."""
+    if not large:
+        m, n = np.exp(rng.uniform(0, np.log(_LARGEST_SMALL), 2)).round().astype(int)
+        return m, n, rng.choice([1, 1, 1, 3])
+    n = rng.choice(list(_GENERATOR_EDGES), p=list(_GENERATOR_EDGES.values())) + rng.integers(2)
+    m = rng.choice([n // 5, int(n / _WIDE_RATIO), n, min(int(1.4 * n), 1500), _ROW_EDGE]) + rng.integers(2)
+    return m, n, _BATCH_EDGE + rng.integers(2) if n < 799 and rng.random() < 0.1 else rng.choice([1, 1, 1, 1, 2])
+
+
+def _projections(A: np.ndarray, points: int, weighted: bool, rng: Rng, options: dict[str, Any]) -> Iterator[str]:
+    Z = np.array([hard_problems.point(name, A, rng) for name in rng.choice(hard_problems.POINTS, points)])
+    weights = np.ones(len(A))
+    if weighted:
+        A, Z, weights = hard_problems.weighted(rng.choice(hard_problems.WEIGHTINGS), A, Z, rng)
+    # SciPy gets the problem before it is scaled by powers of two, which it would not always survive.
+    for_generators, for_z = hard_problems.scale_factors(rng.choice(hard_problems.SCALES), A.shape[1], rng)
+    form = hard_problems.FORMS[rng.choice(["dense", *hard_problems.FORMS])]
+    given = (Z[0] if points == 1 else Z) * weights * for_z
+    result = gpuproj.project(form(A * weights[:, None] * for_generators), given, **options)
+    answers = np.atleast_2d(result.coefficients) / for_z * for_generators
+    for i, converged in enumerate(np.atleast_1d(result.converged)):
+        if not converged:
+            yield UNCONVERGED
+        elif i < _JUDGED_POINTS:
+            yield verdicts.of_projection(A, Z[i], weights, answers[i])
+
+
+def _qp(A: np.ndarray, rng: Rng, options: dict[str, Any]) -> str:
+    A, b, planted = hard_problems.qp(rng.choice(hard_problems.QPS), A, rng)
+    units = 2.0 ** rng.integers(-20, 21, len(b))
     try:
-        reference = scipy.optimize.nnls(A, z, maxiter=1000 * A.shape[1])[0]
-    except RuntimeError:
-        return "SciPy gave up"
-    gap = error(A, z, x, reference)
-    if gap <= 1e-8:
-        return "right"
-    nearer = np.isfinite(gap) and _exact_square_distance(A, x, z) < _exact_square_distance(A, reference, z)
-    return "SciPy wrong" if nearer else "wrong"
+        result = gpuproj.solve_qp(A.T @ A * units * units[:, None], b * units, **options)
+    except ValueError as error:
+        return verdicts.RIGHT if planted is None and "unbounded" in str(error) else verdicts.WRONG
+    if not result.converged:
+        return UNCONVERGED
+    return verdicts.WRONG if planted is None else verdicts.of_qp(A, planted, result.x * units)
 
 
-def run(problems: int, largest: int, seed: int, method: str = "auto", device: str | None = None) -> Counter[str]:
-    counts: Counter[str] = Counter(dict.fromkeys(OUTCOMES, 0))
-    done = 0
-    while done < problems:
-        rng = np.random.default_rng([seed, done])
-        m, n = np.exp(rng.uniform(0, np.log(largest), 2)).round().astype(int)
-        kind = rng.choice(list(hard_problems.CONES))
-        A = hard_problems.CONES[kind](m, n, rng)
-        Z = np.array(
-            [hard_problems.point(name, A, rng) for name in rng.choice(hard_problems.POINTS, rng.choice([1, 1, 1, 3]))]
-        )
-        # SciPy gets the problem before it is scaled by powers of two, which it would not always survive.
-        for_generators, for_z = hard_problems.scale_factors(rng.choice(hard_problems.SCALES), n, rng)
-        with warnings.catch_warnings(action="ignore", category=gpuproj.ConvergenceWarning):
-            result = gpuproj.project(
-                A * for_generators, (Z[0] if len(Z) == 1 else Z) * for_z, method=method, device=device
-            )
-        answers = np.atleast_2d(result.coefficients) / for_z * for_generators
-        for z, x, converged in zip(Z, answers, np.atleast_1d(result.converged), strict=True):
-            outcome = judge(A, z, x) if converged else "unconverged"
-            counts[outcome] += 1
-            if outcome in ("wrong", "unconverged"):
-                print(f"{outcome}: seed {seed}, problem {done}, {kind}, {m} x {n}, {result.method}", flush=True)
-        counts["last resort"] += result.method.endswith("qr")
-        done += 1
-    return counts
+def trial(number: int, large: bool, seed: int, **options: Any) -> Counter[tuple[str, str]]:
+    """Draw and solve one problem. Return how many of its points had each outcome, under its kind."""
+    rng = np.random.default_rng([seed, large, number])
+    (m, n, points), kind = _size(large, rng), rng.choice(KINDS, p=_KIND_SHARES)
+    cone = rng.choice(list(hard_problems.CONES))
+    A = hard_problems.CONES[cone](m, n, rng)
+    with warnings.catch_warnings(action="ignore", category=gpuproj.ConvergenceWarning):
+        if kind == "semidefinite QP":
+            outcomes = [_qp(A, rng, options)]
+        else:
+            outcomes = list(_projections(A, points, kind == "weighted rows", rng, options))
+    for outcome in {verdicts.WRONG, UNCONVERGED} & set(outcomes):
+        print(f"{outcome}: seed {seed}, problem {number}, {kind}, {cone}, {m} x {n}", flush=True)
+    return Counter((kind, outcome) for outcome in ["problems", *outcomes])
+
+
+def run(problems: int, large: bool, seed: int, processes: int = 1, **options: Any) -> Counter[tuple[str, str]]:
+    solve = functools.partial(trial, large=large, seed=seed, **options)
+    if processes == 1:
+        return sum(map(solve, range(problems)), Counter())
+    with multiprocessing.get_context("spawn").Pool(processes) as pool:
+        return sum(pool.imap_unordered(solve, range(problems), 1 if large else 500), Counter())
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", type=int, default=100_000)
-    parser.add_argument("--largest", type=int, default=120, help="the most rows and generators")
+    parser.add_argument("--small", type=int, default=300_000, help="problems of up to 120 x 120")
+    parser.add_argument("--large", type=int, default=2000, help="problems of up to about 1,500 x 1,500")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--method", default="auto")
     parser.add_argument("--device")
-    arguments = parser.parse_args()
-    counts = run(**vars(arguments))
-    print(f"{arguments.problems} problems of one or three points. The last resort, our own QR, is counted by problem.")
-    print(*(f"{outcome}: {count}" for outcome, count in counts.items()), sep="\n")
-    return int(counts["wrong"] > 0)
+    options = vars(parser.parse_args())
+    problems = {size: options.pop(size) for size in ("small", "large")}
+    counts = {size: run(count, size == "large", **options) for size, count in problems.items()}
+    columns = ("problems", *OUTCOMES)
+    print("| size | kind |", " | ".join(columns), "|\n|" + "---|" * (2 + len(columns)))
+    for size, found in counts.items():
+        for kind in KINDS:
+            print(f"| {size} | {kind} |", " | ".join(f"{found[kind, column]:,}" for column in columns), "|")
+    return int(any(found[kind, verdicts.WRONG] for found in counts.values() for kind in KINDS))
 
 
 if __name__ == "__main__":

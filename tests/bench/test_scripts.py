@@ -3,22 +3,32 @@
 import numpy as np
 import pytest
 
-from bench import experiment_2, stress
+from bench import experiment_2, stress, verdicts
 from bench.paper_runs import race
 from gpuproj._bench import sweep, workloads
 from tests.support import scipy_coefficients
 
 
-def test_a_short_stress_run(device):
+def test_a_short_stress_run(device, monkeypatch):
+    monkeypatch.setattr(stress, "_LARGEST_SMALL", 25)
     problems = device.size(1500, 40)
-    counts = stress.run(problems, 25, seed=1, device=device.name)
-    assert counts["right"] >= problems and counts["wrong"] == counts["unconverged"] == 0
+    counts = stress.run(problems, large=False, seed=1, device=device.name)
+    for kind in stress.KINDS:
+        assert counts[kind, "right"] >= counts[kind, "problems"] > 0
+        assert counts[kind, "wrong"] == counts[kind, "unconverged"] == 0
 
 
 def test_the_stress_run_can_see_a_wrong_answer():
     A, z = workloads.make("gauss", 6)
     (x,) = scipy_coefficients(A, z)
-    assert [stress.judge(A, z, answer) for answer in (x, x * (1 + 1e-6), x - 1e-30)] == ["right", "wrong", "wrong"]
+    answers, expected = (x, x * (1 + 1e-6), x - 1e-30), ["right", "wrong", "wrong"]
+    assert [verdicts.of_projection(A, z, np.ones(6), answer) for answer in answers] == expected
+    assert [verdicts.of_qp(A, x, answer) for answer in (x, x * (1 + 1e-5), x - 1e-30)] == expected
+
+
+def test_the_stress_run_can_see_an_answer_that_meets_only_the_heavy_row(rng):
+    A, x, weights = np.vstack([rng.random((6, 3)), np.ones(3)]), np.array([0.5, 0.3, 0.2]), np.append(np.ones(6), 1e10)
+    assert [verdicts.of_projection(A, A @ x, weights, answer) for answer in (x, np.eye(3)[0])] == ["right", "wrong"]
 
 
 def test_table_1_reproduces():
