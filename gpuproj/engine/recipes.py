@@ -1,0 +1,116 @@
+"""The runs of stages from which plans are put together."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial
+
+from ..methods.active_set import ActiveSet
+from ..methods.base import Stage
+from ..methods.interior_point import InteriorPoint
+from ..methods.newton import IterativeNewton, Newton, PreconditionedNewton
+from ..methods.newton_cg import NewtonCG
+from ..methods.picard import Picard
+from ..methods.picard2 import Picard2
+from ..methods.qr import QRActiveSet
+from .case import Case
+
+# Limits on the steps of a stage. They only end a run that has gone astray, so they are the same on every device.
+_NEWTON_STEPS = 50  # from any face; it needs about ten
+_FINISHING_STEPS = 20  # of Newton, from the face that interior-point steps found
+_CHECKING_STEPS = 10  # of Newton, from a point that is at rounding level already
+_INTERIOR_POINT_STEPS = 60  # they need about twenty, whatever the conditioning
+NEWTON_CG_STEPS, _NEWTON_CG_PATIENCE = 5000, 100  # nothing stronger follows, so it gets long
+_CG_STEPS_PER_GENERATOR, _MOST_CG_STEPS = 20, 20_000  # on a face; one would do without rounding
+_PRECONDITIONED_STEPS = 1000  # it takes a few, and some more for each eigenvalue that the factor has lost
+DIGITS = 10  # that such a solve may have to gain
+
+_GENERATORS_PER_WRONG_SIGN = 1000  # Newton mends a face that is this near in a step or two
+
+
+def first_order(method: str) -> list[Stage]:
+    if method == "picard":
+        return with_reruns(Stage(Picard, persistent=True), reruns=3)
+    return [Stage(Picard2, persistent=True)]
+
+
+def checks(case: Case) -> list[Stage]:
+    """Certify, by direct methods, the points that a first-order method has settled."""
+    return _follow_ups(_pivoting() if case.dense and case.is_small() else [Stage(Newton, limit=_CHECKING_STEPS)] * 2)
+
+
+def iterative_check(products: int) -> list[Stage]:
+    """The same by products alone, for the points that are too near to z for their residuals to show it."""
+    return _follow_ups([Stage(partial(IterativeNewton, products=products), limit=_CHECKING_STEPS)] * 2)
+
+
+def cg_steps(case: Case) -> int:
+    return min(_CG_STEPS_PER_GENERATOR * case.generators, _MOST_CG_STEPS)
+
+
+def _follow_ups(stages: list[Stage]) -> list[Stage]:
+    return [replace(stage, follow_up=True) for stage in stages]
+
+
+def with_reruns(stage: Stage, reruns: int) -> list[Stage]:
+    """A rerun starts from a gradient recomputed from A, which makes it a refinement.
+
+    It takes only the points that settled without a certificate, so one that is not needed costs nothing. There are more
+    where a run gains fewer digits, as in float32, or where nothing stronger follows.
+    """
+    return [stage, *_follow_ups([stage] * reruns)]
+
+
+def _pivoting() -> list[Stage]:
+    return [Stage(ActiveSet), Stage(QRActiveSet)]
+
+
+def pivoting_first(case: Case) -> list[Stage]:
+    """The first run leaves few points if any: those that need rescaling, careful rounding, or the QR method."""
+    return [Stage(ActiveSet, opens=True), *_pivoting()] if case.needs_no_conversion() else _pivoting()
+
+
+def picard_while_quick(case: Case) -> list[Stage]:
+    """Products are bound by memory, so a float32 copy of A halves their cost. It pays only if many are needed."""
+    tuning = case.tuning
+    patience = max(tuning.picard_patience, case.generators // tuning.generators_per_step)
+    in_float32 = Stage(partial(Picard, narrow=True), patience=patience)
+    return [
+        Stage(Picard, patience=tuning.float64_patience),
+        *with_reruns(in_float32, reruns=4),
+        *iterative_check(DIGITS * patience),
+    ]
+
+
+def newton(case: Case) -> list[Stage]:
+    """Newton's method, and behind it the methods that take the points whose faces do not settle."""
+    if case.is_monotone():
+        return [
+            *with_reruns(Stage(Newton, limit=_NEWTON_STEPS), reruns=2),
+            *newton_cg(NEWTON_CG_STEPS),
+            *checks(case),
+        ]
+    if case.generators < case.tuning.interior_point_generators:
+        return [*with_reruns(Stage(Newton, limit=_NEWTON_STEPS), reruns=1), *_pivoting()]
+    runs = with_reruns(Stage(Newton, limit=_NEWTON_STEPS, group=1), reruns=2)
+    return [*runs, _interior_point(case.generators // _GENERATORS_PER_WRONG_SIGN), *runs, *_pivoting()]
+
+
+def iterative_newton(products: int) -> list[Stage]:
+    return with_reruns(Stage(partial(IterativeNewton, products=products), limit=_NEWTON_STEPS), reruns=2)
+
+
+def by_sparse_factor(most_cost: float) -> list[Stage]:
+    """These run only if the operator finds a factor within that cost."""
+    finish = Stage(partial(PreconditionedNewton, products=_PRECONDITIONED_STEPS), limit=_FINISHING_STEPS, group=1)
+    return [_interior_point(0, most_cost), *_follow_ups([finish] * 3)]
+
+
+def newton_cg(steps: int) -> list[Stage]:
+    return with_reruns(Stage(NewtonCG, limit=steps, patience=_NEWTON_CG_PATIENCE), reruns=2)
+
+
+def _interior_point(wrong_signs: int, factor_cost: float = math.inf) -> Stage:
+    start = partial(InteriorPoint, tolerated=wrong_signs, factor_cost=factor_cost)
+    return Stage(start, limit=_INTERIOR_POINT_STEPS, scout=True, group=1)
