@@ -124,7 +124,7 @@ class IterativeNewton(Newton):
 
     def _solve_faces(self, faces: Array, rows: Array) -> Array:
         def on_faces(x: Array) -> Array:
-            return self._operator.normal(x) * faces
+            return self._operator.adjoint(self._operator.apply(x)) * faces  # G itself may lack the digits
 
         noise = self._judge.multiplier_noise(self._distance)
         x, solved = conjugate_gradients(

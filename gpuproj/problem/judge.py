@@ -203,10 +203,7 @@ class Judge:
 
     def newton_slack(self, correction_length: Array, distance: Array) -> Array:
         """Return how far below zero rounding may put a coefficient, and a multiplier, after a Newton step."""
-        slacks = [
-            _COEFFICIENT_NOISE * correction_length,
-            self.multiplier_noise(distance + correction_length),
-        ]
+        slacks = [_COEFFICIENT_NOISE * correction_length, self.multiplier_noise(distance + correction_length)]
         return self._xp.stack(slacks, axis=1)
 
     def newton_is_exact(self, signs_right: Array, x: Array, distance: Array, change: Array, move: Array) -> Array:
