@@ -132,6 +132,7 @@ def weighted(kind: str, A: np.ndarray, Z: np.ndarray, rng: Rng) -> tuple[np.ndar
 def qp(kind: str, A: np.ndarray, rng: Rng) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """Return A for a singular Q = A'A, and b, and a solution if there is one."""
     A = A[: max(1, A.shape[1] - 1)]
+    A = A * (abs(A).max(axis=0) > 1e-100)  # Q could not hold the square of a shorter column
     if kind == "unbounded":
         A = np.column_stack([A, -A[:, 0] / 3])
     u, lengths = rng.standard_normal(A.shape[1]), np.linalg.norm(A, axis=0)

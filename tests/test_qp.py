@@ -105,6 +105,10 @@ def test_scales_and_float32(device, rng):
     assert_close(single.x, x, 1e-3)
 
 
+def test_a_subnormal_entry_is_symmetric(device):
+    assert_close(gpuproj.solve_qp(device(np.diag([1, 1.5e-323])), device(np.array([-1.0, 0]))).x, [1, 0])
+
+
 def test_empty_and_zero(device):
     assert gpuproj.solve_qp(device(np.eye(0)), device(np.ones(0))).x.shape == (0,)
     assert gpuproj.solve_qp(device(np.eye(2)), device(np.ones((0, 2)))).y.shape == (0, 2)

@@ -78,7 +78,7 @@ class Quadratic:
 
     def __init__(self, backend: Backend, Q: Array, precision: float) -> None:
         self.backend, self._precision, xp = backend, precision, backend.xp
-        self.matrix = Q / 2 + Q.T / 2
+        self.matrix = xp.where(Q == Q.T, Q, Q / 2 + Q.T / 2)  # halving would round the very smallest numbers
         self.lengths = xp.sqrt(abs(Q.diagonal()))
         """The root of the diagonal."""
         self.scale = xp.where(self.lengths > 0, 1 / self.lengths, 0.0)
