@@ -35,7 +35,7 @@ _GRADIENT_NOISE = 32 * EPS  # about three times what rounding leaves
 _SINGLE_GRADIENT_NOISE = 1e-9  # a small part of the last bit of a float32 A
 
 # How far a first-order method aims below what a rule needs, since its own residual drifts from that of A.
-_SPECTRUM_MARGIN, _NOISE_MARGIN = 10, 3
+_SPECTRUM_MARGIN, _NOISE_MARGIN = 10, 2
 
 # The exact face.
 _NEGLIGIBLE_MOVE = 0.01  # of tol; a refinement by a believable factor finds the error to well within this factor
