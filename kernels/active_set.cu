@@ -164,7 +164,7 @@ struct GramSolver : Face {
         double count = 0;
         FOR_THREADS(j, n) {
             double noise_squared = gain_noise * gain_noise * (room[j] - rule.min_room);
-            count += !(pull[j] <= pull_noise || pull[j] * pull[j] <= noise_squared);
+            count += !(x[j] > 0 || pull[j] <= pull_noise || pull[j] * pull[j] <= noise_squared);
         }
         return team_sum(count) == 0;
     }
@@ -207,9 +207,10 @@ struct GramSolver : Face {
             pull_noise = hush * rule.pull_noise * distance;
             gain_noise = hush * rule.gain_noise * magnitude;
             bool only_rounding = move <= rule.gain_noise * magnitude && change <= rule.max_move * magnitude;
-            bool negligible = move <= (only_rounding ? allowed : rule.lightness * allowed);
+            bool negligible = move <= (only_rounding && round ? allowed : rule.lightness * allowed);
             bool believable = change * change <= rule.max_inverse * move * move;
-            bool optimal = nothing_pulls(pull_noise, gain_noise) && believable;
+            double doubt = (1 - hush) * rule.pull_noise * change;
+            bool optimal = nothing_pulls(pull_noise - doubt, gain_noise) && believable;
             if ((optimal && negligible) || distance + EPS * magnitude <= rule.lightness * allowed) return true;
             if (!believable || steps >= max_steps) break;
         }

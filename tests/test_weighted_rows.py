@@ -82,6 +82,20 @@ def test_ill_conditioned_light_rows_keep_their_digits(device, rng):
     assert_close(decays @ host(x), z, 1e-9)
 
 
+def test_a_generator_that_only_the_light_rows_hold(device):
+    decays = np.exp(-np.outer([0, 2.5, 5], [0.1, 0.8, 6.8]))
+    weights, x = np.array([1, 5e9, 5e9]), np.array([0.09, 0.13, 0.7])
+    A, z = decays * weights[:, None], decays @ x * weights
+    assert_close(gpuproj.nnls(device(A), device(z))[0], exact_coefficients(A, z).astype(float), 1e-7)
+
+
+def test_a_zero_point_does_not_hide_the_weights(device, rng):
+    spectra, x, units = rng.random((7, 4)), rng.dirichlet(np.ones(4)), np.array([1, 1, 1, 2.0**60])
+    A = np.vstack([spectra, 1e9 * np.array([1, 1, 1, 0])])
+    X, _ = gpuproj.nnls(device(A * units), device(np.column_stack([np.zeros(8), A @ x])))
+    assert_close(host(X)[:, 1] * units, x)
+
+
 def test_float32(device, rng):
     spectra, X = rng.random((7, 4)), rng.dirichlet(np.ones(4), 3)
     A, Z = (device(array.astype("float32")) for array in with_sum_row(spectra, X @ spectra.T, 1e6))

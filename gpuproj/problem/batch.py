@@ -105,7 +105,7 @@ class Batch:
         elif len(rows):
             x = self.units.unit_coefficients(coefficients)[rows]
             x = xp.where((x > 0) & (x < _LARGEST_START), x, 0.0)
-            self.submit(rows, x.copy())
+            self.submit(rows, x.copy(), None if self.opening is None else xp.zeros(len(rows), "bool"))
             self.suggest(rows, x)
 
     def move_to(self, operator: Operator) -> None:

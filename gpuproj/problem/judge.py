@@ -71,9 +71,9 @@ def face_rule(tol: float, single: bool = False, lightness: float = 1.0) -> FaceR
 
     The kernel recomputes the multipliers from A and refines x with them. If none is negative beyond rounding, the face
     is optimal, and the refinement's move is the error that was left. It must be negligible beside the light rows, or
-    else be mere rounding that hardly changes x, and be found with a factor that can be believed. A point whose distance
-    from z is as negligible is certified whatever its face. Rounding x to float32 moves Ax by at most the sum of the
-    changes, which gets half of tol.
+    else be a second refinement's mere rounding that hardly changes x, and be found with a factor that can be believed.
+    A point whose distance from z is as negligible is certified whatever its face. Rounding x to float32 moves Ax by at
+    most the sum of the changes, which gets half of tol.
     """
     return FaceRule(
         max_move=_NEGLIGIBLE_MOVE * _solver_tolerance(tol, single),
@@ -135,8 +135,8 @@ class Judge:
 
     def certify(self, x: Array, gradient: Array, distance: Array, residual: Array, exact: Array | None) -> Array:
         """Judge coefficients by what A says of them. `exact` marks those that a method solved on their exact face."""
-        rounding = EPS * (1 + self._lengths(x))
-        certified = self._is_near(distance, rounding) | self._is_bounded(distance, residual)
+        rounding, can_be_exact = EPS * (1 + self._lengths(x)), exact is not None and x.shape[1] <= SPECTRUM_UP_TO
+        certified = self._is_near(distance + rounding, can_be_exact) | self._is_bounded(distance, residual)
         if not is_attainable(self._tol):
             return certified
         if exact is not None:
@@ -145,10 +145,13 @@ class Judge:
             certified |= self._is_stationary(x, gradient, distance, residual)
         return certified
 
-    def _is_near(self, distance: Array, rounding: Array) -> Array:
-        """Projection onto a convex set is nonexpansive, so the error of a feasible point is at most its distance."""
-        share = 1 / 2 if self.lightness == 1 else _NEGLIGIBLE_MOVE * self.lightness  # which is only an estimate
-        return distance + rounding <= share * self._tol
+    def _is_near(self, distance: Array, can_be_exact: bool) -> Array:
+        """Projection onto a convex set is nonexpansive, so the error of a feasible point is at most its distance.
+
+        The lightness is only an estimate. So ask for far less if rows are weighted, or if the exact face is cheap.
+        """
+        share = _NEGLIGIBLE_MOVE * self.lightness if can_be_exact or self.lightness < 1 else 1 / 2
+        return distance <= share * self._tol
 
     def _is_bounded(self, distance: Array, residual: Array) -> Array:
         """The error is at most the residual over the least singular value, by strong convexity."""

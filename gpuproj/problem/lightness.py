@@ -5,7 +5,6 @@ from __future__ import annotations
 from ..backends.base import Backend
 from ..backends.types import Array
 from ..operators.base import Operator
-from ..operators.scaling import reciprocal
 
 _ORDINARY_SPREAD = 4  # rows differ this much by chance
 _IGNORED_ROWS = 0.02  # the share of the rows that may be as short as they like, such as rays that graze a corner
@@ -34,6 +33,7 @@ def lightness(operator: Operator, z: Array) -> float:
     if operator.evenness > _UNEVEN:
         return of_matrix
     sample = abs(z[:: max(len(z) // _SAMPLED_POINTS, 1)].astype("float64"))
-    sample *= reciprocal(backend, sample.max(axis=1, keepdims=True))
-    of_points = _of_rows(backend, sample.min(axis=0) ** 2, lost=0)  # a zero of z leaves its row's weight open
+    peaks = sample.max(axis=1, keepdims=True)
+    least = backend.xp.where(peaks > 0, sample / peaks, 1.0).min(axis=0)
+    of_points = _of_rows(backend, least**2, lost=0) if least.any() else 0.0  # a zero leaves its row's weight open
     return min(of_matrix, max(of_points, of_matrix * operator.evenness, _LOST_ROW))

@@ -243,7 +243,7 @@ def _solve(job: PointJob, rule: FaceRule, work: _Work, point: _Point, stop: Arra
     pull_noise, gain_noise = _COLD_NOISE * rule.pull_noise * norm, rule.gain_noise * norm
     hush = min(1.0, rule.lightness / rule.drowning_lightness)
     certified, distance, residual = False, norm, 0.0
-    for _ in range(_ROUNDS):
+    for attempt in range(_ROUNDS):
         while not stop[0]:
             _back_substitute(size, work.factor, work.face, work.target, work.solution)
             position = first_to_block(size, work.face, x, work.solution)
@@ -265,10 +265,12 @@ def _solve(job: PointJob, rule: FaceRule, work: _Work, point: _Point, stop: Arra
         magnitude, allowed = norm + _length(x), rule.max_move * norm
         pull_noise, gain_noise = hush * rule.pull_noise * distance, hush * rule.gain_noise * magnitude
         only_rounding = move <= rule.gain_noise * magnitude and change <= rule.max_move * magnitude
-        negligible = move <= (allowed if only_rounding else rule.lightness * allowed)
+        negligible = move <= (allowed if only_rounding and attempt else rule.lightness * allowed)
+        doubt = (1 - hush) * rule.pull_noise * change  # the refinement's own rounding, which may hide a light pull
         optimal = believable = change**2 <= rule.max_inverse * move**2
         for j in range(n):
-            optimal &= (pull[j] <= pull_noise) | (pull[j] ** 2 <= gain_noise**2 * (room[j] - rule.min_room))
+            gains_nothing = pull[j] ** 2 <= gain_noise**2 * (room[j] - rule.min_room)
+            optimal &= (x[j] > 0) | (pull[j] <= pull_noise - doubt) | gains_nothing
         certified = (optimal and negligible) or distance + EPS * magnitude <= rule.lightness * allowed
         if certified or not believable or steps >= job.max_steps:
             break
