@@ -23,12 +23,13 @@ def refine_on_face(operator: FactoredOperator, x: Array, z: Array) -> None:
     grid = 2.0 ** ((_FRACTION_BITS - len(z).bit_length()) // 2)
     head = xp.rint(columns * grid) / grid
     tail, values = columns - head, (x[face] * factors)[None]
+    # It is fixed beforehand, or else steps that diverge would raise it with them.
+    negligible = _RELATIVE_MOVE**2 * backend.squares(values, 1)[0] + _ABSOLUTE_MOVE**2
     for _ in range(_STEPS):
         rest = z - backend.matmul(values, columns)
         rest_head = xp.rint(rest * grid) / grid
         small_terms = backend.matmul(rest - rest_head, head.T) + backend.matmul(rest, tail.T)
         pull = backend.triangular_solve(lower, backend.matmul(rest_head, head.T) + small_terms)
         values = values + backend.triangular_solve(reversed_upper, pull[:, ::-1].copy())[:, ::-1]
-    negligible = _RELATIVE_MOVE**2 * backend.squares(values, 1)[0] + _ABSOLUTE_MOVE**2
     if (values > 0).all() and backend.squares(pull, 1)[0] <= negligible:
         x[face] = values[0] / factors

@@ -18,6 +18,11 @@ def test_a_short_stress_run(device, monkeypatch):
         assert counts[kind, "wrong"] == counts[kind, "unconverged"] == 0
 
 
+def test_a_refinement_that_diverges_is_not_kept():
+    counts = stress.trial(264_818, large=False, seed=0)  # a face with a condition number near 1e16
+    assert counts["weighted rows", "problems"] and not counts["weighted rows", "wrong"]
+
+
 def test_the_stress_run_can_see_a_wrong_answer():
     A, z = workloads.make("gauss", 6)
     (x,) = scipy_coefficients(A, z)
