@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from fractions import Fraction
 
 import numpy as np
@@ -16,8 +16,8 @@ _ACCURACY = 1e-8
 _ROUNDED_Q_ACCURACY = 4e-7  # a few hundred roundings in Q = A'A allow their root in Ax
 _ROUNDINGS = 4  # in a row of Ax
 _LARGEST_X = 1e5  # times SciPy's largest coefficient; a larger one is no excuse for more rounding
-_WOBBLES = 3  # changes of the last bits that are tried
-_WOBBLE_MARGIN = 10  # by which a random change falls short of the worst one
+_WOBBLES = 3  # random changes of the last bit that are tried
+_WOBBLE_MARGIN = 10  # a change of one bit stands for the few roundings that the guarantee allows
 
 
 def _scipy(A: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -31,14 +31,13 @@ def _excess(A: np.ndarray, x: np.ndarray, z: np.ndarray, rounding: np.ndarray) -
     return rest @ rest
 
 
-def _is_ill_posed(A: np.ndarray, z: np.ndarray, gap: float, error_of: Callable[[np.ndarray], float]) -> bool:
-    """Return whether SciPy's own answer moves about as far when A's last bits change and its rows are shuffled."""
+def _wobbled(A: np.ndarray, z: np.ndarray, rest: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the problem with A changed in its last bit: away from z - Ax, and then at random with the rows shuffled."""
+    yield np.where(A == 0, 0, np.nextafter(A, np.copysign(np.inf, -rest)[:, None])), z
     rng = np.random.default_rng(0)
     for _ in range(_WOBBLES):
-        order, wobbled = rng.permutation(len(A)), np.nextafter(A, A * rng.choice([0.0, 2.0], A.shape))
-        if gap <= _WOBBLE_MARGIN * error_of(_scipy(wobbled[order], z[order])):
-            return True
-    return False
+        order = rng.permutation(len(A))
+        yield np.nextafter(A, A * rng.choice([0.0, 2.0], A.shape))[order], z[order]
 
 
 def of_projection(A: np.ndarray, z: np.ndarray, weights: np.ndarray, x: np.ndarray) -> str:
@@ -60,7 +59,8 @@ def of_projection(A: np.ndarray, z: np.ndarray, weights: np.ndarray, x: np.ndarr
         rounding = _ROUNDINGS * np.finfo(float).eps * (abs(weighted) @ excused)
         if _excess(weighted, x, point, rounding) < _excess(weighted, reference, point, rounding):
             return NEARER
-        return ILL_POSED if _is_ill_posed(weighted, point, gap, error_of) else WRONG
+        moves = (error_of(_scipy(*problem)) for problem in _wobbled(weighted, point, point - weighted @ reference))
+        return ILL_POSED if any(gap <= _WOBBLE_MARGIN * move for move in moves) else WRONG
     except RuntimeError:
         return NO_REFERENCE
 
