@@ -17,17 +17,22 @@ def band_cost(n: int, width: int) -> float:
     return (n - 2 * width / 3) * width**2 / 2 + _ENTRY_COST * n * width
 
 
-def band_width(gram: scipy.sparse.csr_array, order: Array) -> int:
+def _in_order(gram: scipy.sparse.csr_array, order: Array) -> tuple[Array, Array, Array]:
+    """Return each entry's column in this order, how far below the diagonal it lies, and its value."""
     position, entries = np.argsort(order), gram.tocoo()
-    return int((position[entries.row] - position[entries.col]).max(initial=0)) + 1
+    column = position[entries.col]
+    return column, position[entries.row] - column, entries.data
+
+
+def band_width(gram: scipy.sparse.csr_array, order: Array) -> int:
+    return int(_in_order(gram, order)[1].max(initial=0)) + 1
 
 
 class BandedGram(FactorableGram):
     def __init__(self, gram: scipy.sparse.csr_array, order: Array) -> None:
-        position, entries = np.argsort(order), gram.tocoo()
-        first, offset = position[entries.col], position[entries.row] - position[entries.col]
+        column, offset, values = _in_order(gram, order)
         band, lower = np.zeros((len(order), offset.max(initial=0) + 1)), offset >= 0
-        band[first[lower], offset[lower]] = entries.data[lower]
+        band[column[lower], offset[lower]] = values[lower]
         self._order, self._band = order, band  # band[i, d] is G[order[i + d], order[i]]
 
     def factor(self, shift: Array | float, face: Array | None = None) -> Solve | None:
