@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import TypeVar, cast
 
 import numba
+from numba.core.compiler import Compiler
 
 from .cache import KernelCache
 
@@ -14,6 +15,19 @@ Function = TypeVar("Function", bound=Callable[..., object])
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}, "no_cfunc_wrapper": True}
+
+
+class _Unoptimised(Compiler):
+    """Leaves a function to be optimised as a part of the kernel that it is inlined into.
+
+    Numba would optimise it, and then again inside each caller, which takes several times as long.
+    """
+
+    def define_pipelines(self) -> object:
+        self.state.library = self.state.targetctx.codegen().create_library(self.state.func_id.func_qualname)
+        self.state.library.enable_object_caching()
+        self.state.library._optimize_final_module = lambda: None
+        return super().define_pipelines()
 
 
 def compiled(function: Function) -> Function:
@@ -26,7 +40,7 @@ def compiled(function: Function) -> Function:
 
 def allocator(function: Function) -> Function:
     """Compile a function that only kernels call and that returns new arrays."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(no_cpython_wrapper=True, pipeline_class=_Unoptimised, **_OPTIONS)(function))
 
 
 def helper(function: Function) -> Function:
@@ -34,4 +48,5 @@ def helper(function: Function) -> Function:
 
     It counts no references: on arrays that threads share, the atomic counts cost more than the arithmetic.
     """
-    return cast(Function, numba.njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+    inlined = {"forceinline": True, "no_cpython_wrapper": True, "pipeline_class": _Unoptimised}
+    return cast(Function, numba.njit(_nrt=False, **inlined, **_OPTIONS)(function))
