@@ -130,17 +130,18 @@ def wide_product(row: Array, matrix: Array) -> Array:
 @compiled
 def _csr_rows(starts: Array, columns: Array, values: Array, rows: Array, out: Array, first: int, last: int) -> None:
     for k in range(len(rows)):
-        for i in range(first, last):
+        vector, product = rows[k], out[k]
+        for i in range(np.uint64(first), np.uint64(last)):  # unsigned, so that no index is tested for wrapping round
             total = 0.0
-            for entry in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-                total += values[entry] * rows[k, np.uint64(columns[entry])]
-            out[k, i] = total
+            for entry in range(np.uint64(starts[i]), np.uint64(starts[i + np.uint64(1)])):
+                total += values[entry] * vector[columns[entry]]
+            product[i] = total
 
 
 def sparse_product(matrix: CsrMatrix, rows: Array, out: Array) -> None:
-    m = matrix.shape[0]
+    m, columns = matrix.shape[0], matrix.indices.view(f"u{matrix.indices.itemsize}")
     threads.share(
-        lambda part, _: _csr_rows(matrix.indptr, matrix.indices, matrix.data, rows, out, part.start, part.stop),
+        lambda part, _: _csr_rows(matrix.indptr, columns, matrix.data, rows, out, part.start, part.stop),
         m,
         2 * len(rows) * (1 + matrix.nnz / max(m, 1)),
     )
