@@ -15,14 +15,17 @@ import numpy as np
 
 import gpuproj
 
-from . import hard_problems, verdicts
+from . import hard_problems, planted, verdicts
 from .hard_problems import Rng
 
 UNCONVERGED = "unconverged"
 OUTCOMES = (verdicts.RIGHT, verdicts.NEARER, verdicts.ILL_POSED, verdicts.NO_REFERENCE, UNCONVERGED, verdicts.WRONG)
-KINDS = ("plain", "weighted rows", "semidefinite QP")
-_KIND_SHARES = (0.55, 0.3, 0.15)
+KINDS = ("plain", "weighted rows", "semidefinite QP", "`solve_lsq`", "QP with bounds")
+_KIND_SHARES = (0.3, 0.2, 0.1, 0.3, 0.1)
+_OPTIONS = ("total", "weights", "gaps", "ridge", "l1")
 _JUDGED_POINTS = 3  # of a batch; all of its points must converge
+
+_SHORTEST_IN_A_SUM = 1e-8  # of the longest column; a shorter one's square is lost beside it in Q, so it is set to zero
 
 _LARGEST_SMALL = 120
 # The last size before each change of plan, in generators, rows and points. One more is drawn as often.
@@ -59,15 +62,51 @@ def _projections(A: np.ndarray, points: int, weighted: bool, rng: Rng, options: 
 
 
 def _qp(A: np.ndarray, rng: Rng, options: dict[str, Any]) -> str:
-    A, b, planted = hard_problems.qp(rng.choice(hard_problems.QPS), A, rng)
+    A, b, solution = hard_problems.qp(rng.choice(hard_problems.QPS), A, rng)
     units = 2.0 ** rng.integers(-20, 21, len(b))
     try:
         result = gpuproj.solve_qp(A.T @ A * units * units[:, None], b * units, **options)
     except ValueError as error:
-        return verdicts.RIGHT if planted is None and "unbounded" in str(error) else verdicts.WRONG
+        return verdicts.RIGHT if solution is None and "unbounded" in str(error) else verdicts.WRONG
     if not result.converged:
         return UNCONVERGED
-    return verdicts.WRONG if planted is None else verdicts.of_qp(A, planted, result.x * units)
+    return verdicts.WRONG if solution is None else verdicts.of_qp(A, solution, result.x * units, {})
+
+
+def _stacked(matrix: np.ndarray) -> np.ndarray:
+    return np.stack([matrix, matrix])
+
+
+_FORMS = [np.asarray, _stacked, *hard_problems.FORMS.values()]
+
+
+def _fit(A: np.ndarray, points: int, rng: Rng, options: dict[str, Any]) -> str:
+    """The points are one problem at several scales, and its weights may be at several too."""
+    A = A * (abs(A).max(axis=0) > 1e-100) * 2.0 ** (rng.integers(-10, 11, A.shape[1]) * (rng.random() < 0.2))
+    fit = planted.fit(A, {name for name in _OPTIONS if rng.random() < 0.4}, rng.choice(planted.BOUNDS), rng)
+    form, given = _FORMS[rng.integers(len(_FORMS))], dict(fit.options)
+    scales = 2.0 ** (rng.integers(-3, 4, 2 if form is _stacked else points) + rng.choice([0, 0, 0, -400, 400]))
+    heavier = 4.0 ** np.arange(len(scales)) if "weights" in given and len(scales) <= 3 else np.ones(len(scales))
+    given["bounds"] = tuple(np.outer(scales, bound) for bound in given["bounds"])
+    given["ridge"], given["l1"] = (
+        heavier * given["ridge"] if heavier[-1] > 1 else given["ridge"],
+        heavier * scales * given["l1"],
+    )
+    given |= {"total": scales * given["total"]} if "total" in given else {}
+    given |= {"weights": np.outer(heavier, given["weights"])} if heavier[-1] > 1 else {}
+    result = gpuproj.solve_lsq(form(fit.A), np.outer(scales, fit.z), **given, **options)
+    return verdicts.of_fit(fit, result.x[-1] / scales[-1]) if result.converged.all() else UNCONVERGED
+
+
+def _bounded_qp(A: np.ndarray, rng: Rng, options: dict[str, Any]) -> str:
+    peaks = abs(A).max(axis=0)
+    A = A * (peaks > _SHORTEST_IN_A_SUM * peaks.max()) * 2.0 ** (rng.integers(-5, 6, A.shape[1]) * (rng.random() < 0.2))
+    b, given, solution = planted.qp(A, rng.random() < 0.5, rng.choice(planted.BOUNDS), rng)
+    try:
+        result = gpuproj.solve_qp(_FORMS[rng.integers(len(_FORMS))](A.T @ A), b, **given, **options)
+    except ValueError:
+        return verdicts.WRONG
+    return verdicts.of_qp(A, solution, np.atleast_2d(result.x)[-1], given) if result.converged.all() else UNCONVERGED
 
 
 def trial(number: int, large: bool, seed: int, **options: Any) -> Counter[tuple[str, str]]:
@@ -79,6 +118,10 @@ def trial(number: int, large: bool, seed: int, **options: Any) -> Counter[tuple[
     with warnings.catch_warnings(action="ignore", category=gpuproj.ConvergenceWarning):
         if kind == "semidefinite QP":
             outcomes = [_qp(A, rng, options)]
+        elif kind == "QP with bounds":
+            outcomes = [_bounded_qp(A, rng, options)]
+        elif kind == "`solve_lsq`":
+            outcomes = [_fit(A, points, rng, options)]
         else:
             outcomes = list(_projections(A, points, kind == "weighted rows", rng, options))
     for outcome in {verdicts.WRONG, UNCONVERGED} & set(outcomes):

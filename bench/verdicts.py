@@ -4,17 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 import scipy.optimize
 
 from gpuproj._bench.workloads import error
 
-RIGHT, WRONG, NEARER, ILL_POSED, NO_REFERENCE = "right", "wrong", "nearer than SciPy", "ill-posed", "SciPy gave up"
+from .planted import Fit
+
+RIGHT, WRONG, NEARER, ILL_POSED, NO_REFERENCE = (
+    "right",
+    "wrong",
+    "better than the reference",
+    "ill-posed",
+    "SciPy gave up",
+)
 
 _ACCURACY = 1e-8
 _ROUNDED_Q_ACCURACY = 4e-7  # a few hundred roundings in Q = A'A allow their root in Ax
 _ROUNDINGS = 4  # in a row of Ax
+_SUM_ROUNDINGS = 10  # times the root of the number of terms
 _LARGEST_X = 1e5  # times SciPy's largest coefficient; a larger one is no excuse for more rounding
 _WOBBLES = 3  # random changes of the last bit that are tried
 _WOBBLE_MARGIN = 10  # a change of one bit stands for the few roundings that the guarantee allows
@@ -65,7 +75,37 @@ def of_projection(A: np.ndarray, z: np.ndarray, weights: np.ndarray, x: np.ndarr
         return NO_REFERENCE
 
 
-def of_qp(A: np.ndarray, planted: np.ndarray, x: np.ndarray) -> str:
+def _is_feasible(x: np.ndarray, options: dict[str, Any]) -> bool:
+    (lower, upper), total = options.get("bounds", (0, np.inf)), options.get("total")
+    rounding = _SUM_ROUNDINGS * np.finfo(float).eps * len(x) ** 0.5 * abs(x).sum()
+    return bool(((lower <= x) & (x <= upper)).all() and (total is None or abs(x.sum() - total) <= rounding))
+
+
+def of_fit(fit: Fit, x: np.ndarray) -> str:
+    """Judge an answer to `solve_lsq` by its error in the unweighted rows and the ridge, against the planted one."""
+    if not _is_feasible(x, fit.options):
+        return WRONG
+    weights = fit.options.get("weights", 1.0) * ~np.isnan(fit.z)
+    (A, z, weights), ridge = (array[weights > 0] for array in (fit.A, fit.z, weights)), fit.options["ridge"]
+    lengths, change = np.hypot(np.linalg.norm(A, axis=0), ridge**0.5), x - fit.x
+    forced = fit.x if "total" in fit.options else np.clip(0, *fit.options["bounds"])
+    allowed = _ACCURACY * max(np.linalg.norm(z), np.linalg.norm(lengths * forced))
+    if np.hypot(np.linalg.norm(A @ change), ridge**0.5 * np.linalg.norm(change)) <= allowed:
+        return RIGHT
+    exact = np.vectorize(Fraction, otypes=[object])
+
+    def objective(x: np.ndarray) -> Fraction:
+        rest, slope = exact(A) @ exact(x) - exact(z), Fraction(fit.options["l1"]) + Fraction(fit.multiplier)
+        return (rest @ (exact(weights) * rest) + Fraction(ridge) * (exact(x) @ exact(x))) / 2 + slope * exact(x).sum()
+
+    # Planting rounds A and z, so the planted point is the solution only for an A that differs in its last bits.
+    excess, pull = float(objective(x) - objective(fit.x)), weights * abs(A @ fit.x - z)
+    if excess <= 0:
+        return NEARER
+    return ILL_POSED if excess <= _WOBBLE_MARGIN * np.finfo(float).eps * (pull @ abs(A) @ abs(change)) else WRONG
+
+
+def of_qp(A: np.ndarray, planted: np.ndarray, x: np.ndarray, options: dict[str, Any]) -> str:
     """Judge a solution for Q = A'A. All solutions have the same Ax."""
-    is_near = np.linalg.norm(A @ (x - planted)) <= _ROUNDED_Q_ACCURACY * np.linalg.norm(abs(A) @ planted)
-    return RIGHT if is_near and (x >= 0).all() else WRONG
+    is_near = np.linalg.norm(A @ (x - planted)) <= _ROUNDED_Q_ACCURACY * np.linalg.norm(abs(A) @ abs(planted))
+    return RIGHT if is_near and _is_feasible(x, options) else WRONG

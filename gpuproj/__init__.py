@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING
 from ._cones import Cone
 from ._errors import ConvergenceError, ConvergenceWarning, DeviceError
 from ._isotonic import isotonic_regression
+from ._lsq import solve_lsq
 from ._monotone import MonotoneCone
 from ._nnls import nnls
 from ._project import project
 from ._qp import solve_lcp, solve_qp
-from ._results import IsotonicResult, Iterate, Projection, QPResult
+from ._results import IsotonicResult, Iterate, LSQResult, Projection, QPResult
 
 __version__ = "0.1.0"
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "DeviceError",
     "IsotonicResult",
     "Iterate",
+    "LSQResult",
     "MonotoneCone",
     "Projection",
     "QPResult",
@@ -31,6 +33,7 @@ __all__ = [
     "nnls",
     "project",
     "solve_lcp",
+    "solve_lsq",
     "solve_qp",
 ]
 

@@ -115,22 +115,12 @@ class Cone:
     ) -> Projection[dask.array.Array, dask.array.Array, dask.array.Array]:
         from .inputs import lazy
 
-        if options.callback or options.progress:
-            raise ValueError("callback and progress do not work when z is a Dask array: use Dask's own diagnostics")
-        # One task solves each block, and every field is picked from its result.
-        solve = functools.partial(_project_block, options=options)
-        field = functools.partial(lazy.pick, lazy.map_points(solve, self, self.shape, z, x0, dtype="object"), z)
-        (m, n), real = self.shape, "float32" if self._generators.allows_single() and is_single(z) else "float64"
-        return Projection(
-            field("point", real, m),
-            field("polar", real, m),
-            field("coefficients", real, n),
-            field("distance", real),
-            field("residual", real),
-            field("converged", "bool"),
-            field("iterations", "int64"),
-            options.method,
+        options.check_lazy()
+        results = lazy.map_points(
+            functools.partial(_project_block, options=options), self, self.shape, z, x0, dtype="object"
         )
+        real = "float32" if self._generators.allows_single() and is_single(z) else "float64"
+        return lazy.projection(results, z, self.shape, real, options.method)
 
     @overload
     def contains(self, z: DaskArray, *, tol: float | None = None) -> dask.array.Array: ...

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING, Any, Unpack, overload
 
 from ._cones import Cone
 from ._results import Projection
 from .inputs import arrays, call
 from .inputs.options import Options
+from .inputs.statement import PLAIN, Statement
 from .inputs.types import ArrayInput, Callback, CudaArray, DaskArray, MatrixInput, ProjectKeywords, Start
 
 if TYPE_CHECKING:
@@ -38,8 +40,8 @@ def project(
 
     Parameters
     ----------
-    A : (m, n) array, sparse matrix or LinearOperator
-        The generators, in columns. Any shape and rank.
+    A : (m, n) array, sparse matrix or LinearOperator, or (..., m, n) array
+        The generators, in columns. Any shape and rank. A stack of matrices broadcasts against the points.
     z : (m,) or (..., m) array
         The points, in rows. The result is the same kind of array: NumPy, CuPy or Dask.
     method : {"auto", "picard", "picard2", "newton"}
@@ -71,6 +73,22 @@ def project(
     With G = A'A and b = A'z, the projection is A u+, where u solves (G - I) u+ + u = b.
     """
     options = Options(method, device, tol, max_iter, callback, progress)
-    if arrays.is_dask(z):  # a lazy result outlives this call, so it needs its own copy of A
-        return Cone(A)._project_lazily(z, options, x0)
+    if arrays.is_dask(z):
+        return _project_lazily(A, z, options, x0)
     return call.projection(call.solve(A, z, options, x0), options)
+
+
+def _project_block(A: object, z: object, statement: Statement, x0: object, options: Options) -> Projection:
+    return call.projection(call.solve(A, z, options, x0), options)
+
+
+def _project_lazily(
+    A: MatrixInput, z: dask.array.Array, options: Options, x0: object
+) -> Projection[dask.array.Array, dask.array.Array, dask.array.Array]:
+    from .inputs import lazy
+
+    kept = lazy.kept_matrix(A)
+    if len(kept.shape) == 2:
+        return Cone(kept, copy=False)._project_lazily(z, options, x0)  # type: ignore[arg-type]
+    results = lazy.map_problems(functools.partial(_project_block, options=options), kept, z, PLAIN, x0, options)
+    return lazy.projection(results, z, kept.shape, lazy.real_type(kept, z), options.method)

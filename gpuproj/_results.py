@@ -78,13 +78,38 @@ class Iterate(Generic[Reals, Counts]):
 
 
 @dataclass(eq=False, slots=True)
+class LSQResult(Generic[Reals, Flags, Counts]):
+    """A least-squares fit to points z of shape (..., m).
+
+    Attributes
+    ----------
+    x : (..., n) array
+        The coefficients. They keep to their bounds exactly, and to their total to rounding.
+    distance : (...) array
+        ``sqrt(sum(weights * (A @ x - z)**2))``.
+    objective : (...) array
+        Half its square, plus the penalties.
+    residual, converged, iterations, method
+        As in `Projection`. A point without data has a false `converged`, and NaN in `x` and the other real fields.
+    """
+
+    x: Reals
+    distance: Reals
+    objective: Reals
+    residual: Reals
+    converged: Flags
+    iterations: Counts
+    method: str
+
+
+@dataclass(eq=False, slots=True)
 class QPResult(Generic[Reals, Flags, Counts]):
-    """The solution of a nonnegative QP or an LCP, for b of shape (..., n).
+    """The solution of a QP or an LCP, for b of shape (..., n).
 
     Attributes
     ----------
     x, y : (..., n) array
-        The solution, which is nonnegative, and ``y = Qx + b``.
+        The solution, which keeps to its bounds, and ``y = Qx + b``.
     objective : (...) array
         ``x'Qx / 2 + b'x``.
     residual : (...) array

@@ -29,6 +29,7 @@ from .operators.base import Operator
 from .operators.bidiagonal import BidiagonalOperator
 from .operators.dense import DenseOperator
 from .problem.description import ITSELF
+from .problem.region import Orthant
 
 __all__ = ["contraction_factor", "error_bound", "iterates", "monotone_eigenvalues", "monotone_matrices", "rate_bound"]
 
@@ -55,7 +56,9 @@ def _unscaled(A: object, z: Array | None = None) -> Operator:
 def _steps(operator: Operator, method: str, b: Array, u: Array) -> PicardSteps | Picard2Steps | PlainNewtonSteps:
     backend, xp = operator.backend, operator.backend.xp
     if method == "picard2":
-        return Picard2Steps(backend, operator.shifted_solver(1.0, u.dtype, len(u)), u, b, shift=1.0, relaxation=1.0)
+        return Picard2Steps(
+            Orthant(backend), operator.shifted_solver(1.0, u.dtype, len(u)), u, b, shift=1.0, relaxation=1.0
+        )
     if method == "newton":
         return PlainNewtonSteps(operator, b, u)
     x = xp.maximum(u, 0)

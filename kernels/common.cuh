@@ -16,6 +16,8 @@ constexpr double EPS = 2.220446049250313e-16;
 // Without the second bound, ptxas spills registers to fit more blocks.
 #define KERNEL extern "C" __global__ void __launch_bounds__(MAX_THREADS, 1)
 
+__device__ inline double infinity() { return __longlong_as_double(0x7ff0000000000000LL); }
+
 __device__ inline index_t global_thread() { return (index_t)blockIdx.x * blockDim.x + threadIdx.x; }
 
 // A team is the threads that share a piece of work: the block, or with -DSOLO each thread by itself.

@@ -1,14 +1,137 @@
-// What the two per-point solvers share. A team works on one point. Its scalars are the same in every thread,
-// and every function that writes an array ends with a barrier.
+// What the per-point solvers share. gpuproj/backends/cpu/limits.py is its twin and explains the terms.
+// A team works on one point. Its scalars are the same in every thread, and every function that writes an array ends
+// with a barrier.
 #ifndef GPUPROJ_FACE_CUH
 #define GPUPROJ_FACE_CUH
 #include "common.cuh"
 
+constexpr double SUM_ROUNDINGS = 4;
+
+// The records of gpuproj/backends/state.py. An empty array is a null pointer, and a shared one has no stride.
+struct PerPoint {
+    const double* data;
+    index_t stride;
+
+    __device__ const double* of(index_t point) const { return data ? data + point * stride : nullptr; }
+};
+
+struct PointTerms {
+    PerPoint lower;
+    PerPoint upper;
+    PerPoint linear;
+    PerPoint summands;
+    PerPoint total;
+};
+
+struct Coefficients {
+    double* x;
+    bool* finished;
+    index_t* pivots;
+};
+
+__device__ inline double length_of(const double* vector, index_t count, index_t stride = 1) {
+    double total = 0;
+    FOR_THREADS(i, count) total += vector[i * stride] * vector[i * stride];
+    return sqrt(team_sum(total));
+}
+
+__device__ inline double team_max(Best best) { return team_best(best).value; }
+
+__device__ inline bool in_range(double length, double largest) { return length < largest && length * largest > 1; }
+
+// Without TERMS, the limits are x >= 0 alone and take no memory.
+template <bool TERMS>
 struct Face {
+    static constexpr int LIMIT_VECTORS = TERMS ? 4 : 0;
+
     double* x;         // the coefficients
     double* solution;  // by position in the face
     index_t* members;
     int n, size;
+    double* limits;  // the four vectors below
+    double total;
+    bool sum_is_fixed;
+
+    __device__ double lower(int j) { return TERMS ? limits[j] : 0.0; }
+    __device__ double upper(int j) { return TERMS ? limits[n + j] : infinity(); }
+    __device__ double linear(int j) { return TERMS ? limits[2 * n + j] : 0.0; }
+    __device__ double summand(int j) { return TERMS ? limits[3 * n + j] : 0.0; }
+    __device__ bool has_total() { return TERMS && sum_is_fixed; }
+    __device__ bool has_slope() { return TERMS && length_of(limits + 2 * n, n) != 0; }
+
+    // A null scale is one.
+    __device__ void load_limits(const PointTerms& terms, index_t p, const double* scale) {
+        const double *slopes = terms.linear.of(p), *summands = terms.summands.of(p);
+        Best greatest{0, -1};
+        sum_is_fixed = terms.total.data;
+        FOR_THREADS(j, n) {
+            double factor = scale ? scale[j] : 1.0;
+            limits[j] = terms.lower.of(p)[j] / factor;
+            limits[n + j] = terms.upper.of(p)[j] / factor;
+            limits[2 * n + j] = slopes ? slopes[j] * factor : 0.0;
+            limits[3 * n + j] = sum_is_fixed ? summands[j] * factor : 0.0;
+            greatest.offer(summand(j), j);
+        }
+        if (sum_is_fixed) {
+            double most = team_max(greatest);
+            total = *terms.total.of(p) / most;
+            FOR_THREADS(j, n) limits[3 * n + j] /= most;
+        }
+        team_sync();
+    }
+
+    __device__ void store_coefficients(const PointTerms& terms, index_t p, const double* scale, double* out) {
+        FOR_THREADS(j, n) {
+            double low = terms.lower.of(p)[j], high = terms.upper.of(p)[j];
+            out[j] = x[j] <= lower(j) ? low : x[j] >= upper(j) ? high : fmin(fmax(x[j] * scale[j], low), high);
+        }
+    }
+
+    __device__ double clipped(int j, double value) { return TERMS ? fmin(fmax(value, lower(j)), upper(j)) : fmax(value, 0.0); }
+    __device__ bool is_warm(int j, double start) { return start > lower(j) && start < upper(j) && start != 0; }
+
+    __device__ double held_value(int j, double start) {
+        return !TERMS ? 0.0 : start <= lower(j) ? lower(j) : start >= upper(j) ? upper(j) : clipped(j, 0);
+    }
+
+    __device__ double feasible_pull(int j, double pull) {
+        return !TERMS ? pull : fmax(x[j] < upper(j) ? pull : -infinity(), x[j] > lower(j) ? -pull : -infinity());
+    }
+
+    __device__ double sum_gap(double& noise) {
+        double found = 0, terms = 0;
+        FOR_THREADS(j, n) {
+            found += summand(j) * x[j];
+            terms += fabs(summand(j) * x[j]);
+        }
+        noise = SUM_ROUNDINGS * EPS * sqrt((double)n) * team_sum(terms);
+        return total - team_sum(found);
+    }
+
+    __device__ double starting_size(bool& is_zero) {
+        double squares = 0, nonzero = 0;
+        FOR_THREADS(j, n) {
+            double forced = clipped(j, 0);
+            bool falls = (linear(j) < 0 && forced < upper(j)) || (linear(j) > 0 && forced > lower(j));
+            double slope = falls || has_total() ? linear(j) : 0.0;
+            squares += forced * forced + slope * slope;
+            nonzero += forced != 0 || slope != 0;
+        }
+        is_zero = team_sum(nonzero) == 0 && !(has_total() && total != 0);
+        double for_sum = has_total() ? total / length_of(limits + 3 * n, n) : 0.0;
+        return sqrt(team_sum(squares) + for_sum * for_sum);
+    }
+
+    __device__ int first_to_fill(const double* pull) {
+        double noise;
+        bool rising = sum_gap(noise) >= 0;
+        Best best{0, -1};
+        FOR_THREADS(j, n) {
+            double worth = (rising ? pull[j] : -pull[j]) / summand(j);
+            if (rising ? x[j] < upper(j) : x[j] > lower(j)) best.offer(isnan(worth) ? -infinity() : worth, j);
+        }
+        return team_best(best).index;
+    }
 
     // Solves R solution = right in place of `right`, where R[k][i] is rows[k * pitch + members[i]].
     __device__ void back_substitute(const double* rows, index_t pitch, double* right) {
@@ -21,18 +144,31 @@ struct Face {
         }
     }
 
+    // The sum decides the one generator of the face, and its rounding must not empty the face.
+    __device__ int place_only_member() {
+        int j = members[0];
+        double noise, wanted = x[j] + sum_gap(noise) / summand(j), value = clipped(j, wanted);
+        team_sync();
+        if (team_rank() == 0) x[j] = value;
+        team_sync();
+        return fabs(wanted - value) * summand(j) > noise ? 0 : -1;
+    }
+
     // Moves x towards the solution as far as is feasible. Returns the position that stopped it, or -1.
     __device__ int first_to_block() {
+        if (has_total() && size == 1) return place_only_member();
         Best first{0, -1};
         FOR_THREADS(k, size) {
-            double now = x[members[k]];
-            if (solution[k] <= 0) first.offer(now > 0 ? -fmin(now / (now - solution[k]), 1.0) : 0.0, k);
+            int j = members[k];
+            double now = x[j], bound = solution[k] <= lower(j) ? lower(j) : upper(j);
+            if (solution[k] <= lower(j) || solution[k] >= upper(j))
+                first.offer(now != bound ? -fmin((now - bound) / (now - solution[k]), 1.0) : 0.0, k);
         }
         first = team_best(first);
         FOR_THREADS(k, size) {
-            double& value = x[members[k]];
-            value = first.index < 0 ? solution[k] : fmax(value - first.value * (solution[k] - value), 0.0);
-            if (k == first.index) value = 0;
+            int j = members[k];
+            x[j] = first.index < 0 ? solution[k] : clipped(j, x[j] - first.value * (solution[k] - x[j]));
+            if (k == first.index) x[j] = solution[k] <= lower(j) ? lower(j) : upper(j);
         }
         team_sync();
         return first.index;
@@ -40,16 +176,11 @@ struct Face {
 
     __device__ void remove(int position) {
         --size;
+        team_sync();
         if (team_rank() == 0)
             for (int k = position; k < size; ++k) members[k] = members[k + 1];
         team_sync();
     }
 };
-
-__device__ inline double length_of(const double* vector, index_t count, index_t stride = 1) {
-    double total = 0;
-    FOR_THREADS(i, count) total += vector[i * stride] * vector[i * stride];
-    return sqrt(team_sum(total));
-}
 
 #endif

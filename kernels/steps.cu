@@ -10,6 +10,11 @@ constexpr double PREFER_SHORT = 0.6;
 constexpr double LONGEST_STEP = 1e12;
 
 // The records of gpuproj/backends/state.py.
+struct Box {
+    const double* lower;
+    const double* upper;
+};
+
 struct PicardState {
     double* x;
     double* gradient;
@@ -47,23 +52,41 @@ __device__ inline void store_sum(double* out, double value) {
     if (threadIdx.x == 0) *out = value;
 }
 
-// NaN counts as a violation.
-__device__ inline double violation(double x, double gradient) {
-    return x > 0 || !(gradient >= 0) ? gradient * gradient : 0.0;
-}
+// Those of one coefficient. A box of null pointers stands for x >= 0.
+struct Bounds {
+    double lower, upper;
+
+    __device__ Bounds(Box box, index_t at)
+        : lower(box.lower ? box.lower[at] : 0.0), upper(box.lower ? box.upper[at] : infinity()) {}
+
+    __device__ double step(double x, double wanted) { return fmin(fmax(wanted, lower - x), upper - x); }
+
+    // A step to a bound must land on it exactly.
+    __device__ double moved(double x, double step) {
+        return step <= lower - x ? lower : step >= upper - x ? upper : fmin(fmax(x + step, lower), upper);
+    }
+
+    __device__ real reflected(real u) { return 2 * fmin(fmax(u, (real)lower), (real)upper) - u; }
+
+    // NaN counts as one.
+    __device__ double violation(double x, double gradient) {
+        return (x <= lower && gradient >= 0) || (x >= upper && gradient <= 0) ? 0.0 : gradient * gradient;
+    }
+};
 
 // The x+ step, first half: the four sums that fix its length. A point's row of `sums` has four for each tile, and then
 // a copy of its control values, which the second half overwrites while other blocks still need them.
-KERNEL picard_measure(PicardState state, const double* scale, double* sums, index_t n, index_t tiles) {
+KERNEL picard_measure(PicardState state, const double* scale, double* sums, Box box, index_t n, index_t tiles) {
     auto [x, gradient, direction, curvature, control, gap] = state;
     Tile tile(n, tiles);
     double length = control[3 * tile.point], step_squares = 0, bend = 0, unblocked_squares = 0, slope = 0;
     FOR_TILE(j, tile, n) {
         index_t at = tile.row + j;
-        double step = fmax(-length * gradient[at], -x[at]), change = scale[j] * curvature[at];
+        double wanted = -length * gradient[at], step = Bounds(box, at).step(x[at], wanted);
+        double change = scale[j] * curvature[at];
         step_squares += step * step;
         bend += step * change;
-        unblocked_squares += step > -x[at] ? change * change : 0.0;
+        unblocked_squares += step == wanted ? change * change : 0.0;
         slope += step * gradient[at];
     }
     sums += tile.point * (4 * tiles + 3);
@@ -82,7 +105,8 @@ __device__ inline double sum_of_tiles(const double* shares, index_t tiles) {
 }
 
 // The x+ step, second half: take it, and propose the next.
-KERNEL picard_step(PicardState state, const double* scale, const double* sums, int tuned, index_t n, index_t tiles) {
+KERNEL picard_step(PicardState state, const double* scale, const double* sums, int tuned, Box box, index_t n,
+                   index_t tiles) {
     auto [x, gradient, direction, curvature, control, gap] = state;
     Tile tile(n, tiles);
     sums += tile.point * (4 * tiles + 3);
@@ -109,33 +133,36 @@ KERNEL picard_step(PicardState state, const double* scale, const double* sums, i
     double total = 0;
     FOR_TILE(j, tile, n) {
         index_t at = tile.row + j;
-        double value = x[at] + fraction * fmax(-length * gradient[at], -x[at]);
+        Bounds bounds(box, at);
+        double value = bounds.moved(x[at], fraction * bounds.step(x[at], -length * gradient[at]));
         double g = gradient[at] + fraction * scale[j] * curvature[at];
         x[at] = value;
         gradient[at] = g;
-        direction[at] = scale[j] * fmax(-next_length * g, -value);
-        total += violation(value, g);
+        direction[at] = scale[j] * bounds.step(value, -next_length * g);
+        total += bounds.violation(value, g);
     }
     store_sum(gap + blockIdx.x, total);
 }
 
 // The |x| step. `rhs` may be `solved`.
-KERNEL picard2_step(Picard2State state, const real* solved, real shift, real relaxation, index_t n, index_t tiles) {
+KERNEL picard2_step(Picard2State state, const real* solved, real shift, real relaxation, Box box, index_t n,
+                    index_t tiles) {
     auto [u, b, rhs, gap] = state;
     Tile tile(n, tiles);
     real total = 0;
     FOR_TILE(j, tile, n) {
         index_t at = tile.row + j;
-        real old = u[at], move = 2 * solved[at] - fabs(old) - old, value = old + relaxation * move;
+        Bounds bounds(box, at);
+        real old = u[at], move = 2 * solved[at] - bounds.reflected(old) - old, value = old + relaxation * move;
         u[at] = value;
-        rhs[at] = shift * fabs(value) + b[at];
+        rhs[at] = shift * bounds.reflected(value) + b[at];
         total += move * move;
     }
     store_sum(gap + blockIdx.x, total);
 }
 
 // Newton's step, after its solve.
-KERNEL newton_step(NewtonState state, const real* x, const real* gradient, const real* slack, index_t n,
+KERNEL newton_step(NewtonState state, const real* x, const real* gradient, const real* slack, Box box, index_t n,
                    index_t tiles) {
     auto [face, u, gap] = state;
     Tile tile(n, tiles);
@@ -143,9 +170,12 @@ KERNEL newton_step(NewtonState state, const real* x, const real* gradient, const
     FOR_TILE(j, tile, n) {
         index_t at = tile.row + j;
         bool inside = face[at];
-        real value = inside ? x[at] : gradient[at];
-        bool wrong = value < -slack[2 * tile.point + !inside];
-        u[at] = inside ? value : -value;
+        auto [lower, upper] = Bounds(box, at);
+        bool at_lower = !(u[at] - lower > upper - u[at]);
+        real allowed = slack[2 * tile.point + !inside];
+        bool is_pulled = (at_lower ? -gradient[at] : gradient[at]) > allowed && lower < upper;
+        bool wrong = inside ? x[at] < lower - allowed || x[at] > upper + allowed : is_pulled;
+        u[at] = inside ? x[at] : (at_lower ? lower : upper) - gradient[at];
         face[at] = inside != wrong;
         flips += wrong;
     }
@@ -153,10 +183,10 @@ KERNEL newton_step(NewtonState state, const real* x, const real* gradient, const
 }
 
 // The squared KKT residual.
-KERNEL kkt_residual(const real* x, const real* gradient, double* gap, index_t n, index_t tiles) {
+KERNEL kkt_residual(const real* x, const real* gradient, double* gap, Box box, index_t n, index_t tiles) {
     Tile tile(n, tiles);
     double total = 0;
-    FOR_TILE(j, tile, n) total += violation(x[tile.row + j], gradient[tile.row + j]);
+    FOR_TILE(j, tile, n) total += Bounds(box, tile.row + j).violation(x[tile.row + j], gradient[tile.row + j]);
     store_sum(gap + blockIdx.x, total);
 }
 

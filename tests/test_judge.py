@@ -5,8 +5,9 @@ import pytest
 
 import gpuproj
 from gpuproj._bench import workloads
-from gpuproj.backends.state import PointAnswers, PointJob, QRAnswers, QRJob
+from gpuproj.backends.state import Coefficients, PointAnswers, PointJob, QRJob
 from gpuproj.problem import judge
+from gpuproj.problem.terms import Terms
 from tests.support import assert_close, host, scipy_coefficients
 
 A, Z = workloads.make("gauss", 12, points=3)
@@ -56,8 +57,14 @@ def test_the_gram_kernel_answers_zero_and_declines_what_only_looks_like_it(devic
 def test_the_qr_kernel_takes_its_noise_from_the_rule(device, noise):
     def solve(rule):
         xp = device.xp
-        answers = QRAnswers(xp.zeros((3, 12)), xp.empty(3, "bool"), xp.empty(3, "int64"))
-        device.backend.qr_active_set(QRJob(device(A.T.copy()), xp.ones(12), 1000, 1e-7), rule, device(Z), answers)
+        answers = Coefficients(xp.zeros((3, 12)), xp.empty(3, "bool"), xp.empty(3, "int64"))
+        device.backend.qr_active_set(
+            QRJob(device(A.T.copy()[None]), xp.ones(12), 1000, 1e-7),
+            rule,
+            Terms.plain(device.backend).for_kernel(12),
+            device(Z),
+            answers,
+        )
         return answers.x
 
     assert_close(solve(judge.qr_rule()), scipy_coefficients(A, Z))

@@ -141,3 +141,13 @@ def test_the_cap_warns(device, rng):
 def test_bad_input_is_explained(device, Q, b, message):
     with pytest.raises(ValueError, match=message):
         gpuproj.solve_qp(Q, b, device=device.name)
+
+
+def test_the_floor_under_a_singular_float32_q_does_not_shorten_x(device, rng):
+    A = rng.standard_normal((3, 3)) @ np.diag([1, 1, 0.1]) @ np.linalg.qr(rng.standard_normal((3, 3)))[0]
+    A = np.column_stack([A, A[:, 0]]).round(3)
+    z = A[:, :3] @ np.linalg.svd(A[:, :3])[2][-1]
+    Q, b = (A.T @ A).astype("float32"), (-z @ A).astype("float32")
+    x = host(gpuproj.solve_qp(device(Q), device(b), bounds=(None, None)).x)
+    exact = np.linalg.solve(Q[:3, :3].astype(float), -b[:3])
+    assert_close(x[:3] + np.array([x[3], 0, 0]), exact, 1e-3)

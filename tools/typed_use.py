@@ -24,12 +24,14 @@ def on_the_host(A: NDArray[np.float64], Z: NDArray[np.float64]) -> None:
     assert_type(gpuproj.Cone(A).contains(Z), Flags)
     assert_type(gpuproj.nnls(A, Z)[0], NDArray[np.float64])
     assert_type(gpuproj.solve_qp(A, Z, x0=gpuproj.solve_lcp(A, Z)).x, Reals)
+    assert_type(gpuproj.solve_lsq(A, Z, bounds=(None, [1, 2]), total=1, x0=gpuproj.solve_lsq(A, Z)).x, Reals)
     assert_type(gpuproj.isotonic_regression(Z).x, Reals)
     assert_type(gpuproj.plot.cone(A), Axes)
 
 
 def lazily(A: NDArray[np.float64], Z: da.Array) -> None:
     assert_type(gpuproj.project(A, Z).point, da.Array)
+    assert_type(gpuproj.solve_lsq(A, Z, weights=Z).x, da.Array)
     assert_type(gpuproj.Cone(A).contains(Z), da.Array)
 
 

@@ -87,6 +87,8 @@ def home_of(array: object) -> Backend:
     cupy = sys.modules["cupy"]
     if isinstance(array, cupy.ndarray):
         return _gpu(array.device.id)
+    if isinstance(home := getattr(array, "gpuproj_home", None), Backend):  # one of our own wrappers
+        return home
     if any(kind.__module__.startswith("cupyx.") for kind in type(array).__mro__):
         data = getattr(array, "data", None)
         return home_of(data) if isinstance(data, cupy.ndarray) else named("cuda")

@@ -3,15 +3,30 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 
 from numpy.typing import DTypeLike
 
-from .state import FaceRule, NewtonState, Picard2State, PicardState, PointAnswers, PointJob, QRAnswers, QRJob, QRRule
+from .state import (
+    Box,
+    Coefficients,
+    FaceRule,
+    NewtonState,
+    Picard2State,
+    PicardState,
+    PointAnswers,
+    PointJob,
+    PointMatrices,
+    PointTerms,
+    QRJob,
+    QRRule,
+    QuadraticJob,
+)
 from .tuning import Tuning
 from .types import Array, ArrayModule, CsrMatrix, FactorableGram, SparseMatrix
 
-EPS = 2.0**-52
+EPS, SINGLE_EPS = 2.0**-52, 2.0**-23
 _ALWAYS_FITS = 1 << 26  # bytes; asking how much is free has a cost, so smaller requests are let through
 _WIDENED_AT_ONCE = 1 << 20  # entries
 _MOST_PANELS = 64  # so that a huge matrix does not take thousands of calls
@@ -50,11 +65,20 @@ class Backend(ABC):
             free = format_bytes(self.free_bytes())
             raise MemoryError(f"{purpose} needs {format_bytes(size)} on {self.name}, which has {free} free. {advice}")
 
+    def for_each(self, task: Callable[[int], None], count: int) -> None:
+        """Run some large tasks, which are independent. If any fail, raise the error of the first."""
+        for i in range(count):
+            task(i)
+
     # Linear algebra
 
     @abstractmethod
     def matmul(self, rows: Array, matrix: Array, out: Array | None = None) -> Array:
         """Return rows @ matrix. The matrix may be in either order."""
+
+    def stacked_product(self, rows: Array, matrices: Array) -> Array:
+        """Return each row times its own matrix, or times the one matrix that all share."""
+        return self.xp.ascontiguousarray(self.xp.matmul(rows[:, None], matrices)[:, 0])
 
     def wide_product(self, rows: Array, matrix: Array) -> Array:
         """Return rows @ matrix in float64, without a float64 copy of the whole of a float32 matrix."""
@@ -130,6 +154,10 @@ class Backend(ABC):
         """Solve each point's block of the Gram matrix by Cholesky: zero off the face, NaN where that fails."""
 
     @abstractmethod
+    def are_definite(self, stack: Array, shifts: Array) -> Array:
+        """Return which symmetric matrices have a Cholesky factor once their shift is added to the diagonal."""
+
+    @abstractmethod
     def solve_tridiagonal(self, shift: float, factor: float, rows: Array) -> Array:
         """Solve (B'B + shift I) x = factor * row for the paper's bidiagonal B. The rows may be overwritten."""
 
@@ -142,6 +170,9 @@ class Backend(ABC):
         """Return a canonical float64 CSR copy, on this device, of any sparse matrix."""
 
     @abstractmethod
+    def csr_from_parts(self, values: Array, columns: Array, starts: Array, width: int) -> CsrMatrix: ...
+
+    @abstractmethod
     def sparse_product(self, matrix: CsrMatrix, rows: Array, out: Array | None = None) -> Array:
         """Return rows @ matrix.T for a CSR matrix."""
 
@@ -150,6 +181,10 @@ class Backend(ABC):
 
         Return None if a factor would not fit, or would take longer than `most_cost` multiply-adds of BLAS.
         """
+        return None
+
+    def factorable(self, gram: CsrMatrix, most_cost: float) -> FactorableGram | None:
+        """Do the same for a sparse Gram matrix that is given."""
         return None
 
     # Fused steps. equations.py defines each in plain NumPy.
@@ -162,17 +197,21 @@ class Backend(ABC):
     def tally(self, gap: Array, aim: Array) -> tuple[Array, int, float]: ...
 
     @abstractmethod
-    def picard_step(self, state: PicardState, scale: Array, tuned: bool) -> None: ...
+    def picard_step(self, state: PicardState, scale: Array, tuned: bool, box: Box | None = None) -> None: ...
 
     @abstractmethod
-    def picard2_step(self, state: Picard2State, solved: Array, shift: float, relaxation: float) -> None:
+    def picard2_step(
+        self, state: Picard2State, solved: Array, shift: float, relaxation: float, box: Box | None = None
+    ) -> None:
         """`solved` may be `state.rhs`."""
 
     @abstractmethod
-    def newton_step(self, state: NewtonState, x: Array, gradient: Array, slack: Array) -> None: ...
+    def newton_step(
+        self, state: NewtonState, x: Array, gradient: Array, slack: Array, box: Box | None = None
+    ) -> None: ...
 
     @abstractmethod
-    def kkt_residual(self, x: Array, gradient: Array) -> Array: ...
+    def kkt_residual(self, x: Array, gradient: Array, box: Box | None = None) -> Array: ...
 
     # Solvers that take each point to the end.
 
@@ -181,7 +220,17 @@ class Backend(ABC):
         """Fill the answers, for points z of any real type, layout and length."""
 
     @abstractmethod
-    def qr_active_set(self, job: QRJob, rule: QRRule, z: Array, answers: QRAnswers) -> None:
+    def active_set_with_terms(
+        self, job: PointJob, rule: FaceRule, terms: PointTerms, own: PointMatrices, z: Array, answers: PointAnswers
+    ) -> None:
+        """Do the same for any least-squares problem. x is taken and returned at the scale of the terms."""
+
+    @abstractmethod
+    def quadratic_active_set(self, job: QuadraticJob, terms: PointTerms, answers: Coefficients) -> None:
+        """Do the same for a QP."""
+
+    @abstractmethod
+    def qr_active_set(self, job: QRJob, rule: QRRule, terms: PointTerms, z: Array, answers: Coefficients) -> None:
         """Fill the answers, for unit points z."""
 
     @abstractmethod

@@ -5,9 +5,25 @@ A `gap` has a row of partial sums for each point, which say how far it has to go
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import functools
+from typing import Annotated, NamedTuple, TypeAlias, get_type_hints
 
 from .types import Array
+
+PerPoint: TypeAlias = Annotated[Array, "per point"]
+"""Its first axis has an entry for each point, or one that all points share, or none if the array does not apply."""
+
+
+@functools.cache
+def per_point_fields(record: type) -> list[str]:
+    return [name for name, kind in get_type_hints(record, include_extras=True).items() if kind == PerPoint]
+
+
+class Box(NamedTuple):
+    """Bounds on the coefficients, with a row for each point. A step that is given none keeps to x >= 0."""
+
+    lower: Array
+    upper: Array
 
 
 class PicardState(NamedTuple):
@@ -99,10 +115,57 @@ class PointAnswers(NamedTuple):
     pivots: Array
 
 
+class PointTerms(NamedTuple):
+    """The bounds, the linear term and the sum of a per-point solver's problems. Each has n entries a point."""
+
+    lower: PerPoint
+    upper: PerPoint
+    linear: PerPoint
+    summands: PerPoint
+    """The weights of the coefficients in their sum."""
+    total: PerPoint
+    """That sum, which is one number a point."""
+
+
+class PointMatrices(NamedTuple):
+    """What the solver on the Gram matrix needs beside a `PointJob`, if there are terms or each point has its own A."""
+
+    scale: PerPoint
+    """(n,): turns the coefficients of the job's generators into those that the terms and the answers speak of."""
+    diagonal: PerPoint
+    """(n,): of G, which is zero for a zero generator."""
+    matrix: PerPoint
+    """(rows, n): A at any scale. If it is given, the job has no generators, and the two above are worked out."""
+    row_factors: PerPoint
+    """(rows,): these multiply its rows."""
+    damping: PerPoint
+    """This multiple of the identity goes below it."""
+    rows: int
+    """Those that count towards the distance. Any others are damping."""
+    single: bool
+    """Whether x is rounded to float32 before it is measured."""
+
+
+class QuadraticJob(NamedTuple):
+    """A Gram matrix that has no generators, and the settings for the solver that takes each point to the end on it."""
+
+    gram: PerPoint
+    """(n, n): with a diagonal of ones and zeros, to which `floor` has been added."""
+    scale: PerPoint
+    """As in `PointMatrices`."""
+    floor: PerPoint
+    norm: PerPoint
+    """About that of G."""
+    noise: PerPoint
+    """The share of the gradient's terms that may be left of it. The judge sets it."""
+    max_steps: int
+    warm: bool
+
+
 class QRJob(NamedTuple):
     """A cone and the settings for the solver that takes each unit point to the end on A itself."""
 
-    columns: Array
+    columns: PerPoint
     priority: Array
     """(n,): the generator whose multiplier times this is the most negative enters."""
     max_steps: int
@@ -126,7 +189,9 @@ class QRRule(NamedTuple):
     """How far a generator that passes only that test may move x, relative to 1 + |x|. Storing x rounds every row."""
 
 
-class QRAnswers(NamedTuple):
+class Coefficients(NamedTuple):
+    """The answers of a solver that leaves measuring them to its caller."""
+
     x: Array
     """(k, n): the start on entry."""
     finished: Array

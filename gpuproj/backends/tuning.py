@@ -71,6 +71,10 @@ class Tuning(NamedTuple):
     """Of a step with a LinearOperator, for each row and generator. It is a guess, at about that of a filter."""
     step_overhead: float
     """Of the calls that make up a step."""
+    gram_step_cost: float
+    """Multiply-adds of BLAS that take as long as a step with a sparse Q does for each nonzero."""
+    scouting_factors: float
+    """Such steps look for the face for the time of this many factors. Each that they save costs about as much."""
     most_factor_cost: float
     """Multiply-adds of BLAS for a sparse factor. About twenty are needed, so a dearer one is not worth the wait."""
 
@@ -81,6 +85,8 @@ class Tuning(NamedTuple):
     """The size of the points and coefficients that are worked on at once."""
     per_point_chunks: int
     """The per-point solver passes over its points once, so it takes this many chunks at once to keep cores busy."""
+    stack_chunk_bytes: int
+    """The size of a chunk's matrices, if each point has its own. Only those of hard points are ever written out."""
     least_chunk_points: int
     """A chunk of a large dense cone has up to this many points whatever their size, so that A is read less often."""
     one_by_one_generators: int
@@ -117,10 +123,13 @@ CPU_TUNING = Tuning(
     sparse_step_cost=6,
     operator_step_cost=50,
     step_overhead=1e5,
+    gram_step_cost=25,
+    scouting_factors=4,
     most_factor_cost=1e12,
     check_interval=1,
     chunk_bytes=1 << 21,  # a step's arrays then stay in cache
     per_point_chunks=8,
+    stack_chunk_bytes=1 << 26,
     least_chunk_points=256,
     one_by_one_generators=500,
     worth_moving=float("inf"),  # a job never leaves a GPU for speed

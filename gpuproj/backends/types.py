@@ -67,8 +67,16 @@ Matrix: TypeAlias = Array | SparseMatrix | LinearOperator
 class FactorableGram(Protocol):
     """The Gram matrix of sparse generators, in a form that can be factored."""
 
+    cost: float
+    """Of a factorisation, in multiply-adds of BLAS."""
+
     def factor(self, shift: Array | float, face: Array | None = None) -> Solve | None:
         """Return a solver for G + diag(shift), or for its block on a face; or None if Cholesky fails."""
+
+
+def rows_of(array: Array, rows: Rows) -> Array:
+    """Return the entries of some points, or the one entry that all points share."""
+    return array if len(array) <= 1 else array[rows]
 
 
 def check_real(dtype: DTypeLike | None, name: str) -> None:

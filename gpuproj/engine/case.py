@@ -29,6 +29,8 @@ class Case:
         self.points, self.single = len(problem.z), problem.single
         self.tuning = operator.backend.tuning
         self.rows, self.generators = operator.shape
+        self.has_total = problem.terms is not None and problem.terms.total is not None
+        self.is_quadratic = problem.is_quadratic
         self.dense = isinstance(operator, FactoredOperator)
 
     def is_monotone(self) -> bool:

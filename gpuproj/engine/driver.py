@@ -67,7 +67,7 @@ class Driver:
                 if not self._observer.stopped:
                     self._run_stage(stage, rows[start : start + group])
         if self._unjudged and len(rows := xp.flatnonzero(~batch.converged)):
-            batch.submit(rows, xp.maximum(batch.guess(rows), 0))
+            batch.submit(rows, batch.terms.region.of(rows).feasible(batch.guess(rows)))
         self._unjudged = False
 
     def has_work(self, follow_up: bool) -> bool:
@@ -93,7 +93,7 @@ class Driver:
             method = stage.start(batch, rows)
         except CannotFactor:
             return
-        limit, patience, steps = min(stage.limit, allowed), stage.patience, 0
+        limit, patience, steps = min(stage.limit, method.most_steps, allowed), stage.patience, 0
         if stage.persistent and self._max_iter is not None:
             limit = patience = allowed
         interval = batch.backend.tuning.check_interval if method.cheap_steps and not observer.sees_every_step else 1

@@ -16,7 +16,9 @@ class Observer:
     """A context in which the driver reports each step, and the route each chunk."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._first_row = problem, 0
+        self._problem, self.first_row = problem, 0
+        self.methods: dict[str, None] = {}
+        """Those that have run, in order."""
         self.sees_every_step = problem.callback is not None
         self.stopped = False
         """The callback has asked to stop."""
@@ -35,7 +37,7 @@ class Observer:
             self._bar.close()
 
     def chunk_done(self, rows: slice) -> None:
-        self._first_row = rows.stop
+        self.first_row = rows.stop
         if self._bar is not None:
             self._bar.update(rows.stop - rows.start)
 
@@ -55,7 +57,7 @@ class Observer:
         if problem.side.swapped:
             coefficients = batch.units.multipliers(x, measured.gradient, rows)
         else:
-            coefficients = batch.units.coefficients(x, rows)
+            coefficients = batch.coefficients(x, rows)
         home = backends.home_of(problem.z)
-        arrays = [home.asarray(array) for array in (rows + self._first_row, coefficients, measured.residual)]
+        arrays = [home.asarray(array) for array in (rows + self.first_row, coefficients, measured.residual)]
         return Iterate(method.name, steps, *(array if problem.batch_shape else array[0] for array in arrays))

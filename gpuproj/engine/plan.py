@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ..backends.base import Backend
-from ..methods.base import Stage
+from ..methods.base import PATIENCE, Stage
 from ..methods.picard import Picard
 from ..methods.picard2 import Picard2
 from ..methods.pooling import Pooling
@@ -14,9 +14,9 @@ from ..methods.qr import QRActiveSet
 from ..operators.base import BYTES_PER_GRAM_ENTRY, FactoredOperator, Operator
 from ..problem.description import Problem
 from ..problem.generators import ImplicitGenerators
-from ..problem.judge import is_attainable
+from ..problem.judge import SPECTRUM_UP_TO, is_attainable
 from . import recipes
-from .case import Case
+from .case import Case, has_small_faces
 from .storage import Storage
 
 METHODS = ("auto", "picard", "picard2", "newton")
@@ -73,6 +73,18 @@ def choose(problem: Problem, operator: Operator) -> Plan:
     return Plan(stages, _chunk_points(case, stages), fallback)
 
 
+def for_varying(problem: Problem, backend: Backend) -> Plan:
+    """Return the stages for points whose matrices differ. If there are none, each point is solved alone."""
+    generators, tuning, weighting = problem.generators, backend.tuning, problem.weighting
+    m, n = generators.shape
+    m += n if weighting and weighting.ridge else 0
+    is_small = n <= SPECTRUM_UP_TO or has_small_faces(tuning, m, n)
+    is_at_hand = not isinstance(generators, ImplicitGenerators) or Storage(generators, backend, 1).copy_is_small()
+    if not (problem.method == "auto" and m and n and is_small and is_at_hand):
+        return Plan([], 1, None)
+    return Plan(recipes.pivoting_together(problem), max(tuning.stack_chunk_bytes // (8 * (m + 1) * (n + 1)), 1), None)
+
+
 def resume(problem: Problem, dense_copy: Operator, fallback: Fallback) -> list[Stage]:
     """Return the stages for points that are already under way."""
     if fallback.follow_up:
@@ -96,11 +108,12 @@ def _automatic(case: Case) -> list[Stage]:
     if case.is_monotone():
         return [Stage(Pooling, opens=True)]
     if case.lacks_memory():
-        return [*recipes.with_reruns(Stage(Picard), reruns=3), *recipes.iterative_check(recipes.cg_steps(case))]
+        return [*recipes.by_products_alone(case, PATIENCE, reruns=3), *recipes.iterative_check(recipes.cg_steps(case))]
     if case.suits_pivoting():
         return recipes.pivoting_first(case)
     if case.has_few_points() and case.is_small():
-        return [Stage(Picard, limit=tuning.picard_scout_steps, scout=True), *recipes.newton(case)]
+        scout = [] if case.has_total else [Stage(Picard, limit=tuning.picard_scout_steps, scout=True)]
+        return [*scout, *recipes.newton(case)]
     if case.has_few_points():
         return [*recipes.picard_while_quick(case), *recipes.newton(case)]
     if case.is_well_conditioned():
@@ -109,7 +122,7 @@ def _automatic(case: Case) -> list[Stage]:
     if case.is_not_worth_scouting():
         return recipes.pivoting_first(case)
     if case.is_nearly_orthogonal():
-        picard = recipes.with_reruns(Stage(Picard, patience=tuning.picard_patience), reruns=2)
+        picard = recipes.by_products_alone(case, tuning.picard_patience, reruns=2)
         return [*picard, *recipes.iterative_check(recipes.DIGITS * tuning.picard_patience), *recipes.newton(case)]
     picard2 = partial(Picard2, dtype="float32", first_review=tuning.picard2_scout_review)
     return [Stage(picard2, limit=tuning.picard2_scout_steps, scout=True), *recipes.newton(case)]
@@ -149,8 +162,14 @@ def _by_products(method: str, case: Case, storage: Storage) -> list[Stage]:
     if method == "newton":
         stages = recipes.iterative_newton(cg_steps)
     else:
-        stages = [*recipes.with_reruns(Stage(Picard, patience=patience), reruns=2), *recipes.iterative_check(cg_steps)]
-    stages += recipes.by_sparse_factor(factor_cost)
+        stages = [*recipes.by_products_alone(case, patience, reruns=2), *recipes.iterative_check(cg_steps)]
+    by_factor = recipes.by_sparse_factor(factor_cost)
+    if case.is_quadratic and storage.nonzeros:  # G is at hand, so a factor comes before any long run without one
+        scouting = [] if case.has_total else recipes.picard_then_sparse_factor(case, factor_cost, storage.nonzeros)
+        quick = [] if method == "newton" else recipes.by_products_alone(case, tuning.picard_patience, reruns=2)
+        stages = [*quick, *scouting, *by_factor, *stages]
+    else:
+        stages += by_factor
     if newton_cg_steps >= _FEWEST_NEWTON_CG_STEPS:
         stages += [*recipes.newton_cg(newton_cg_steps), *recipes.iterative_check(cg_steps)]
     return stages

@@ -6,14 +6,15 @@ import math
 from dataclasses import replace
 from functools import partial
 
-from ..methods.active_set import ActiveSet
+from ..methods.active_set import ActiveSet, QuadraticActiveSet
 from ..methods.base import Stage
 from ..methods.interior_point import InteriorPoint
 from ..methods.newton import IterativeNewton, Newton, PreconditionedNewton
 from ..methods.newton_cg import NewtonCG
-from ..methods.picard import Picard
+from ..methods.picard import Picard, PicardBeforeFactor
 from ..methods.picard2 import Picard2
 from ..methods.qr import QRActiveSet
+from ..problem.description import Problem
 from .case import Case
 
 # Limits on the steps of a stage. They only end a run that has gone astray, so they are the same on every device.
@@ -24,6 +25,7 @@ _INTERIOR_POINT_STEPS = 60  # they need about twenty, whatever the conditioning
 NEWTON_CG_STEPS, _NEWTON_CG_PATIENCE = 5000, 100  # nothing stronger follows, so it gets long
 _CG_STEPS_PER_GENERATOR, _MOST_CG_STEPS = 20, 20_000  # on a face; one would do without rounding
 _PRECONDITIONED_STEPS = 1000  # it takes a few, and some more for each eigenvalue that the factor has lost
+_PRODUCTS_PER_DIGIT_OF_NEWTON_CG, _LEAST_NEWTON_CG_PATIENCE = 50, 3
 DIGITS = 10  # that such a solve may have to gain
 
 _GENERATORS_PER_WRONG_SIGN = 1000  # Newton mends a face that is this near in a step or two
@@ -37,7 +39,9 @@ def first_order(method: str) -> list[Stage]:
 
 def checks(case: Case) -> list[Stage]:
     """Certify, by direct methods, the points that a first-order method has settled."""
-    return _follow_ups(_pivoting() if case.dense and case.is_small() else [Stage(Newton, limit=_CHECKING_STEPS)] * 2)
+    return _follow_ups(
+        _pivoting(case) if case.dense and case.is_small() else [Stage(Newton, limit=_CHECKING_STEPS)] * 2
+    )
 
 
 def iterative_check(products: int) -> list[Stage]:
@@ -62,19 +66,38 @@ def with_reruns(stage: Stage, reruns: int) -> list[Stage]:
     return [stage, *_follow_ups([stage] * reruns)]
 
 
-def _pivoting() -> list[Stage]:
-    return [Stage(ActiveSet), Stage(QRActiveSet)]
+def _pivoting(case: Case) -> list[Stage]:
+    """A QP has no A for the QR method to work on, so it gets a second run, with a new factor."""
+    return [Stage(QuadraticActiveSet)] * 2 if case.is_quadratic else [Stage(ActiveSet), Stage(QRActiveSet)]
 
 
 def pivoting_first(case: Case) -> list[Stage]:
     """The first run leaves few points if any: those that need rescaling, careful rounding, or the QR method."""
-    return [Stage(ActiveSet, opens=True), *_pivoting()] if case.needs_no_conversion() else _pivoting()
+    stages = _pivoting(case)
+    return [replace(stages[0], opens=True), *stages] if case.needs_no_conversion() else stages
+
+
+def pivoting_together(problem: Problem) -> list[Stage]:
+    """For points whose matrices differ. An opening stage has nothing to show to a callback."""
+    if problem.is_quadratic:
+        return [Stage(QuadraticActiveSet, opens=True)]
+    return [Stage(QRActiveSet)] if problem.callback else [Stage(ActiveSet, opens=True), Stage(QRActiveSet)]
+
+
+def by_products_alone(case: Case, patience: int, reruns: int) -> list[Stage]:
+    """Picard does not keep to a sum. A step of Newton-CG stands for many of its steps."""
+    if case.has_total:
+        steps_for_a_digit = max(patience // _PRODUCTS_PER_DIGIT_OF_NEWTON_CG, _LEAST_NEWTON_CG_PATIENCE)
+        return with_reruns(Stage(NewtonCG, patience=steps_for_a_digit), reruns)
+    return with_reruns(Stage(Picard, patience=patience), reruns)
 
 
 def picard_while_quick(case: Case) -> list[Stage]:
     """Products are bound by memory, so a float32 copy of A halves their cost. It pays only if many are needed."""
     tuning = case.tuning
     patience = max(tuning.picard_patience, case.generators // tuning.generators_per_step)
+    if case.has_total:
+        return [*by_products_alone(case, patience, reruns=2), *iterative_check(DIGITS * patience)]
     in_float32 = Stage(partial(Picard, narrow=True), patience=patience)
     return [
         Stage(Picard, patience=tuning.float64_patience),
@@ -92,19 +115,31 @@ def newton(case: Case) -> list[Stage]:
             *checks(case),
         ]
     if case.generators < case.tuning.interior_point_generators:
-        return [*with_reruns(Stage(Newton, limit=_NEWTON_STEPS), reruns=1), *_pivoting()]
+        return [*with_reruns(Stage(Newton, limit=_NEWTON_STEPS), reruns=1), *_pivoting(case)]
     runs = with_reruns(Stage(Newton, limit=_NEWTON_STEPS, group=1), reruns=2)
-    return [*runs, _interior_point(case.generators // _GENERATORS_PER_WRONG_SIGN), *runs, *_pivoting()]
+    return [*runs, _interior_point(case.generators // _GENERATORS_PER_WRONG_SIGN), *runs, *_pivoting(case)]
 
 
 def iterative_newton(products: int) -> list[Stage]:
     return with_reruns(Stage(partial(IterativeNewton, products=products), limit=_NEWTON_STEPS), reruns=2)
 
 
+def _preconditioned_newton(most_cost: float) -> Stage:
+    start = partial(PreconditionedNewton, products=_PRECONDITIONED_STEPS, factor_cost=most_cost)
+    return Stage(start, limit=_FINISHING_STEPS, group=1)
+
+
 def by_sparse_factor(most_cost: float) -> list[Stage]:
     """These run only if the operator finds a factor within that cost."""
-    finish = Stage(partial(PreconditionedNewton, products=_PRECONDITIONED_STEPS), limit=_FINISHING_STEPS, group=1)
-    return [_interior_point(0, most_cost), *_follow_ups([finish] * 3)]
+    return [_interior_point(0, most_cost), *_follow_ups([_preconditioned_newton(most_cost)] * 3)]
+
+
+def picard_then_sparse_factor(case: Case, most_cost: float, nonzeros: float) -> list[Stage]:
+    """For a sparse Q, whose steps are so cheap that they mostly find the face sooner than interior-point steps do."""
+    tuning = case.tuning
+    step_cost = tuning.gram_step_cost * nonzeros + tuning.step_overhead
+    scout = partial(PicardBeforeFactor, factor_cost=most_cost, steps_per_cost=tuning.scouting_factors / step_cost)
+    return [Stage(scout), *with_reruns(_preconditioned_newton(most_cost), reruns=2)]
 
 
 def newton_cg(steps: int) -> list[Stage]:

@@ -8,16 +8,13 @@ from ..backends import tuning
 from ..backends.base import Backend
 from ..backends.finite import not_finite
 from ..backends.types import Array
-from ..problem.answers import Answers
-from ..problem.batch import Batch
 from ..problem.description import Problem
-from ..problem.export import export
-from ..problem.generators import Generators
-from . import plan
+from ..problem.generators import DenseGenerators, Generators, StackedGenerators
 from .chunks import in_chunks
-from .driver import Driver
 from .observers import Observer
+from .run import Run
 from .solution import Collector, Solution
+from .varying import VaryingRun
 
 
 def place(generators: Generators, device: str | None, z: Array | None = None) -> Backend:
@@ -44,39 +41,34 @@ def solve(problem: Problem) -> Solution:
     return _solve_on(backends.CPU, problem)
 
 
-def _among_all_points(error: NotFinite, problem: Problem) -> NotFinite:
-    """A batch knows only where in its own points the entry is."""
-    if error.name != problem.name:
+def _among_all_points(error: NotFinite, problem: Problem) -> ValueError:
+    """A batch knows only where in its own points, or its own matrices, the entry is."""
+    if error.name == problem.name:
+        with backends.home_of(problem.z).active():
+            found = not_finite(problem.name, problem.z.reshape(*problem.batch_shape, -1))
+    elif problem.varies and isinstance(problem.generators, DenseGenerators | StackedGenerators):
+        found = not_finite(error.name, problem.generators.matrix)
+    elif problem.weighting is not None and problem.weighting.weights is not None:
+        return ValueError(f"{error}, or overflows there when it is weighted")
+    else:
         return error
-    with backends.home_of(problem.z).active():
-        return not_finite(problem.name, problem.z.reshape(*problem.batch_shape, -1))
+    if problem.weighting is None or (found.index and not (problem.weighting.has_gaps and error.name == problem.name)):
+        return found
+    return ValueError(f"weights are too large: {error.name} times their square roots overflows")
 
 
 def _solve_on(backend: Backend, problem: Problem) -> Solution:
     with backend.active():
-        operator = plan.first_operator(problem, backend)
+        run = VaryingRun(problem, backend) if problem.varies else Run(problem, backend)
     collector = Collector(problem, backend)
-    names: list[str] = []
     with backend.active(), Observer(problem) as observer:
-        chosen = plan.choose(problem, operator)
-
-        def answer(rows: slice) -> Answers:
-            x0 = None if problem.x0 is None else backend.asarray(problem.x0[rows], "float64")
-            batch = Batch(problem, operator, backend.asarray(problem.z[rows]), x0)
-            driver = Driver(batch, observer)
-            driver.run(chosen.stages)
-            if (fallback := chosen.fallback) and driver.has_work(fallback.follow_up) and fallback.storage.copy_fits():
-                batch.move_to(fallback.storage.dense_copy())
-                driver.run(plan.resume(problem, batch.operator, fallback))
-            names.extend(name for name in driver.names if name not in names)
-            return export(batch)
 
         def solve_chunk(rows: slice) -> None:
-            collector.store(rows, answer(rows))
+            collector.store(rows, run.answer(rows, observer))
             observer.chunk_done(rows)
 
         try:
-            in_chunks(solve_chunk, len(problem.z), chosen.chunk_points)
+            in_chunks(solve_chunk, len(problem.z), run.chunk_points)
         except NotFinite as error:
             raise _among_all_points(error, problem) from None
-    return collector.solution("+".join(names) or problem.method.replace("auto", "none"))
+    return collector.solution("+".join(observer.methods) or problem.method.replace("auto", "none"))

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+import math
+from types import ModuleType
 from typing import cast
 
 import numpy as np
 
+from .._results import LSQResult
 from ..backends.tuning import KEPT_SMALL_CALL_ENTRIES, SMALL_CALL_ENTRIES
 from ..backends.types import REAL_KINDS, Array, is_single
 from ..methods.active_set import ActiveSet
@@ -18,16 +20,16 @@ from .solution import Solution
 _PIVOTS_PER_GENERATOR = 10  # a problem that needs more is better served by the route
 _FLOAT64 = np.dtype(np.float64)
 _TOLERANCES = np.array(judge.face_rule(judge.tolerance(None, single=False)))
-_NOT_WANTED = np.empty(0), np.empty(0)
+_NOTHING, _ZERO, _INFINITY = np.empty(0), np.zeros(1), np.full(1, math.inf)
 # One point's fields are NumPy scalars. Adding to these makes one several times as fast as its constructor does.
 _REAL_ZERO, _WHOLE_ZERO, _TRUE = (cast(Array, scalar) for scalar in (np.float64(0), np.int64(0), np.True_))
 
 
 @functools.cache
-def _solve_once() -> Callable[..., tuple[float, float, bool, int]]:
-    from ..backends.cpu.active_set import solve_once
+def _kernels() -> ModuleType:
+    from ..backends.cpu import small_call
 
-    return solve_once
+    return small_call
 
 
 def _plain(array: Array) -> Array:
@@ -40,6 +42,15 @@ def _gives_float64(A: Array, z: Array, allows_single: bool) -> bool:
     return are_real and not (allows_single and is_single(A) and is_single(z))
 
 
+def _is_small(A: Array, z: Array, most: int, allows_single: bool) -> bool:
+    is_one_problem = A.ndim == 2 and z.ndim == 1 and len(z) == len(A) and 0 < A.size <= most
+    return is_one_problem and (A.dtype is z.dtype is _FLOAT64 or _gives_float64(A, z, allows_single))
+
+
+def _limit(n: int, max_iter: int | None) -> int:
+    return _PIVOTS_PER_GENERATOR * n if max_iter is None else min(_PIVOTS_PER_GENERATOR * n, max_iter)
+
+
 def solve(A: object, z: object, max_iter: int | None, wants_parts: bool, allows_single: bool) -> Solution | None:
     """Solve for one point at the default tolerance, if A and z are small NumPy arrays whose answer is in float64.
 
@@ -48,18 +59,14 @@ def solve(A: object, z: object, max_iter: int | None, wants_parts: bool, allows_
     most = SMALL_CALL_ENTRIES
     if type(A) is DenseGenerators:
         A, most = A.matrix, KEPT_SMALL_CALL_ENTRIES
-    if type(A) is not np.ndarray or type(z) is not np.ndarray or A.ndim != 2 or z.ndim != 1:
+    if type(A) is not np.ndarray or type(z) is not np.ndarray or not _is_small(A, z, most, allows_single):
         return None
     m, n = A.shape
-    if len(z) != m or not 0 < m * n <= most:
-        return None
-    if not (A.dtype is z.dtype is _FLOAT64 or _gives_float64(A, z, allows_single)):
-        return None
-
-    limit = _PIVOTS_PER_GENERATOR * n if max_iter is None else min(_PIVOTS_PER_GENERATOR * n, max_iter)
-    x = np.empty(n)
-    point, polar = (np.empty(m), np.empty(m)) if wants_parts else _NOT_WANTED
-    distance, residual, certified, pivots = _solve_once()(_plain(A), _plain(z), _TOLERANCES, limit, x, point, polar)
+    x, limit = np.empty(n), _limit(n, max_iter)
+    point, polar = (np.empty(m), np.empty(m)) if wants_parts else (_NOTHING, _NOTHING)
+    distance, residual, certified, pivots = _kernels().solve_once(
+        _plain(A), _plain(z), _TOLERANCES, limit, x, point, polar
+    )
     if not certified:
         return None
     return Solution(
@@ -74,3 +81,36 @@ def solve(A: object, z: object, max_iter: int | None, wants_parts: bool, allows_
         "cpu",
         True,
     )
+
+
+def _vector(value: object, length: int, default: Array) -> Array | None:
+    """Return a number, or a vector of this length, as the kernel takes it; or None if it is anything else."""
+    if value is None:
+        return default
+    if isinstance(value, int | float):
+        return np.array((float(value),))
+    is_vector = type(value) is np.ndarray and value.shape == (length,) and value.dtype.kind in REAL_KINDS
+    return _plain(cast(Array, value)) if is_vector else None
+
+
+def fit(A: object, z: object, terms: tuple[object, ...], max_iter: int | None) -> LSQResult | None:
+    """Do the same for `solve_lsq`. `terms` are the arrays of its `Statement`, which the kernel checks itself."""
+    if type(A) is not np.ndarray or type(z) is not np.ndarray or not _is_small(A, z, SMALL_CALL_ENTRIES, True):
+        return None
+    (m, n), (lower, upper, weights, total, ridge, l1) = A.shape, terms
+    ridge, l1 = 0 if ridge is None else ridge, 0 if l1 is None else l1
+    if not (isinstance(ridge, int | float) and isinstance(l1, int | float) and isinstance(total, int | float | None)):
+        return None
+    if isinstance(weights, int | float) or (ridge and n * n > SMALL_CALL_ENTRIES):
+        return None
+    lower, upper, weights = _vector(lower, n, _ZERO), _vector(upper, n, _INFINITY), _vector(weights, m, _NOTHING)
+    if lower is None or upper is None or weights is None:
+        return None
+    x, total, limit = np.empty(n), _vector(total, 1, _NOTHING), _limit(n, max_iter)
+    objective, distance, residual, certified, pivots = _kernels().solve_once_with_terms(
+        _plain(A), _plain(z), lower, upper, total, weights, float(ridge), float(l1), _TOLERANCES, limit, x
+    )
+    if not certified:
+        return None
+    reals = _REAL_ZERO + distance, _REAL_ZERO + objective, _REAL_ZERO + residual
+    return LSQResult(x, *reals, _TRUE, _WHOLE_ZERO + pivots, ActiveSet.name)

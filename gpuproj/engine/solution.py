@@ -45,6 +45,8 @@ class Collector:
         self._problem, self._backend, self._home = problem, backend, backends.home_of(problem.z)
         k, (m, n), real = len(problem.z), problem.generators.shape, problem.dtype
         parts = {"point": ((k, m), real), "polar": ((k, m), real)} if problem.wants_parts else {}
+        if problem.is_quadratic:
+            parts = {"point": ((k, n), real)}
         self._layout: dict[str, tuple[tuple[int, ...], str]] = {
             **parts,
             "coefficients": ((k, n), real),

@@ -21,6 +21,8 @@ class Storage:
     def __init__(self, generators: ImplicitGenerators, backend: Backend, points: int) -> None:
         self._generators, self._backend, self._points = generators, backend, max(points, 1)
         self.rows, self.generators = generators.shape
+        self.nonzeros = generators.movable_work()
+        """Zero for a LinearOperator."""
 
     def dense_copy(self) -> Operator:
         return self._generators.dense_copy(self._backend)

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import sys
-from typing import TYPE_CHECKING, TypeGuard
+from typing import TYPE_CHECKING, TypeGuard, cast
 
 import numpy as np
 
 from .. import backends
+from .._results import LSQResult, QPResult
 from ..backends import imported
 from ..backends.finite import check_finite
 from ..backends.types import Array, LinearOperator, Matrix, SparseMatrix, check_real
-from ..problem.generators import DenseGenerators, Generators, MatrixFreeGenerators, SparseGenerators
+from ..problem.generators import DenseGenerators, Generators, MatrixFreeGenerators, SparseGenerators, StackedGenerators
+from ..problem.quadratic import DenseQuadratic, MatrixFreeQuadratic, SparseQuadratic, StackedQuadratic
 
 if TYPE_CHECKING:
     import dask.array
@@ -89,8 +92,8 @@ def _unwrapped(value: object) -> object:
     return value
 
 
-def matrix(value: object, name: str = "A") -> Matrix:
-    """Return a 2-D array, a sparse matrix or a LinearOperator."""
+def matrix(value: object, name: str = "A", allows_stack: bool = False) -> Matrix:
+    """Return a 2-D array, a sparse matrix or a LinearOperator; or, if that is allowed, a stack of arrays."""
     checked: Matrix
     value = _unwrapped(value)
     if type(value) is not np.ndarray and (is_sparse(value) or is_linear_operator(value)):
@@ -98,8 +101,10 @@ def matrix(value: object, name: str = "A") -> Matrix:
         check_real(getattr(value, "dtype", None), name)
     else:
         checked = real_array(value, name)
-    if len(checked.shape) != 2:
-        raise ValueError(f"{name} must be a 2-D matrix, but has shape {checked.shape}")
+    if len(checked.shape) != 2 and not (allows_stack and len(checked.shape) > 2 and not is_sparse(checked)):
+        raise ValueError(
+            f"{name} must be a 2-D matrix{' or a dense stack of them' * allows_stack}, but has shape {checked.shape}"
+        )
     return checked
 
 
@@ -115,15 +120,27 @@ def private_copy(A: Matrix) -> Matrix:
 
 def generators(value: object) -> Generators:
     """Return A as the kind of generators that it is."""
-    A = matrix(value)
-    kind = SparseGenerators if is_sparse(A) else MatrixFreeGenerators if is_linear_operator(A) else DenseGenerators
-    return kind(A, A.shape)
+    return as_generators(matrix(value), (), is_quadratic=False)
+
+
+def as_generators(A: Matrix, batch: tuple[int, ...], is_quadratic: bool) -> Generators:
+    is_quadratic = is_quadratic and math.prod(A.shape) > 0  # an empty Q has nothing to check
+    if len(A.shape) > 2:
+        stack = cast(Array, A)
+        if math.prod(A.shape[:-2]) != 1:
+            return (StackedQuadratic if is_quadratic else StackedGenerators)(stack, batch)
+        A = stack[(0,) * (stack.ndim - 2)]
+    if is_sparse(A):
+        return (SparseQuadratic if is_quadratic else SparseGenerators)(A, A.shape)
+    if is_linear_operator(A):
+        return (MatrixFreeQuadratic if is_quadratic else MatrixFreeGenerators)(A, A.shape)
+    return (DenseQuadratic if is_quadratic else DenseGenerators)(A, A.shape)
 
 
 def check_points(
-    shape: tuple[int, ...], matrix_shape: tuple[int, int], name: str = "z", matrix_name: str = "A"
+    shape: tuple[int, ...], matrix_shape: tuple[int, ...], name: str = "z", matrix_name: str = "A"
 ) -> None:
-    m, n = matrix_shape
+    m, n = matrix_shape[-2:]
     if shape and shape[-1] == m:
         return
     hint = ""
@@ -143,14 +160,21 @@ def check_start(given: tuple[int, ...], shape: tuple[int, ...]) -> None:
         raise ValueError(f"x0 must have shape {allowed}, but has shape {given}")
 
 
-def start(x0: object, shape: tuple[int, ...]) -> Array | None:
+def coefficients_of(x0: object) -> object:
+    """An earlier result stands for its coefficients."""
+    return x0.x if isinstance(x0, LSQResult | QPResult) else getattr(x0, "coefficients", x0)
+
+
+def start(x0: object, shape: tuple[int, ...], allows_nan: bool = False) -> Array | None:
     """Return starting coefficients as a row for each point of a result whose coefficients have this shape."""
     if x0 is None:
         return None
-    array = real_array(getattr(x0, "coefficients", x0), "x0")
+    array = real_array(coefficients_of(x0), "x0")
     check_start(array.shape, shape)
     home = backends.home_of(array)
-    check_finite("x0", array)
     with home.active():
+        if allows_nan:  # as in an earlier result, for the points that had no data
+            array = home.xp.where(home.xp.isnan(array), 0, array)
+        check_finite("x0", array)
         rows = int(np.prod(shape[:-1]))
         return home.xp.broadcast_to(array, (rows, shape[-1])) if array.ndim == 1 else array.reshape(rows, shape[-1])

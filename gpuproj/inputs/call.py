@@ -7,12 +7,15 @@ from typing import NamedTuple
 
 from .. import backends
 from .._results import Projection
-from ..backends.types import is_single
+from ..backends.types import Array, is_single
 from ..engine import route, small
 from ..engine.solution import Solution
 from ..problem.description import ITSELF, Problem, Side
 from ..problem.generators import Generators
-from . import arrays
+from ..problem.spread import Spread
+from ..problem.weighting import Weighting, weighted
+from . import arrays, gaps
+from . import statement as stated
 from .advice import warn_of_failures
 from .options import Options
 
@@ -25,6 +28,8 @@ class Caller(NamedTuple):
     """Whether it wants `point` and `polar`."""
     allows_single: bool = True
     """Whether float32 inputs get float32 answers."""
+    is_quadratic: bool = False
+    """Whether it gives Q and b in place of A and z."""
 
 
 PROJECT = Caller()
@@ -42,31 +47,70 @@ def solve(
 
 
 def describe(
-    A: object, z: object, options: Options, x0: object = None, side: Side = ITSELF, caller: Caller = PROJECT
+    A: object,
+    z: object,
+    options: Options,
+    x0: object = None,
+    side: Side = ITSELF,
+    caller: Caller = PROJECT,
+    statement: stated.Statement = stated.PLAIN,
 ) -> Problem:
-    generators = A if isinstance(A, Generators) else arrays.generators(A)
-    z = arrays.real_array(z, caller.name)
-    arrays.check_points(z.shape, generators.shape, caller.name)
-    (m, n), batch = generators.shape, z.shape[:-1]
+    matrix_name, has_policy = "Q" if caller.is_quadratic else "A", statement.nan_policy != "raise"
+    matrix = A if isinstance(A, Generators) else arrays.matrix(A, matrix_name, allows_stack=True)
+    z = arrays.real_array(gaps.unmasked(z) if has_policy else z, caller.name)
+    arrays.check_points(z.shape, matrix.shape, caller.name, matrix_name)
+    home, (m, n) = backends.home_of(z), matrix.shape[-2:]
+    given = stated.as_arrays(statement.given(), home) if statement is not stated.PLAIN else {}
+    batch = stated.batch_shape(matrix_name, matrix.shape, z.shape, {name: value.shape for name, value in given.items()})
+    if given:
+        stated.check_values(given, n, home)
+        options.check_keeps_total("total" in given)
+    generators = matrix if isinstance(matrix, Generators) else arrays.as_generators(matrix, batch, caller.is_quadratic)
     single = caller.allows_single and generators.allows_single() and is_single(z)
-    with backends.home_of(z).active():
-        rows = z.reshape(math.prod(batch), m)
-    return Problem(
-        generators=generators,
-        side=side,
-        z=rows,
-        name=caller.name,
-        batch_shape=batch,
-        x0=arrays.start(x0, (*batch, n)),
-        wants_parts=caller.wants_parts,
-        single=single,
-        method=options.method,
-        device=options.device,
-        tol=options.tolerance(single),
-        max_iter=options.max_iter,
-        callback=options.callback,
-        progress=options.progress,
-    )
+    with home.active():
+        rows = (z if batch == z.shape[:-1] else home.xp.broadcast_to(z, (*batch, m))).reshape(math.prod(batch), m)
+        problem = Problem(
+            generators=generators,
+            side=side,
+            z=rows,
+            name=caller.name,
+            batch_shape=batch,
+            x0=arrays.start(x0, (*batch, n), allows_nan=has_policy),
+            wants_parts=caller.wants_parts,
+            single=single and not caller.is_quadratic,  # a QP rounds its own answers
+            method=options.method,
+            device=options.device,
+            tol=options.tolerance(single),
+            max_iter=options.max_iter,
+            callback=options.callback,
+            progress=options.progress,
+            is_quadratic=caller.is_quadratic,
+        )
+        if given or has_policy or caller.is_quadratic:
+            problem.terms, generators.zeros_count = stated.terms(given, n, batch, single), "total" in given
+            _add_weighting(problem, given, statement.nan_policy)
+    return problem
+
+
+def _add_weighting(problem: Problem, given: dict[str, Array], nan_policy: str) -> None:
+    (m, n), batch, home = problem.generators.shape, problem.batch_shape, backends.home_of(problem.z)
+    weights, ridge = stated.spread(given, "weights", batch), stated.spread(given, "ridge", batch)
+    found = None if nan_policy == "raise" else gaps.find(problem.z, batch, weights, nan_policy)
+    gaps_differ = False
+    if found is not None:
+        problem.is_void = found.is_void
+        if found.common is None or (found.common.any() and weights is not None and not weights.is_shared):
+            gaps_differ = True
+        elif found.common.any():  # the points can still share one matrix
+            weights = Spread(~found.common * (1.0 if weights is None else weights.take(slice(0, 1), home)[0]), batch, 1)
+    if not (weights or ridge or found):
+        return
+    problem.weighting = weighting = Weighting(m, n, weights, ridge, found is not None, gaps_differ)
+    if not problem.varies:
+        first = slice(0, 1)
+        problem.generators = weighted(
+            problem.generators, weighting.row_factors(first, home), weighting.damping(first, home)
+        )
 
 
 def projection(solution: Solution, options: Options) -> Projection:

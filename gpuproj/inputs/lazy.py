@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import uuid
 from collections.abc import Callable
@@ -11,9 +12,13 @@ import dask.array as da
 import numpy as np
 
 from .._errors import NotFinite
+from .._results import Projection
+from ..backends import CPU
 from ..backends.finite import check_finite
-from ..backends.types import Array, check_real
+from ..backends.types import Array, Matrix, check_real, is_single
 from . import arrays
+from . import statement as stated
+from .options import Options
 
 
 def map_points(
@@ -31,6 +36,88 @@ def map_points(
     meta = np.empty((0,) * len(batch), object) if dtype == "object" else _meta(z, len(batch), dtype)
     return da.blockwise(
         solve, batch, z, (*batch, "m"), shared, None, *start, concatenate=True, meta=meta, token="project"
+    )
+
+
+def kept_matrix(A: object) -> Matrix | da.Array:
+    """A lazy result outlives the call, so it needs its own copy of A. A lazy stack stays lazy."""
+    return A if arrays.is_dask(A) and A.ndim > 2 else arrays.private_copy(arrays.matrix(A, allows_stack=True))
+
+
+def real_type(A: object, z: da.Array) -> str:
+    return "float32" if is_single(A) and is_single(z) else "float64"
+
+
+def map_problems(
+    solve: Callable[..., object],
+    A: Matrix | da.Array,
+    z: da.Array,
+    statement: stated.Statement,
+    x0: object,
+    options: Options,
+) -> da.Array:
+    """Return the object `solve(A, z, statement, x0)` for each block of whole points, with that block's part of each."""
+    options.check_lazy()
+    options.check_keeps_total(statement.total is not None)
+    check_real(z.dtype, "z")
+    arrays.check_points(z.shape, A.shape)
+    lazy = {name: value for name, value in statement.given().items() if arrays.is_dask(value)}
+    known = stated.as_arrays({name: value for name, value in statement.given().items() if name not in lazy}, CPU)
+    given = {name: array.copy() for name, array in known.items()} | lazy
+    batch = stated.batch_shape("A", A.shape, z.shape, {name: value.shape for name, value in given.items()})
+    if not lazy.keys() & {"lower", "upper"}:  # or else each block checks its own
+        stated.check_values(known, A.shape[-1])
+    z = z if z.numblocks[-1] == 1 else z.rechunk({z.ndim - 1: -1})
+    if z.dtype.kind == "f" and statement.nan_policy == "raise":
+        z = z.map_blocks(_checked, meta=z._meta)
+    z, axes = z if batch == z.shape[:-1] else da.broadcast_to(z, (*batch, z.shape[-1])), _axes(len(batch))
+
+    def by_block(name: str, value: object, entry_axes: int) -> tuple[object, tuple[str, ...] | None]:
+        shape = value.shape  # type: ignore[attr-defined]
+        if len(shape) <= entry_axes:  # as one node of the graph, it reaches a worker once
+            return dask.delayed(value, name=f"{name}-{uuid.uuid4().hex}", traverse=False), None
+        entry = shape[len(shape) - entry_axes :]
+        # Cutting it first keeps a task from holding all of it.
+        lead = (
+            chunk if length > 1 else 1
+            for chunk, length in zip(z.chunks[-1 - len(shape) + entry_axes : -1], shape, strict=False)
+        )
+        cut = (*lead, *entry)
+        parts = value.rechunk(cut) if arrays.is_dask(value) else da.from_array(value, cut, name=False)
+        return da.broadcast_to(parts, batch + entry, (*z.chunks[:-1], *((length,) for length in entry))), (
+            *axes,
+            *(f"{name}{i}" for i in range(entry_axes)),
+        )
+
+    start = (None, None) if x0 is None else (_start(x0, z, A.shape[-1]), (*axes, "n"))
+    others = (part for name, value in given.items() for part in by_block(name, value, stated.ENTRY_AXES[name]))
+    task = functools.partial(_solve_block, solve, list(given), statement.nan_policy)
+    meta = np.empty((0,) * len(axes), object)
+    return da.blockwise(
+        task, axes, *by_block("A", A, 2), z, (*axes, "m"), *start, *others, concatenate=True, meta=meta, token="solve"
+    )
+
+
+def _solve_block(
+    solve: Callable[..., object], names: list[str], nan_policy: str, A: object, z: Array, x0: object, *values: object
+) -> object:
+    return solve(A, z, stated.Statement(**dict(zip(names, values, strict=True)), nan_policy=nan_policy), x0)
+
+
+def projection(
+    results: da.Array, z: da.Array, shape: tuple[int, ...], real: str, method: str
+) -> Projection[da.Array, da.Array, da.Array]:
+    """One task solves each block, and every field is picked from its result."""
+    field, (m, n) = functools.partial(pick, results, z), shape[-2:]
+    return Projection(
+        field("point", real, m),
+        field("polar", real, m),
+        field("coefficients", real, n),
+        field("distance", real),
+        field("residual", real),
+        field("converged", "bool"),
+        field("iterations", "int64"),
+        method,
     )
 
 
@@ -63,7 +150,7 @@ def _meta(z: da.Array, ndim: int, dtype: str) -> Array:
 
 
 def _start(x0: object, z: da.Array, n: int) -> da.Array:
-    x0 = getattr(x0, "coefficients", x0)
+    x0 = arrays.coefficients_of(x0)
     shape = (*z.shape[:-1], n)
     if not arrays.is_dask(x0):
         x0 = arrays.real_array(x0, "x0")

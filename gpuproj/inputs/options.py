@@ -40,6 +40,14 @@ class Options:
     def tolerance(self, single: bool) -> float:
         return judge.tolerance(None if self.tol is None else float(self.tol), single)
 
+    def check_keeps_total(self, has_total: bool) -> None:
+        if has_total and self.method == "picard":
+            raise ValueError('method="picard" cannot keep to a total: use "auto", "picard2" or "newton"')
+
+    def check_lazy(self) -> None:
+        if self.callback or self.progress:
+            raise ValueError("callback and progress do not work when z is a Dask array: use Dask's own diagnostics")
+
     def suit_small_call(self) -> bool:
         plain = self.method == "auto" and self.tol is None and self.callback is None and not self.progress
         return plain and self.device in (None, "cpu", "auto")

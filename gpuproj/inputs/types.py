@@ -7,7 +7,7 @@ from typing import Any, Protocol, TypeAlias, TypedDict
 
 from numpy.typing import ArrayLike
 
-from .._results import Iterate, Projection, QPResult
+from .._results import Iterate, LSQResult, Projection, QPResult
 from ..backends.types import LinearOperator, Shaped
 
 CuPyArray: TypeAlias = Any
@@ -35,10 +35,20 @@ class SparseLike(Shaped, Protocol):
     def tocsr(self) -> object: ...
 
 
+class SciPyBounds(Protocol):
+    @property
+    def lb(self) -> object: ...
+    @property
+    def ub(self) -> object: ...
+
+
 ArrayInput: TypeAlias = ArrayLike | Sequence[object] | CudaArray | DLPackArray
 MatrixInput: TypeAlias = ArrayInput | SparseLike | LinearOperator
 Start: TypeAlias = ArrayInput | Projection[Any, Any, Any]
 QPStart: TypeAlias = Start | QPResult[Any, Any, Any]
+LSQStart: TypeAlias = Start | LSQResult[Any, Any, Any] | DaskArray
+Numbers: TypeAlias = ArrayInput | DaskArray
+Bounds: TypeAlias = Sequence[Numbers | None] | SciPyBounds
 Callback: TypeAlias = Callable[[Iterate[Any, Any]], object]
 
 
@@ -55,5 +65,20 @@ class ProjectKeywords(_SolverKeywords, total=False):
     callback: Callback | None
 
 
-class QPKeywords(_SolverKeywords, total=False):
+class LCPKeywords(_SolverKeywords, total=False):
     x0: QPStart | None
+
+
+class QPKeywords(LCPKeywords, total=False):
+    bounds: Bounds
+    total: Numbers | None
+
+
+class LSQKeywords(_SolverKeywords, total=False):
+    bounds: Bounds
+    total: Numbers | None
+    weights: Numbers | None
+    ridge: Numbers
+    l1: Numbers
+    nan_policy: str
+    x0: LSQStart | None

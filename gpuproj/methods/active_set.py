@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from ..backends.state import PointAnswers, PointJob
+from ..backends.state import Coefficients, FaceRule, PointAnswers, PointJob, PointMatrices, PointTerms, QuadraticJob
 from ..backends.types import Array
 from ..operators.base import FactoredOperator
+from ..operators.gram import GramOperator
+from ..operators.stacked import VaryingOperator
 from ..problem.answers import Answers
 from ..problem.batch import Batch
+from ..problem.judge import GramJudge
 from .base import OneStepMethod
 
 # A run takes a few pivots for each generator, so these limits only end one that cycles.
@@ -32,8 +35,9 @@ class PerPoint(OneStepMethod):
     def __init__(self, batch: Batch, rows: Array) -> None:
         super().__init__(batch, rows)
         operator = batch.operator
-        assert isinstance(operator, FactoredOperator), "the plan pivots only on generators that are at hand"
-        self._batch, self._operator, self._z = batch, operator, batch.z[batch.index(rows)]
+        where = batch.index(rows)
+        self._batch, self._z, self._terms = batch, batch.z[where], batch.terms.of(where)
+        self._operator = operator.of(where) if batch.normalised else operator
         start = batch.feasible_start(rows)
         self._warm = start is not None
         self._x = self.xp.empty((len(rows), operator.shape[1])) if start is None else start
@@ -41,6 +45,14 @@ class PerPoint(OneStepMethod):
 
     def _limit(self, allowed: int) -> int:
         return min(allowed, _LEAST_PIVOT_LIMIT + _PIVOTS_PER_GENERATOR * self._operator.shape[1])
+
+    def _point_terms(self) -> PointTerms:
+        return self._terms.for_kernel(self._operator.shape[1])
+
+    def _scale(self) -> Array:
+        """Return, in rows, what turns the coefficients of the unit generators into those of the batch."""
+        scale = self.xp.atleast_2d(self._operator.scale)
+        return self.xp.ones_like(scale) if self._batch.normalised else scale
 
     def iterate(self) -> Array:
         return self._x
@@ -53,18 +65,61 @@ class ActiveSet(PerPoint):
 
     def step(self, allowed: int) -> None:
         xp, operator, batch, k = self.xp, self._operator, self._batch, len(self._z)
-        nothing, problem = xp.empty((0, 0)), batch.problem
+        nothing, problem, rule = xp.empty((0, 0)), batch.problem, batch.judge.face_rule()
         # At the caller's scale, what the kernel measures is what will be returned.
         final = not batch.normalised
-        single_scale = operator.scale if final and problem.single else xp.empty(0)
         image, rest = (xp.empty(self._z.shape) if final and problem.wants_parts else nothing for _ in range(2))
-        gram = operator.gram() if _repays_gram(operator, k) else nothing
-        job = PointJob(operator.columns(), gram, single_scale, self._limit(allowed), self._warm)
         self._found = PointAnswers(self._x, image, rest, xp.empty(k), xp.empty(k), self.exact, self.pivots)
-        self.backend.active_set(job, batch.judge.face_rule(), self._z, self._found)
+        job = PointJob(nothing, nothing, xp.empty(0), self._limit(allowed), self._warm)
+        if isinstance(operator, FactoredOperator):
+            job = job._replace(
+                columns=operator.columns(), gram=operator.gram() if _repays_gram(operator, k) else nothing
+            )
+        if len(job.columns) and self._terms.is_plain and problem.fitted_rows == self._z.shape[1]:
+            self._solve_plain(job, rule, final)
+        else:
+            own = self._matrices(final and problem.single)
+            self.backend.active_set_with_terms(job, rule, self._point_terms(), own, self._z, self._found)
+
+    def _solve_plain(self, job: PointJob, rule: FaceRule, final: bool) -> None:
+        """This kernel knows only the coefficients of the unit generators."""
+        scale = self._operator.scale
+        if final and self._warm:
+            self._x /= scale
+        if final and self._batch.problem.single:
+            job = job._replace(single_scale=scale)
+        self.backend.active_set(job, rule, self._z, self._found)
+        if final:
+            self._x *= scale
+
+    def _matrices(self, single: bool) -> PointMatrices:
+        xp, operator, rows = self.xp, self._operator, self._batch.problem.fitted_rows
+        no_vectors, no_matrices = xp.empty((0, 0)), xp.empty((0, 0, 0))
+        if isinstance(operator, VaryingOperator):
+            factors = no_vectors if operator.row_factors is None else operator.row_factors
+            damping = xp.empty(0) if operator.damping is None else operator.damping
+            return PointMatrices(no_vectors, no_vectors, operator.matrices, factors, damping, rows, single)
+        diagonal = operator.nonzero[None].astype("float64")
+        return PointMatrices(self._scale(), diagonal, no_matrices, no_vectors, xp.empty(0), rows, single)
 
     def answers(self) -> Answers:
         x, image, rest, *scalars = self._found
-        x *= self._operator.scale
         point, polar = (image, rest) if self._batch.problem.wants_parts else (None, None)
         return Answers(point, polar, x, *scalars)
+
+
+class QuadraticActiveSet(PerPoint):
+    """The same pivots for a QP. Its answers are measured afterwards, by `engine.quadratic`."""
+
+    name = ActiveSet.name
+
+    def step(self, allowed: int) -> None:
+        operator, judge = self._operator, self._batch.judge
+        assert isinstance(operator, GramOperator) and isinstance(judge, GramJudge)
+        floor, norm, _ = operator.curvature
+        job = QuadraticJob(operator.stack(), self._scale(), floor, norm, judge.noise, self._limit(allowed), self._warm)
+        self.backend.quadratic_active_set(job, self._point_terms(), Coefficients(self._x, self.exact, self.pivots))
+
+    def answers(self) -> Answers:
+        distance, residual = self.xp.zeros((2, len(self._x)))
+        return Answers(None, None, self._x, distance, residual, self.exact, self.pivots)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +11,9 @@ from typing import ClassVar
 from ..backends.types import Array, Rows
 from ..problem.answers import Answers
 from ..problem.batch import Batch
+
+PATIENCE = 10_000
+"""That of a stage behind which nothing stronger stands."""
 
 
 class Method(ABC):
@@ -26,6 +30,8 @@ class Method(ABC):
 
     gap: Array
     aim: Array
+    most_steps = sys.maxsize
+    """A limit that the method can tell only once it has started."""
     floor = 0.0
     """The root of the gap below which rounding may stop all progress."""
     exact: Array | None = None
@@ -35,15 +41,17 @@ class Method(ABC):
     pivots: Array | None = None
     """For a method that finishes in one step: the iterations that each point took inside it."""
 
-    def __init__(self, batch: Batch) -> None:
+    def __init__(self, batch: Batch, rows: Array) -> None:
         self.backend, self.xp = batch.backend, batch.backend.xp
+        self.region = batch.terms.region.of(batch.index(rows))
+        """The coefficients that are feasible."""
 
     @abstractmethod
     def step(self, allowed: int) -> None:
         """Take one step. A method that iterates inside it takes at most `allowed` iterations."""
 
     def iterate(self) -> Array:
-        """Return the signed iterate u. Its positive part is the coefficients, which the judge will measure."""
+        """Return the signed iterate u. Clipped to the bounds, it is the coefficients, which the judge will measure."""
         raise NotImplementedError
 
     def answers(self) -> Answers:
@@ -52,7 +60,7 @@ class Method(ABC):
 
     def coefficients(self, rows: Rows) -> Array:
         """Return those of some points, in a new array."""
-        return self.xp.maximum(self.iterate()[rows], 0).astype("float64", copy=False)
+        return self.region.of(rows).feasible(self.iterate()[rows].astype("float64", copy=False))
 
     def tally(self) -> tuple[Array, int, float]:
         """Return which points have stopped, their number, and the others' mean log10 of the gap's root."""
@@ -60,6 +68,7 @@ class Method(ABC):
 
     def keep(self, rows: Array) -> None:
         """Go on with these points only."""
+        self.region = self.region.of(rows)
         for name in ("gap", "aim", *self.per_point):
             setattr(self, name, getattr(self, name)[rows])
 
@@ -70,7 +79,7 @@ class OneStepMethod(Method):
     pivots: Array
 
     def __init__(self, batch: Batch, rows: Array) -> None:
-        super().__init__(batch)
+        super().__init__(batch, rows)
         self._count = len(rows)
 
     def tally(self) -> tuple[Array, int, float]:
@@ -83,7 +92,7 @@ class Stage:
 
     start: Callable[[Batch, Array], Method]
     limit: int = 100_000
-    patience: int = 10_000
+    patience: int = PATIENCE
     """The steps in which the gap's root must fall tenfold, or else the next stage takes over."""
     opens: bool = False
     """It comes first, takes the points at the caller's scale, and measures its own answers against A."""

@@ -9,12 +9,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ..backends.base import Backend
 from ..backends.state import NewtonState
 from ..backends.types import Array, Solve
-from ..operators.base import FaceSolver, Operator
+from ..operators.base import CannotFactor, FaceSolver, Operator
 from ..operators.krylov import conjugate_gradients
 from ..problem.batch import Batch
+from ..problem.region import Orthant, Region
 from .base import Method
 
 _PROGRESS = 0.9  # a step counts as progress if it leaves less than this share of the fewest wrong signs so far
@@ -25,20 +25,29 @@ _FACE_RTOL = 1e-10  # of an iterative solve; the next run corrects what is left
 class NewtonSteps:
     """The iteration itself, from the face of u, as corrections to coefficients x with this gradient."""
 
-    def __init__(self, backend: Backend, normal: Callable[[Array], Array], x: Array, gradient: Array, u: Array) -> None:
-        self.backend, self.normal = backend, normal
-        self.x, self.gradient, self.state = x, gradient, NewtonState(u > 0, u, backend.new_gap(*u.shape))
+    def __init__(self, region: Region, normal: Callable[[Array], Array], x: Array, gradient: Array, u: Array) -> None:
+        self.region, self.backend, self.normal = region, region.backend, normal
+        self.x, self.gradient, self.state = (
+            x,
+            gradient,
+            NewtonState(region.inside(u), u, self.backend.new_gap(*u.shape)),
+        )
 
     def correct(self, solve: FaceSolver) -> tuple[Array, Array]:
         """Return the correction that solves on the face, and G times it."""
-        leaving = self.backend.xp.where(self.state.face, 0.0, self.x)
+        region, face = self.region, self.state.face
+        leaving = self.backend.xp.where(face, 0.0, region.above_bound(self.x, self.state.u))
         rhs = self.normal(leaving) - self.gradient if leaving.any() else -self.gradient
-        correction = solve(self.state.face, rhs)
+        correction = solve(face, rhs)
         correction -= leaving
+        if region.has_total:
+            along = solve(face, region.summands * face)
+            correction += region.multiplier(self.x + correction, along) * along
         return correction, self.normal(correction)
 
     def move(self, correction: Array, change: Array, slack: Array) -> None:
-        self.backend.newton_step(self.state, self.x + correction, self.gradient + change, slack)
+        gradient = self.region.balanced_on(self.state.face, self.gradient + change)
+        self.backend.newton_step(self.state, self.x + correction, gradient, slack, self.region.box)
 
     def iterate(self) -> Array:
         return self.state.u.copy()
@@ -48,7 +57,7 @@ class PlainNewtonSteps(NewtonSteps):
     """The iteration as the paper prints it, from u."""
 
     def __init__(self, operator: Operator, b: Array, u: Array) -> None:
-        super().__init__(operator.backend, operator.normal, operator.backend.xp.zeros_like(u), -b, u)
+        super().__init__(Orthant(operator.backend), operator.normal, operator.backend.xp.zeros_like(u), -b, u)
         self._solve = operator.face_solver()
 
     def step(self) -> None:
@@ -60,11 +69,11 @@ class Newton(Method):
     per_point = ("_distance", "_fewest", "_tries")
 
     def __init__(self, batch: Batch, rows: Array) -> None:
-        super().__init__(batch)
+        super().__init__(batch, rows)
         xp, k = self.xp, len(rows)
         self._batch, self._operator = batch, batch.operator
         x, gradient = batch.x[rows], batch.gradient[rows]
-        self._steps = NewtonSteps(self.backend, self._operator.normal, x, gradient, batch.guess(rows))
+        self._steps = NewtonSteps(self.region, self._operator.normal, x, gradient, batch.guess(rows))
         self._judge, self._distance = batch.judge, batch.distance[rows]
         self._fewest, self._tries = xp.full(k, float("inf")), xp.zeros(k, "int64")
         self.gap, self.aim = xp.ones((k, 1)), xp.zeros(k)
@@ -101,7 +110,7 @@ class Newton(Method):
     def keep(self, rows: Array) -> None:
         super().keep(rows)
         steps = self._steps
-        steps.x, steps.gradient = steps.x[rows], steps.gradient[rows]
+        steps.x, steps.gradient, steps.region = steps.x[rows], steps.gradient[rows], self.region
         steps.state = NewtonState(*(array[rows] for array in steps.state))
 
 
@@ -124,9 +133,12 @@ class IterativeNewton(Newton):
 
     def _solve_faces(self, faces: Array, rows: Array) -> Array:
         def on_faces(x: Array) -> Array:
-            return self._operator.adjoint(self._operator.apply(x)) * faces  # G itself may lack the digits
+            product = self._operator.unrounded_normal(x)
+            if self.region.has_total:  # this is constant where the sum holds, and makes the face's block nonsingular
+                product += (x * self.region.summands).sum(axis=1, keepdims=True) * self.region.summands / x.shape[1]
+            return product * faces
 
-        noise = self._judge.multiplier_noise(self._distance)
+        noise = self._judge.solve_noise(self._distance)
         x, solved = conjugate_gradients(
             self.backend, on_faces, rows * faces, _FACE_RTOL, self._products, noise, self._preconditioner(faces)
         )
@@ -135,6 +147,11 @@ class IterativeNewton(Newton):
 
 class PreconditionedNewton(IterativeNewton):
     """For one point at a time, with a sparse factor of its face. The steps make up for the digits that G has lost."""
+
+    def __init__(self, batch: Batch, rows: Array, products: int, factor_cost: float) -> None:
+        if batch.operator.seek_factor(factor_cost) is None:
+            raise CannotFactor
+        super().__init__(batch, rows, products)
 
     def _preconditioner(self, faces: Array) -> Solve | None:
         return self._operator.face_preconditioner(faces[0])

@@ -1,6 +1,7 @@
 """Newton steps by conjugate gradients, for cones too large to factor.
 
-Each step is inexact and is followed by a search along its projection onto x >= 0, so the objective always falls.
+Each step is inexact, and is followed by a search along its projection onto the feasible set. So the objective always
+falls.
 """
 
 from __future__ import annotations
@@ -24,43 +25,46 @@ class NewtonCG(Method):
     per_point = ("_x", "_gradient")
 
     def __init__(self, batch: Batch, rows: Array) -> None:
-        super().__init__(batch)
+        super().__init__(batch, rows)
         self._normal = batch.operator.normal
         self._x, self._gradient = batch.x[rows], batch.gradient[rows]
         self.gap, self.aim = batch.residual[rows][:, None] ** 2, batch.aim(rows)
         self._inner = _FIRST_INNER
 
     def _direction(self, face: Array) -> tuple[Array, Array]:
-        rhs = -self._gradient * face
-        return conjugate_gradients(self.backend, lambda v: self._normal(v) * face, rhs, _SOLVE_RTOL, self._inner)
+        def along_face(vector: Array) -> Array:
+            return self.region.balanced_on(face, vector) * face
 
-    def _search(self, direction: Array) -> Array:
+        rhs = along_face(-self._gradient)
+        return conjugate_gradients(self.backend, lambda v: along_face(self._normal(v)), rhs, _SOLVE_RTOL, self._inner)
+
+    def _search(self, direction: Array, face: Array) -> Array:
         """Move along the projected direction, halving it until the objective falls. Return who took all of it."""
         xp, dots = self.xp, self.backend.dots
         length = xp.ones(len(direction))
         for _ in range(_HALVINGS):
-            move = xp.maximum(length[:, None] * direction, -self._x)
+            move = self.region.step(self._x, length[:, None] * direction, face)
             change = self._normal(move)
             slope = dots(move, self._gradient)
             falls = (slope <= 0) & (_SUFFICIENT_FALL * slope + dots(move, change) / 2 <= 0)
             if falls.all():
                 break
             length = xp.where(falls, length, length / 2)
-        self._x += move * falls[:, None]
-        self._gradient += change * falls[:, None]
+        self._x = self.region.moved(self._x, move * falls[:, None])
+        self._gradient = self.region.balanced(self._x, self._gradient + change * falls[:, None])
         return length == 1
 
     def step(self, allowed: int) -> None:
-        face = (self._x > 0) | (self._gradient < 0)
+        face = self.region.inside(self._x) | (self.region.violations(self._x, self._gradient) != 0)
         for _ in range(_SOLVES_PER_STEP):
             direction, solved = self._direction(face)
-            whole = self._search(direction)
-            face = self._x > 0
+            whole = self._search(direction, face)
+            face = self.region.inside(self._x)
         if (whole & ~solved).any():
             self._inner = min(2 * self._inner, _MOST_INNER)
         else:
             self._inner = max(self._inner * 3 // 4, _FEWEST_INNER)
-        self.gap = self.backend.kkt_residual(self._x, self._gradient)[:, None] ** 2
+        self.gap = self.region.residual(self._x, self._gradient)[:, None] ** 2
 
     def iterate(self) -> Array:
-        return self.xp.where(self._x > 0, self._x, -abs(self._gradient))
+        return self.region.signed(self._x, self._gradient - 2 * self.region.violations(self._x, self._gradient))

@@ -3,14 +3,15 @@
 Rescaling A leaves the cone alone but changes that length. The tuned method picks it afresh at each step, by the
 adaptive Barzilai-Borwein rule, and cuts a step short if the objective would rise too far. That makes it converge for
 every A. The gradient is updated by G times the step, so float32 products lose only digits of the step.
+It keeps to bounds, but not to a sum.
 """
 
 from __future__ import annotations
 
 from ..backends.base import Backend
-from ..backends.state import PicardState
+from ..backends.state import Box, PicardState
 from ..backends.types import Array, Rows
-from ..operators.base import NormalProduct
+from ..operators.base import CannotFactor, NormalProduct
 from ..problem.batch import Batch
 from .base import Method
 
@@ -20,16 +21,18 @@ _SINGLE_GAIN = 1e-6  # what float32 products can take off the residual before it
 class PicardSteps:
     """The iteration itself, from coefficients x with this gradient. Both are updated in place."""
 
-    def __init__(self, backend: Backend, normal: NormalProduct, x: Array, gradient: Array, tuned: bool) -> None:
+    def __init__(
+        self, backend: Backend, normal: NormalProduct, x: Array, gradient: Array, tuned: bool, box: Box | None = None
+    ) -> None:
         xp = backend.xp
-        self.backend, self.normal, self.tuned = backend, normal, tuned
+        self.backend, self.normal, self.tuned, self.box = backend, normal, tuned, box
         vectors = [xp.zeros(x.shape, normal.dtype) for _ in range(2)]
         self.state = PicardState(x, gradient, vectors[0], vectors[1], xp.zeros((len(x), 3)), backend.new_gap(*x.shape))
-        backend.picard_step(self.state, normal.scale, tuned)  # a step of length zero, which proposes the first
+        backend.picard_step(self.state, normal.scale, tuned, box)  # a step of length zero, which proposes the first
 
     def step(self) -> None:
         self.normal.product(self.state.direction, self.state.curvature)
-        self.backend.picard_step(self.state, self.normal.scale, self.tuned)
+        self.backend.picard_step(self.state, self.normal.scale, self.tuned, self.box)
 
     def iterate(self) -> Array:
         return self.state.x - self.state.gradient
@@ -40,9 +43,11 @@ class Picard(Method):
     cheap_steps = True
 
     def __init__(self, batch: Batch, rows: Array, narrow: bool = False) -> None:
-        super().__init__(batch)
+        super().__init__(batch, rows)
         normal = batch.operator.normal_product(len(rows), narrow)
-        self._steps = PicardSteps(self.backend, normal, batch.x[rows], batch.gradient[rows], tuned=True)
+        self._steps = PicardSteps(
+            self.backend, normal, batch.x[rows], batch.gradient[rows], tuned=True, box=self.region.box
+        )
         self.gap = self._steps.state.gap
         reachable = _SINGLE_GAIN if normal.dtype == "float32" else 0.0
         self.aim = self.xp.maximum(reachable * batch.residual[rows], batch.aim(rows))
@@ -58,4 +63,15 @@ class Picard(Method):
 
     def keep(self, rows: Array) -> None:
         self._steps.state = PicardState(*(array[rows] for array in self._steps.state))
-        self.gap, self.aim = self._steps.state.gap, self.aim[rows]
+        self.gap, self.aim, self.region = self._steps.state.gap, self.aim[rows], self.region.of(rows)
+        self._steps.box = self.region.box
+
+
+class PicardBeforeFactor(Picard):
+    """Looks for the face for as long as a few sparse factors would take. It does not start if there is no factor."""
+
+    def __init__(self, batch: Batch, rows: Array, factor_cost: float, steps_per_cost: float) -> None:
+        if (cost := batch.operator.seek_factor(factor_cost)) is None:
+            raise CannotFactor
+        super().__init__(batch, rows)
+        self.most_steps = 1 + int(cost * steps_per_cost)

@@ -9,11 +9,11 @@ from __future__ import annotations
 import contextlib
 import math
 
-from ..backends.base import Backend
 from ..backends.state import Picard2State
 from ..backends.types import Array, Solve
 from ..operators.base import CannotFactor
 from ..problem.batch import Batch
+from ..problem.region import Region
 from .base import Method
 
 _AVERAGING = 0.9  # the share of each step that is taken; any below one converges, and more is quicker
@@ -35,15 +35,19 @@ _MOST_DOUBLINGS = 4  # in one review, since the estimates are rough
 class Picard2Steps:
     """The iteration itself, from u, which is updated in place."""
 
-    def __init__(self, backend: Backend, solve: Solve, u: Array, b: Array, shift: float, relaxation: float) -> None:
-        self.backend, self.solve, self.shift, self.relaxation = backend, solve, shift, relaxation
-        rhs = abs(u)
+    def __init__(self, region: Region, solve: Solve, u: Array, b: Array, shift: float, relaxation: float) -> None:
+        self.region, self.solve, self.shift, self.relaxation = region, solve, shift, relaxation
+        self._along = solve(region.summands.astype(u.dtype)) if region.has_total else None
+        rhs = region.reflect(u).astype(u.dtype, copy=False)
         rhs *= shift
         rhs += b
-        self.state = Picard2State(u, b, rhs, backend.new_gap(*u.shape))
+        self.state = Picard2State(u, b, rhs, region.backend.new_gap(*u.shape))
 
     def step(self) -> None:
-        self.backend.picard2_step(self.state, self.solve(self.state.rhs), self.shift, self.relaxation)
+        region, solved = self.region, self.solve(self.state.rhs)
+        if self._along is not None:  # the sum is a part of the linear solve
+            solved += region.multiplier(solved, self._along) * self._along
+        region.backend.picard2_step(self.state, solved, self.shift, self.relaxation, region.box)
 
     def iterate(self) -> Array:
         return self.state.u.copy()
@@ -54,17 +58,17 @@ class Picard2(Method):
     cheap_steps = True
 
     def __init__(self, batch: Batch, rows: Array, dtype: str = "float64", first_review: int | None = None) -> None:
-        super().__init__(batch)
+        super().__init__(batch, rows)
         xp = self.xp
         self._operator = operator = batch.operator
         shift, (least, most) = operator.starting_shift(), operator.extremes() or _UNKNOWN_EXTREMES
         contracts = most < _CONTRACTS_BELOW * least
-        if batch.hint is None:
+        if batch.hint is None and batch.terms.is_plain:
             b = xp.negative(batch.gradient[rows], dtype=dtype)
             u = b.copy() if contracts else xp.zeros_like(b)
         else:
-            b = batch.operator.adjoint(batch.z[rows]).astype(dtype, copy=False)
-            u = xp.where(batch.x[rows] > 0, batch.x[rows], -batch.gradient[rows] / shift).astype(dtype, copy=False)
+            b = batch.right_side(rows).astype(dtype, copy=False)
+            u = self.region.signed(batch.x[rows], batch.gradient[rows] / shift).astype(dtype, copy=False)
         precision = float(xp.finfo(dtype).eps)
         self._precision, self._most = precision, most
         self._start(u, b, shift, 1.0 if contracts else _AVERAGING)
@@ -76,7 +80,7 @@ class Picard2(Method):
 
     def _start(self, u: Array, b: Array, shift: float, relaxation: float) -> None:
         solve = self._operator.shifted_solver(shift, u.dtype, len(u))
-        self._steps = Picard2Steps(self.backend, solve, u, b, shift, relaxation)
+        self._steps = Picard2Steps(self.region, solve, u, b, shift, relaxation)
         self.gap = self._steps.state.gap
         self.floor = self._precision * max(_LEAST_FLOOR, _FLOOR_PER_CONDITION * self._most / shift)
 
@@ -97,7 +101,9 @@ class Picard2(Method):
         shift for the curvature along that move.
         """
         xp, squares, u, old = self.xp, self.backend.squares, self.iterate(), self._steps.shift
-        dx, dy = (part(u, 0, dtype="float64") - part(self._earlier, 0) for part in (xp.maximum, xp.minimum))
+        x = self.region.clip(u.astype("float64"))
+        dx = x - self.region.clip(self._earlier)
+        dy = u - dx - self._earlier
         moved = squares(dx, 1).sum()
         by_multipliers = xp.sqrt(squares(dy, 1).sum() / moved)
         curvature = self.backend.dots(dx, self._operator.normal(dx)).sum() / moved
@@ -108,7 +114,7 @@ class Picard2(Method):
         doublings = max(-_MOST_DOUBLINGS, min(_MOST_DOUBLINGS, round(math.log2(ratio))))
         shift = max(old * 2.0**doublings, self._min_shift)
         with contextlib.suppress(CannotFactor):  # then the old shift stays
-            self._start(xp.where(u > 0, u, u * (old / shift)), self._steps.state.b, shift, _AVERAGING)
+            self._start((x + (u - x) * (old / shift)).astype(u.dtype), self._steps.state.b, shift, _AVERAGING)
 
     def iterate(self) -> Array:
         return self._steps.state.u
@@ -116,3 +122,4 @@ class Picard2(Method):
     def keep(self, rows: Array) -> None:
         self._steps.state = Picard2State(*(array[rows] for array in self._steps.state))
         self.gap, self.aim, self._earlier = self._steps.state.gap, self.aim[rows], self._earlier[rows]
+        self.region = self._steps.region = self.region.of(rows)

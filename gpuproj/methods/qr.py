@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from ..backends.state import QRAnswers, QRJob, QRRule
-from ..backends.types import Array
+from ..backends.state import Coefficients, QRJob, QRRule
+from ..backends.types import EVERY, Array, Rows, rows_of
+from ..operators.base import FactoredOperator
+from ..operators.stacked import StackedOperator
 from ..problem.batch import Batch
 from .active_set import PerPoint
 from .refinement import refine_on_face
@@ -35,19 +37,26 @@ class QRActiveSet(PerPoint):
             self._x[...] = 0
 
     def step(self, allowed: int) -> None:
-        self._job = QRJob(self._operator.columns(), self._priority, self._limit(allowed), _MIN_WARM_HEIGHT)
+        assert isinstance(self._operator, FactoredOperator | StackedOperator)
+        columns = self._operator.columns()
+        self._job = QRJob(
+            columns.reshape(-1, *columns.shape[-2:]), self._priority, self._limit(allowed), _MIN_WARM_HEIGHT
+        )
         rule, lightness = self._batch.judge.qr_rule(), self._batch.judge.lightness
-        self.backend.qr_active_set(self._job, rule, self._z, QRAnswers(self._x, self.exact, self.pivots))
+        self.backend.qr_active_set(
+            self._job, rule, self._point_terms(), self._z, Coefficients(self._x, self.exact, self.pivots)
+        )
         if rule.least_height_noise < rule.height_noise:
             self._try_shorter(rule._replace(least_height_noise=rule.height_noise))
         is_doubtful = self._lengths(self._x) * lightness > _REFINE_FROM
         if lightness * _HEAVY_DISTANCE < 1:
-            is_doubtful |= self._distances(self._x, self._z) > lightness * _HEAVY_DISTANCE
-        if (is_doubtful := is_doubtful & self.exact).any():
+            is_doubtful |= self._distances(self._x, EVERY) > lightness * _HEAVY_DISTANCE
+        only_bounds = self._terms.linear is None and not self.region.has_total  # their own rounding would undo the gain
+        if only_bounds and (is_doubtful := is_doubtful & self.exact).any():
             rows = self.xp.flatnonzero(is_doubtful)
             for i in range(len(rows)):
-                row = int(rows[i])
-                refine_on_face(self._operator, self._x[row], self._z[row])
+                one = slice(int(rows[i]), int(rows[i]) + 1)
+                refine_on_face(self._operator.of(one), self.region.of(one), self._x[one], self._z[one])  # type: ignore[arg-type]
 
     def _try_shorter(self, cautious: QRRule) -> None:
         """Generators that only the light rows tell apart may lead to an x so long that its rounding spoils the fit."""
@@ -55,14 +64,15 @@ class QRActiveSet(PerPoint):
         if not len(rows := xp.flatnonzero(self._lengths(self._x) > _LONG)):
             return
         x, z = self._x[rows], self._z[rows]
-        other = QRAnswers(xp.zeros_like(x), self.exact[rows], self.pivots[rows])
-        self.backend.qr_active_set(self._job, cautious, z, other)
-        is_better = other.finished & (_CLEARLY_NEARER * self._distances(other.x, z) < self._distances(x, z))
+        other = Coefficients(xp.zeros_like(x), self.exact[rows], self.pivots[rows])
+        job, terms = self._job._replace(columns=rows_of(self._job.columns, rows)), self._terms.of(rows)
+        self.backend.qr_active_set(job, cautious, terms.for_kernel(x.shape[1]), z, other)
+        is_better = other.finished & (_CLEARLY_NEARER * self._distances(other.x, rows) < self._distances(x, rows))
         self._x[rows] = xp.where(is_better[:, None], other.x, x)
         self.exact[rows] |= is_better
 
-    def _distances(self, x: Array, z: Array) -> Array:
-        return self._lengths(self._operator.apply(x) - z)
+    def _distances(self, x: Array, rows: Rows) -> Array:
+        return self._lengths(self._operator.of(rows).apply(x) - self._z[rows])
 
     def _lengths(self, rows: Array) -> Array:
         return self.xp.sqrt(self.backend.squares(rows, 1))

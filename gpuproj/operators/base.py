@@ -11,8 +11,9 @@ from typing import NamedTuple, TypeVar, cast
 from numpy.typing import DTypeLike
 
 from ..backends.base import EPS, Backend
-from ..backends.types import Array, Solve
+from ..backends.types import Array, Rows, Solve
 from .krylov import conjugate_gradients
+from .scaling import scale_with_zeros
 
 T = TypeVar("T")
 FaceSolver = Callable[[Array, Array], Array]
@@ -73,6 +74,10 @@ class Operator(ABC):
     exponents: Array | None = None
     row_squares: Array | None = None
     """The squared lengths of the user's rows, times any one factor. None means that they are alike."""
+    nonzero: Array
+    """Which generators are not zero."""
+    zeros_count = False
+    """A zero generator changes nothing unless the coefficients have a fixed sum. Until then G may give it a one."""
     first_shift_change = 32
     """The step at which Picard 2 may first change its shift."""
 
@@ -89,6 +94,22 @@ class Operator(ABC):
 
     def normal(self, x: Array) -> Array:
         return self.adjoint(self.apply(x))
+
+    def unrounded_normal(self, x: Array) -> Array:
+        """Return the same without G, which may lack the digits."""
+        return self.adjoint(self.apply(x))
+
+    def of(self, rows: Rows) -> Operator:
+        """Return the operator for some of the points, if each has its own A."""
+        return self
+
+    def count_zeros(self) -> None:
+        """Let zero generators take part in a sum, at the scale of the shortest other one. Call it before any solve."""
+        xp, self.zeros_count = self.backend.xp, True
+        if self.exponents is not None:
+            least = xp.where(self.nonzero, self.exponents, self.exponents.max()).min(axis=-1, keepdims=True)
+            self.exponents = xp.where(self.nonzero, self.exponents, least)
+        self.scale = scale_with_zeros(self.backend, self.scale, self.nonzero)
 
     def image_and_gradient(self, x: Array, z: Array) -> tuple[Array, Array]:
         image = self.apply(x)
@@ -112,9 +133,12 @@ class Operator(ABC):
 
         return solve
 
-    def seek_factor(self, most_cost: float) -> None:
-        """Make ready for the next two, if a factor can be had for `most_cost` multiply-adds of BLAS."""
-        return
+    def seek_factor(self, most_cost: float) -> float | None:
+        """Make ready for the next two, if a sparse factor can be had for `most_cost` multiply-adds of BLAS.
+
+        Return its cost, or None if there is none.
+        """
+        return None
 
     def factor_with_diagonal(self, diagonal: Array) -> Solve:
         """Return a direct solver for G + diag(diagonal). It may overwrite its argument."""
@@ -141,7 +165,7 @@ class Operator(ABC):
         lengths = 1 / self.scale
         if self.exponents is not None:
             lengths = self.backend.xp.ldexp(lengths, self.exponents - self.exponents.max())
-        return float(lengths.min() / lengths.max())
+        return float((lengths.min(axis=-1) / lengths.max(axis=-1)).min())
 
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
         with self._lock:

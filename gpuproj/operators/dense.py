@@ -26,7 +26,7 @@ class DenseOperator(FactoredOperator):
         if exponents is not None:  # the squares may have left the range
             self.row_squares = backend.squares(backend.xp.ldexp(tamed, exponents - exponents.max()), 1)
         self.matrix, self.exponents = (tamed, exponents) if scaled else (matrix, None)
-        self._scaled = scaled
+        self._scaled, self.nonzero = scaled, lengths > 0
         super().__init__(
             backend, matrix.shape, reciprocal(backend, lengths) if scaled else backend.xp.ones_like(lengths)
         )
@@ -80,5 +80,5 @@ class DenseOperator(FactoredOperator):
             return gram
         gram *= self.scale
         gram *= self.scale[:, None]
-        gram.reshape(-1)[:: len(gram) + 1] = 1  # also for a zero generator, which then stays at zero
+        gram.reshape(-1)[:: len(gram) + 1] = self.nonzero if self.zeros_count else 1
         return gram

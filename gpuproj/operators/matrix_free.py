@@ -18,36 +18,70 @@ _SCATTER_BELOW, _SCATTER_ABOVE = 3, 8  # factors by which so few probes may misj
 _ADJOINT_MISMATCH = 1e-5  # more than even an operator in float32 would show
 
 
+class Products:
+    """Calls a LinearOperator where it lives, a row at a time."""
+
+    def __init__(self, backend: Backend, operator: LinearOperator, name: str) -> None:
+        self._backend, self._operator, self._home, self._name = backend, operator, home_of(operator), name
+
+    def __call__(self, method: str, rows: Array) -> Array:
+        length = self._operator.shape[method == "rmatvec"]
+        out = self._backend.xp.empty((len(rows), length))
+        for row, result in zip(rows, out, strict=True):
+            try:
+                product = getattr(self._operator, method)(self._home.asarray(row.copy()))
+            except NotImplementedError:
+                raise TypeError(
+                    f"{self._name} is a LinearOperator without {method}, which a projection needs"
+                ) from None
+            check_real(product.dtype, f"the result of {self._name}.{method}")
+            result[...] = self._backend.asarray(product).reshape(length)
+        return out
+
+    def entries(self) -> Array:
+        """Return the matrix itself, by a product for each row or for each column, whichever are fewer."""
+        xp, (m, n) = self._backend.xp, self._operator.shape
+        vectors = xp.empty((min(m, n), max(m, n)))
+        for i in range(len(vectors)):
+            vectors[i] = self("rmatvec" if m < n else "matvec", xp.eye(1, len(vectors), i))[0]
+        return vectors if m < n else vectors.T
+
+
+def random_probe(backend: Backend, rng: np.random.Generator, length: int) -> Array:
+    return backend.asarray(rng.choice([-1.0, 1.0], (1, length)) * rng.uniform(*_PROBE_SIZES, length))
+
+
+def without_scatter(backend: Backend, scale: Array) -> Array:
+    """Differences that the probes' own scatter explains would only worsen the conditioning."""
+    xp = backend.xp
+    typical = float(xp.exp(xp.log(scale).mean())) if len(scale) else 1.0
+    return xp.where((scale > typical / _SCATTER_BELOW) & (scale < _SCATTER_ABOVE * typical), typical, scale)
+
+
 class MatrixFreeOperator(Operator):
-    """Calls a LinearOperator where it lives. The lengths of its generators are estimated from random probes."""
+    """The lengths of its generators are estimated from random probes."""
 
     def __init__(self, backend: Backend, operator: LinearOperator) -> None:
-        self._operator, self._home = operator, home_of(operator)
+        self._call = Products(backend, operator, "A")
         super().__init__(backend, operator.shape, backend.xp.ones(operator.shape[1]))
         xp, (m, n) = backend.xp, operator.shape
         rng = np.random.default_rng(0)
         lengths = xp.zeros(n)
         for _ in range(_PROBES):
-            probe = self._probe(rng, m)
-            image = self._call("rmatvec", probe, n)
+            probe = random_probe(backend, rng, m)
+            image = self._call("rmatvec", probe)
             lengths = xp.hypot(lengths, image[0] / _PROBES**0.5)
         if not xp.isfinite(lengths).all():
             raise NotFinite("A", (":", int(xp.isfinite(lengths).argmin())))
-        scale = reciprocal(backend, lengths)
-        # Differences that the probes' own scatter explains would only worsen the conditioning.
-        typical = float(xp.exp(xp.log(scale).mean())) if n else 1.0
-        self.scale = xp.where((scale > typical / _SCATTER_BELOW) & (scale < _SCATTER_ABOVE * typical), typical, scale)
+        self.scale, self.nonzero = without_scatter(backend, reciprocal(backend, lengths)), lengths > 0
         self._check_adjoint(probe, image * self.scale)
         self.row_squares = self._probed_row_squares(rng) if m else None
-
-    def _probe(self, rng: np.random.Generator, length: int) -> Array:
-        return self.backend.asarray(rng.choice([-1.0, 1.0], (1, length)) * rng.uniform(*_PROBE_SIZES, length))
 
     def _probed_row_squares(self, rng: np.random.Generator) -> Array:
         xp, (m, n) = self.backend.xp, self.shape
         lengths = xp.zeros(m)
         for _ in range(_ROW_PROBES):
-            lengths = xp.hypot(lengths, self._call("matvec", self._probe(rng, n), m)[0])
+            lengths = xp.hypot(lengths, self._call("matvec", random_probe(self.backend, rng, n))[0])
         return (lengths * reciprocal(self.backend, lengths.max())) ** 2
 
     def _check_adjoint(self, probe: Array, image: Array) -> None:
@@ -56,30 +90,10 @@ class MatrixFreeOperator(Operator):
         if mismatch > _ADJOINT_MISMATCH * float(self.backend.squares(forward, 1)[0] * self.shape[0]) ** 0.5:
             raise ValueError("A.rmatvec is not the transpose of A.matvec")
 
-    def _call(self, name: str, rows: Array, length: int) -> Array:
-        out = self.backend.xp.empty((len(rows), length))
-        for row, result in zip(rows, out, strict=True):
-            try:
-                product = getattr(self._operator, name)(self._home.asarray(row.copy()))
-            except NotImplementedError:
-                raise TypeError(f"A is a LinearOperator without {name}, which a projection needs") from None
-            check_real(product.dtype, f"the result of A.{name}")
-            result[...] = self.backend.asarray(product).reshape(length)
-        return out
-
     def apply(self, x: Array) -> Array:
-        return self._call("matvec", x * self.scale, self.shape[0])
+        return self._call("matvec", x * self.scale)
 
     def adjoint(self, r: Array) -> Array:
-        product = self._call("rmatvec", r, self.shape[1])
+        product = self._call("rmatvec", r)
         product *= self.scale
         return product
-
-    def materialise(self) -> Array:
-        """Return A itself, by a product for each row or for each generator, whichever are fewer."""
-        xp, (m, n) = self.backend.xp, self.shape
-        name, count, length = ("rmatvec", m, n) if m < n else ("matvec", n, m)
-        vectors = xp.empty((count, length))
-        for i in range(count):
-            vectors[i] = self._call(name, xp.eye(1, count, i), length)[0]
-        return vectors if m < n else vectors.T

@@ -39,3 +39,10 @@ def tame(
 def reciprocal(backend: Backend, lengths: Array) -> Array:
     """Return 1 / lengths, with 1 for a zero vector."""
     return 1 / backend.xp.where(lengths > 0, lengths, 1.0)
+
+
+def scale_with_zeros(backend: Backend, scale: Array, nonzero: Array) -> Array:
+    """Give each zero vector the greatest scale of the others along the last axis."""
+    xp = backend.xp
+    greatest = xp.where(nonzero, scale, 0.0).max(axis=-1, keepdims=True)
+    return xp.where(nonzero, scale, xp.where(greatest > 0, greatest, 1.0))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from typing import cast
 
 from ..backends.base import Backend
@@ -11,7 +12,31 @@ from .base import REGULARISATION, CannotFactor, NormalProduct, Operator
 from .scaling import TAME_LENGTH, reciprocal
 
 
-class SparseOperator(Operator):
+class SparselyFactored(Operator):
+    """An operator whose G is sparse, and may have a sparse factor."""
+
+    @abstractmethod
+    def _factorable(self, most_cost: float) -> FactorableGram | None: ...
+
+    def seek_factor(self, most_cost: float) -> float | None:
+        gram = self.cached("sparse gram", lambda: self._factorable(most_cost))
+        return None if gram is None else gram.cost
+
+    def _gram(self) -> FactorableGram:
+        if (gram := self._cache.get("sparse gram")) is None:
+            raise CannotFactor
+        return cast(FactorableGram, gram)
+
+    def factor_with_diagonal(self, diagonal: Array) -> Solve:
+        if (solve := self._gram().factor(diagonal)) is None:
+            raise CannotFactor
+        return solve
+
+    def face_preconditioner(self, face: Array) -> Solve | None:
+        return self._gram().factor(REGULARISATION, face)
+
+
+class SparseOperator(SparselyFactored):
     """Holds the unit generators as CSR, and their transpose too, so that both products go by rows."""
 
     def __init__(self, backend: Backend, matrix: SparseMatrix) -> None:
@@ -34,7 +59,8 @@ class SparseOperator(Operator):
             relative = xp.ldexp(values, (self.exponents - self.exponents.max())[owner])
         if len(values):
             self.row_squares = xp.bincount(columns.indices, relative**2, minlength=matrix.shape[0])
-        scale = reciprocal(backend, xp.sqrt(column_sums(values * values)))
+        lengths = xp.sqrt(column_sums(values * values))
+        scale, self.nonzero = reciprocal(backend, lengths), lengths > 0
         values *= scale[owner]
         self._columns, self._rows = columns, backend.csr(columns.T)
         super().__init__(backend, matrix.shape, scale)
@@ -52,18 +78,5 @@ class SparseOperator(Operator):
             "float64",
         )
 
-    def seek_factor(self, most_cost: float) -> None:
-        self.cached("sparse gram", lambda: self.backend.sparse_gram(self._columns, self._rows, most_cost))
-
-    def _gram(self) -> FactorableGram:
-        if (gram := self._cache.get("sparse gram")) is None:
-            raise CannotFactor
-        return cast(FactorableGram, gram)
-
-    def factor_with_diagonal(self, diagonal: Array) -> Solve:
-        if (solve := self._gram().factor(diagonal)) is None:
-            raise CannotFactor
-        return solve
-
-    def face_preconditioner(self, face: Array) -> Solve | None:
-        return self._gram().factor(REGULARISATION, face)
+    def _factorable(self, most_cost: float) -> FactorableGram | None:
+        return self.backend.sparse_gram(self._columns, self._rows, most_cost)

@@ -11,7 +11,10 @@ from ..backends.types import Array, Rows
 
 @dataclass(slots=True)
 class Answers:
-    """The arrays of a `Projection`. `point` and `polar` are None unless the problem wants them."""
+    """The arrays of a `Projection`. `point` and `polar` are None unless the problem wants them.
+
+    A QP has Qx + b as its `point`, no `polar`, and as its `distance` the objective, which is NaN if it is unbounded.
+    """
 
     point: Array | None
     polar: Array | None

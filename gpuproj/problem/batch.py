@@ -8,9 +8,10 @@ from typing import NamedTuple
 from ..backends.types import EVERY, Array, Rows
 from ..operators.base import FaceSolver, Operator
 from ..operators.bidiagonal import BidiagonalOperator
+from ..operators.gram import GramOperator
 from .answers import Answers
-from .description import Problem
-from .judge import Judge
+from .description import Chunk, Problem
+from .judge import GramJudge, Judge
 from .lightness import lightness
 from .units import Units
 
@@ -23,8 +24,12 @@ class Measurement(NamedTuple):
 
     image: Array
     gradient: Array
+    """With the linear term, and the multiplier of the sum."""
     distance: Array
+    """The length that the gradient's rounding goes with: |z - Ax|, or for a QP that of the terms that cancel in it."""
     residual: Array
+    merit: Array
+    """It rises and falls with the objective."""
 
 
 class Batch:
@@ -37,13 +42,17 @@ class Batch:
 
     units: Units
     x: Array
-    """The best coefficients of the unit generators. The next four are their `Measurement`."""
+    """The best coefficients of the unit generators. The next five are their `Measurement`."""
     image: Array
     gradient: Array
     distance: Array
     residual: Array
+    merit: Array
 
-    def __init__(self, problem: Problem, operator: Operator, z: Array, x0: Array | None) -> None:
+    def __init__(self, problem: Problem, operator: Operator, chunk: Chunk) -> None:
+        z, x0, self.given_terms = chunk
+        self.terms = self.given_terms
+        """Like `z`, these are brought to unit scale."""
         self.problem, self.operator, self.backend = problem, operator, operator.backend
         self.sums_polar = problem.side.swapped and isinstance(operator, BidiagonalOperator)
         """Whether the polar part is rebuilt from its multipliers, so that it lies exactly in its cone."""
@@ -63,7 +72,10 @@ class Batch:
 
     def _new_judge(self) -> Judge:
         problem, operator = self.problem, self.operator
-        return Judge(operator, lightness(operator, self.given), problem.tol, problem.single, self.sums_polar)
+        if isinstance(operator, GramOperator):
+            return GramJudge(operator, problem.tol)
+        has_slope = self.terms.linear is not None
+        return Judge(operator, lightness(operator, self.given), problem.tol, problem.single, self.sums_polar, has_slope)
 
     def adopt(self, answers: Answers) -> None:
         """Take the answers of the opening stage, which has applied the judge's rule itself."""
@@ -84,18 +96,33 @@ class Batch:
             start = self.opening.coefficients[places]
             self.iterations, self.settled = self.iterations[places], self.settled[places]
         self.given = xp.ascontiguousarray(self.given[self.places], "float64")
-        self.units = Units(self.operator, self.given, self.problem.side, self.problem.name)
-        self.z, self.normalised = self.units.z, True
-
-        self.x, self.image = xp.zeros((len(self.z), self.operator.shape[1])), xp.zeros(self.z.shape)
-        self.gradient = self.operator.adjoint(self.z)
-        xp.negative(self.gradient, out=self.gradient)
-        self.distance = xp.sqrt(self.backend.squares(self.z, 1))
-        self.residual = self.backend.kkt_residual(self.x, self.gradient)
-        self.converged = self.judge.is_trivial(self.residual)
+        self.given_terms = self.given_terms.of(self.places)
+        if (operator := self.operator.of(self.places)) is not self.operator:
+            self.operator = operator
+            self.judge = self._new_judge()
+        self.units = Units(operator, self.given, self.problem.side, self.problem.name, self.given_terms)
+        self.z, self.terms, self.normalised = self.units.z, self.units.terms(self.given_terms), True
+        self._start_from_shortest()
         if start is not None:
             self._start_from(start)
         return True
+
+    def _start_from_shortest(self) -> None:
+        xp, region = self.backend.xp, self.terms.region
+        self.x = xp.zeros((len(self.z), self.operator.shape[1]))
+        if self.terms.is_plain:  # x is zero, which saves a product
+            self.image, self.gradient = xp.zeros(self.z.shape), self.operator.adjoint(self.z)
+            xp.negative(self.gradient, out=self.gradient)
+            self.distance = xp.sqrt(self.backend.squares(self.z, 1))
+            self.residual, self.merit = region.residual(self.x, self.gradient), self.distance.copy()
+        else:
+            self.x = region.feasible(self.x)
+            self.take(self.measure(EVERY, self.x))
+        self.converged = self.judge.is_trivial(self.residual) & region.meets_total(self.x)
+
+    def take(self, measured: Measurement) -> None:
+        self.image, self.gradient, self.distance, self.residual, merit = measured
+        self.merit = merit.copy()  # it may be `distance` itself
 
     def _start_from(self, coefficients: Array) -> None:
         xp = self.backend.xp
@@ -104,7 +131,7 @@ class Batch:
             self.suggest(rows, xp.where(coefficients[rows] > 0, -_FAINT, _FAINT))
         elif len(rows):
             x = self.units.unit_coefficients(coefficients)[rows]
-            x = xp.where((x > 0) & (x < _LARGEST_START), x, 0.0)
+            x = self.terms.region.of(rows).feasible(xp.where(abs(x) < _LARGEST_START, x, 0.0))
             self.submit(rows, x.copy(), None if self.opening is None else xp.zeros(len(rows), "bool"))
             self.suggest(rows, x)
 
@@ -114,10 +141,11 @@ class Batch:
         self.operator = operator
         self.judge = self._new_judge()
         self.__dict__.pop("solve_faces", None)
-        self.x, self.gradient = self.x * ratio, self.gradient / ratio
-        self.residual = self.backend.kkt_residual(self.x, self.gradient)
+        before, self.terms = self.terms.region, self.units.terms(self.given_terms)
+        self.x = self.terms.region.matching(self.x * ratio, before, self.x)
+        self.take(self.measure(EVERY, self.x))
         # The face of a point that has not settled is often far too large, and would be slower to pivot from than none.
-        self.hint = self.backend.xp.where(self.settled[:, None] & (self.x > 0), self.x, -_FAINT)
+        self.hint = self.x * self.settled[:, None] - _FAINT
 
     def index(self, rows: Array) -> Rows:
         """Return an index for these rows that copies nothing if they are all there are."""
@@ -132,10 +160,28 @@ class Batch:
         return self.judge.aim(self.distance[rows])
 
     def measure(self, rows: Rows, x: Array) -> Measurement:
-        z = self.z[rows]
-        image, gradient = self.operator.image_and_gradient(x, z)
-        distance = self.backend.xp.sqrt(self.backend.squares(image - z, 1))
-        return Measurement(image, gradient, distance, self.backend.kkt_residual(x, gradient))
+        backend, z, (region, linear), operator = self.backend, self.z[rows], self.terms.of(rows), self.operator.of(rows)
+        image, gradient = operator.image_and_gradient(x, z)
+        merit = distance = backend.xp.sqrt(backend.squares(image - z, 1))
+        if linear is not None:
+            is_gram = isinstance(operator, GramOperator)
+            merit = (backend.dots(x, gradient) if is_gram else distance**2) / 2 + backend.dots(x, linear)
+            gradient += linear
+        gradient = region.balanced(x, gradient)
+        if isinstance(operator, GramOperator) and linear is not None:
+            distance = operator.gradient_terms(x, linear * region.is_free(x, gradient))
+        return Measurement(image, gradient, distance, region.residual(x, gradient), merit)
+
+    def right_side(self, rows: Array) -> Array:
+        """Return b of the paper's equation, in a new array."""
+        b = self.operator.adjoint(self.z[rows])
+        return b if self.terms.linear is None else b - self.terms.linear[rows]
+
+    def coefficients(self, x: Array, rows: Rows = EVERY) -> Array:
+        """Return the caller's coefficients for unit ones, with the bounds holding exactly."""
+        return self.given_terms.region.of(rows).matching(
+            self.units.coefficients(x, rows), self.terms.region.of(rows), x
+        )
 
     def submit(self, rows: Array, x: Array, exact: Array | None = None) -> None:
         """Have new coefficients judged, and keep those that are certified or no worse.
@@ -144,9 +190,12 @@ class Batch:
         """
         where = self.index(rows)
         measured = self.measure(where, x)
-        certified = self.judge.certify(x, measured.gradient, measured.distance, measured.residual, exact)
-        keep = certified | self.judge.is_no_worse(measured.distance, self.distance[where])
+        region = self.terms.region.of(where)
+        certified = self.judge.certify(region, x, measured.gradient, measured.distance, measured.residual, exact)
+        keep = certified | self.judge.is_no_worse(measured.merit, self.merit[where], x, measured.distance)
         found = {"x": x, "converged": certified, **measured._asdict()}
+        if measured.merit is measured.distance:  # they may be written to apart
+            found["merit"] = measured.merit.copy()
         if not keep.all():
             chosen = self.backend.xp.flatnonzero(keep)
             where, found = rows[chosen], {name: values[chosen] for name, values in found.items()}
@@ -157,19 +206,19 @@ class Batch:
                 getattr(self, name)[where] = values
 
     def feasible_start(self, rows: Array) -> Array | None:
-        """Return, in a new array, the coefficients of the unit generators to pivot from, or None for a cold start."""
+        """Return, in a new array, the coefficients to pivot from, or None for a cold start."""
         if not self.normalised:
-            return None if self._x0 is None else self.backend.xp.ascontiguousarray(self._x0 / self.operator.scale)
-        return self.x[rows] if self.hint is None else self.backend.xp.maximum(self.hint[rows], 0)
+            return None if self._x0 is None else self._x0.astype("float64", order="C")
+        return self.x[rows] if self.hint is None else self.terms.region.of(rows).clip(self.hint[rows])
 
     def guess(self, rows: Array) -> Array:
         """Return the signed iterate from which a method should start."""
-        return -self.gradient[rows] if self.hint is None else self.hint[rows]
+        return self.x[rows] - self.gradient[rows] if self.hint is None else self.hint[rows]
 
     def suggest(self, rows: Array, iterate: Array) -> None:
         if len(rows) == len(self.z):
             self.hint = iterate.astype("float64", copy=False)
             return
         if self.hint is None:
-            self.hint = -self.gradient
+            self.hint = self.x - self.gradient
         self.hint[rows] = iterate

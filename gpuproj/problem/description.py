@@ -7,8 +7,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._results import Iterate
-from ..backends.types import Array
-from .generators import Generators
+from ..backends.base import Backend
+from ..backends.types import Array, Rows
+from .generators import Generators, StackedGenerators
+from .terms import StatedTerms, Terms
+from .weighting import Weighting
 
 
 class Side(NamedTuple):
@@ -19,6 +22,18 @@ class Side(NamedTuple):
 
 
 ITSELF = Side()
+
+
+class Chunk(NamedTuple):
+    """Some of a problem's points, on the device that solves them."""
+
+    z: Array
+    """With the weights, and a zero for each row of damping. A QP has no z, so this has no columns."""
+    x0: Array | None
+    terms: Terms
+
+    def of(self, rows: Rows) -> Chunk:
+        return Chunk(self.z[rows], None if self.x0 is None else self.x0[rows], self.terms.of(rows))
 
 
 @dataclass(slots=True)
@@ -47,6 +62,36 @@ class Problem:
     max_iter: int | None
     callback: Callable[[Iterate], object] | None
     progress: bool
+
+    terms: StatedTerms | None = None
+    """None stands for x >= 0 and nothing else."""
+    weighting: Weighting | None = None
+    """If all points share it, it is in `generators` already."""
+    is_void: Array | None = None
+    """The points that have no data. They are solved as if their gaps were zeros, and the caller blanks them."""
+    is_quadratic: bool = False
+    """`generators` is Q, and `z` is b."""
+
+    @property
+    def varies(self) -> bool:
+        """Whether the matrix differs between points."""
+        return isinstance(self.generators, StackedGenerators) or bool(self.weighting and self.weighting.varies)
+
+    @property
+    def fitted_rows(self) -> int:
+        """Those that count towards the distance."""
+        return 0 if self.is_quadratic else self.z.shape[1] if self.weighting is None else self.weighting.rows
+
+    def chunk(self, rows: slice, backend: Backend) -> tuple[Chunk, Array | None]:
+        """Return some points, and the roots of their weights."""
+        z, factors = backend.asarray(self.z[rows]), None
+        x0 = None if self.x0 is None else backend.asarray(self.x0[rows], "float64")
+        terms = Terms.plain(backend) if self.terms is None else self.terms.take(rows, backend)
+        if self.is_quadratic and z.size:
+            terms, z = terms._replace(linear=backend.xp.ascontiguousarray(z, "float64")), backend.xp.empty((len(z), 0))
+        elif self.weighting is not None:
+            z, factors = self.weighting.apply(z, rows, backend)
+        return Chunk(z, x0, terms), factors
 
     @property
     def dtype(self) -> str:

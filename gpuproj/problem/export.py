@@ -26,7 +26,9 @@ def _from_unit_scale(batch: Batch) -> Answers:
         distance = backend.xp.sqrt(backend.squares(batch.image, 1))
     else:
         coefficients = representable_coefficients(batch)
-        distance = batch.distance
+        distance, rows = batch.distance, problem.fitted_rows
+        if 0 < rows < batch.z.shape[1]:
+            distance = backend.xp.sqrt(backend.squares((batch.image - batch.z)[:, :rows], 1))
     distance = units.lengths(distance[:, None])[:, 0]
     answers = Answers(None, None, coefficients, distance, batch.residual, batch.converged, batch.iterations)
 

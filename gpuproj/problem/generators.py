@@ -6,20 +6,24 @@ import contextlib
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import cast
 
 from ..backends.base import Backend, format_bytes
 from ..backends.types import Array, LinearOperator, Matrix, SparseMatrix, is_single
 from ..operators.base import BYTES_PER_GRAM_ENTRY, Operator
 from ..operators.bidiagonal import BidiagonalOperator
 from ..operators.dense import DenseOperator
-from ..operators.matrix_free import MatrixFreeOperator
+from ..operators.matrix_free import MatrixFreeOperator, Products
 from ..operators.sparse import SparseOperator
+from .spread import Spread
 
 _WORKING_ARRAYS = 16  # about how many arrays the size of a point and its coefficients are alive at once
 
 
 class Generators(ABC):
+    name = "A"
+    zeros_count = False
+    """See `Operator.zeros_count`."""
+
     def __init__(self, matrix: Matrix | None, shape: tuple[int, ...]) -> None:
         self.matrix, self.shape = matrix, (int(shape[0]), int(shape[1]))
         self._operators: dict[tuple[Backend, str], Operator] = {}
@@ -40,6 +44,8 @@ class Generators(ABC):
         with self._lock, backend.active(), self.explaining_memory(backend):
             if (backend, form) not in self._operators:
                 operator = build(backend)
+                if self.zeros_count:
+                    operator.count_zeros()
                 backend.synchronize()  # another thread may read it on another stream
                 self._operators[backend, form] = operator
             return self._operators[backend, form]
@@ -62,7 +68,7 @@ class Generators(ABC):
             least = format_bytes(8 * self.movable_work() + 8 * _WORKING_ARRAYS * sum(self.shape))
             factors = format_bytes(BYTES_PER_GRAM_ENTRY * self.shape[1] ** 2)
             raise MemoryError(
-                f"Out of memory on {backend.name}: A with one point needs about {least}, and methods "
+                f"Out of memory on {backend.name}: {self.name} with one point needs about {least}, and methods "
                 f'that factor need {factors} more. {error} Try method="picard" or another device.'
             ) from None
 
@@ -81,10 +87,13 @@ class ImplicitGenerators(Generators):
     """A matrix that is not stored entry by entry, but can be."""
 
     @abstractmethod
-    def _entries(self, backend: Backend) -> Array: ...
+    def entries(self, backend: Backend) -> Array: ...
+
+    def _as_dense(self, backend: Backend, entries: Array) -> Operator:
+        return DenseOperator(backend, entries)
 
     def dense_copy(self, backend: Backend) -> Operator:
-        return self._kept(backend, "dense", lambda backend: DenseOperator(backend, self._entries(backend)))
+        return self._kept(backend, "dense", lambda backend: self._as_dense(backend, self.entries(backend)))
 
     def has_dense_copy(self, backend: Backend) -> bool:
         return (backend, "dense") in self._operators
@@ -96,7 +105,7 @@ class SparseGenerators(ImplicitGenerators):
     def _build(self, backend: Backend) -> Operator:
         return SparseOperator(backend, self.matrix)
 
-    def _entries(self, backend: Backend) -> Array:
+    def entries(self, backend: Backend) -> Array:
         return backend.csr(self.matrix).toarray()
 
     def movable_work(self) -> float:
@@ -109,11 +118,28 @@ class MatrixFreeGenerators(ImplicitGenerators):
     def _build(self, backend: Backend) -> Operator:
         return MatrixFreeOperator(backend, self.matrix)
 
-    def _entries(self, backend: Backend) -> Array:
-        return cast(MatrixFreeOperator, self.on(backend)).materialise()
+    def entries(self, backend: Backend) -> Array:
+        self.on(backend)  # which checks its products
+        return Products(backend, self.matrix, self.name).entries()
 
     def movable_work(self) -> float:
         return 0  # it runs where it lives
+
+
+class StackedGenerators(Generators):
+    """A matrix for each point. The route takes them a chunk at a time, so they have no one operator."""
+
+    matrix: Array
+
+    def __init__(self, matrix: Array, batch: tuple[int, ...]) -> None:
+        super().__init__(matrix, matrix.shape[-2:])
+        self.stack = Spread(matrix, batch, 2)
+
+    def _build(self, backend: Backend) -> Operator:
+        raise AssertionError("a stack has an operator for each chunk")
+
+    def movable_work(self) -> float:
+        return 0  # each matrix would cost as much to move as to solve
 
 
 class BidiagonalGenerators(Generators):

@@ -2,12 +2,14 @@
 
 The claim is that Ax lies within tol |z| of the projection of z. Generators have unit length here, and so has z unless
 a rule says otherwise. Heavily weighted rows inflate |z|, and the other rows would be lost in that much error. So tol is
-also multiplied by the lightness of the light rows, as far as rounding allows. A point is certified by one of:
+also multiplied by the lightness of the light rows, as far as rounding allows. With bounds or a sum, the length of the
+shortest feasible x counts as a part of |z|. A point is certified by one of:
 
-- `is_trivial`: x = 0 meets the optimality conditions exactly.
+- `is_trivial`: the shortest feasible x meets the optimality conditions exactly.
 - `certify`: it is near z, its residual bounds its error or is mere rounding, or a method found its exact face.
 - `face_rule`, `qr_rule` and `newton_is_exact`: what finding the exact face means for each method that can.
 - `pooling_is_exact`: the monotone cone's closed form.
+- `GramJudge`, for a QP, which has no A: its residual bounds its error, or is mere rounding.
 
 `survives_rounding`, `fits_type` and `qp_is_certified` can then withdraw a certificate. `is_inside` is the rule of
 `Cone.contains`.
@@ -19,7 +21,10 @@ from ..backends.base import EPS
 from ..backends.state import FaceRule, QRRule
 from ..backends.types import Array
 from ..operators.base import Operator
+from ..operators.gram import GramOperator
+from ..operators.semidefinite import ROUNDINGS
 from .answers import Answers
+from .region import Region
 
 SPECTRUM_UP_TO = 512
 """With so few generators it is cheap to find the least singular value or the exact face, so nothing less is taken."""
@@ -35,7 +40,7 @@ _GRADIENT_NOISE = 32 * EPS  # about three times what rounding leaves
 _SINGLE_GRADIENT_NOISE = 1e-9  # a small part of the last bit of a float32 A
 
 # How far a first-order method aims below what a rule needs, since its own residual drifts from that of A.
-_SPECTRUM_MARGIN, _NOISE_MARGIN = 10, 2
+_SPECTRUM_MARGIN, _NOISE_MARGIN, _GRAM_MARGIN = 10, 2, 4
 
 # The exact face.
 _NEGLIGIBLE_MOVE = 0.01  # of tol; a refinement by a believable factor finds the error to well within this factor
@@ -52,7 +57,7 @@ _DROWNING_LIGHTNESS = 0.01
 
 # A b that was formed as A'z slopes along the flat directions of A'A by a few roundings times the condition number of A.
 _SLOPE_ROUNDINGS, _LEAST_SLOPE = 100, 1e-12
-_MOST_CANCELLATION = 100  # in Rx; x may drift far along a direction that is flat only to within rounding
+_FLOOR_SHARE = 1 / 4  # of the pull of a QP's floor that may be left, so that one proximal step alone does not pass
 
 
 def tolerance(tol: float | None, single: bool) -> float:
@@ -72,7 +77,8 @@ def face_rule(tol: float, single: bool = False, lightness: float = 1.0) -> FaceR
     The kernel recomputes the multipliers from A and refines x with them. If none is negative beyond rounding, the face
     is optimal, and the refinement's move is the error that was left. It must be negligible beside the light rows, or
     else be a second refinement's mere rounding that hardly changes x, and be found with a factor that can be believed.
-    A point whose distance from z is as negligible is certified whatever its face. Rounding x to float32 moves Ax by at
+    A point whose distance from z is as negligible is certified whatever its face, and so is one whose residual over a
+    known least singular value is. Rounding x to float32 moves Ax by at
     most the sum of the changes, which gets half of tol.
     """
     return FaceRule(
@@ -93,7 +99,8 @@ def qr_rule(lightness: float = 1.0) -> QRRule:
     """Return what the QR method takes for rounding.
 
     Reflections with the rows pivoted are backward stable row by row. So a run that ends with every multiplier
-    nonnegative, to within a few roundings, has solved the problem for an A that differs in its last bits.
+    nonnegative, to within a few roundings, has solved the problem for an A that differs in its last bits. If
+    the method cycles, it raises the noise in a gain until it stops, up to a few times `height_noise`.
     """
     noise = EPS * lightness
     return QRRule(
@@ -117,8 +124,14 @@ def _solver_tolerance(tol: float, single: bool) -> float:
 class Judge:
     """The rules for one cone at one tolerance."""
 
-    def __init__(self, operator: Operator, lightness: float, tol: float, single: bool, sums_polar: bool) -> None:
-        """`sums_polar` says that the polar part will be rebuilt from its multipliers, which may double the error."""
+    def __init__(
+        self, operator: Operator, lightness: float, tol: float, single: bool, sums_polar: bool, has_slope: bool
+    ) -> None:
+        """`sums_polar` says that the polar part will be rebuilt from its multipliers, which may double the error.
+
+        `has_slope` says that there is a linear term.
+        """
+        self._has_slope = has_slope
         self._operator, self._backend, self._xp = operator, operator.backend, operator.backend.xp
         self._whole_tol, self._single, self.lightness = tol, single, lightness
         self._tol = _solver_tolerance(tol / 2 if sums_polar else tol, single)
@@ -130,11 +143,18 @@ class Judge:
         return qr_rule(self.lightness)
 
     def is_trivial(self, residual_at_zero: Array) -> Array:
-        """No generator makes an acute angle with z, so z is in the polar cone and projects to zero."""
+        """On a plain cone, no generator then makes an acute angle with z, so z projects to zero."""
         return residual_at_zero == 0
 
-    def certify(self, x: Array, gradient: Array, distance: Array, residual: Array, exact: Array | None) -> Array:
+    def certify(
+        self, region: Region, x: Array, gradient: Array, distance: Array, residual: Array, exact: Array | None
+    ) -> Array:
         """Judge coefficients by what A says of them. `exact` marks those that a method solved on their exact face."""
+        return self._is_optimal(region, x, gradient, distance, residual, exact) & region.meets_total(x)
+
+    def _is_optimal(
+        self, region: Region, x: Array, gradient: Array, distance: Array, residual: Array, exact: Array | None
+    ) -> Array:
         rounding, can_be_exact = EPS * (1 + self._lengths(x)), exact is not None and x.shape[1] <= SPECTRUM_UP_TO
         certified = self._is_near(distance + rounding, can_be_exact) | self._is_bounded(distance, residual)
         if not is_attainable(self._tol):
@@ -142,16 +162,17 @@ class Judge:
         if exact is not None:
             return certified | (exact & self._is_plausible(residual, rounding, x.shape[1]))
         if x.shape[1] > SPECTRUM_UP_TO and not certified.all():
-            certified |= self._is_stationary(x, gradient, distance, residual)
+            certified |= self._is_stationary(region, x, gradient, distance, residual)
         return certified
 
     def _is_near(self, distance: Array, can_be_exact: bool) -> Array:
         """Projection onto a convex set is nonexpansive, so the error of a feasible point is at most its distance.
 
         The lightness is only an estimate. So ask for far less if rows are weighted, or if the exact face is cheap.
+        With a linear term the answer is no projection, and this shows nothing.
         """
         share = _NEGLIGIBLE_MOVE * self.lightness if can_be_exact or self.lightness < 1 else 1 / 2
-        return distance <= share * self._tol
+        return (distance <= share * self._tol) & (not self._has_slope)
 
     def _is_bounded(self, distance: Array, residual: Array) -> Array:
         """The error is at most the residual over the least singular value, by strong convexity."""
@@ -163,7 +184,7 @@ class Judge:
         sigma = extremes[0] ** 0.5 if extremes else 0.0
         return self._allowed_error(sigma) * sigma
 
-    def _is_stationary(self, x: Array, gradient: Array, distance: Array, residual: Array) -> Array:
+    def _is_stationary(self, region: Region, x: Array, gradient: Array, distance: Array, residual: Array) -> Array:
         """Tilting generator j towards z - Ax by gradient[j] / distance would make x exactly optimal.
 
         If every tilt is a few roundings, x solves the problem for an A that differs in its last bits, as the QR
@@ -172,7 +193,7 @@ class Judge:
         stationary = residual <= self._gradient_noise() * distance
         if self._single or not stationary.any():
             return stationary
-        worst = self._xp.where(x > 0, abs(gradient), -gradient).max(axis=1)
+        worst = abs(region.violations(x, gradient)).max(axis=1)
         return stationary & (worst <= self.multiplier_noise(distance))
 
     def _gradient_noise(self) -> float:
@@ -180,8 +201,12 @@ class Judge:
         return min(_hush(self.lightness) * noise, self.lightness * self._tol)
 
     def multiplier_noise(self, distance: Array) -> Array:
-        """Return the gradient that may be left on a generator, and on a whole face by an iterative solve."""
+        """Return the gradient that may be left on a generator."""
         return _hush(self.lightness) * _MULTIPLIER_NOISE * distance
+
+    def solve_noise(self, distance: Array) -> Array:
+        """Return the gradient that an iterative solve may leave on a whole face."""
+        return self.multiplier_noise(distance)
 
     def _allowed_error(self, sigma: float) -> float:
         """The light rows are right if the error is small beside them, or if it leaves the coefficients right."""
@@ -200,9 +225,9 @@ class Judge:
             return self._xp.full(len(distance), least)
         return self._xp.maximum(distance * (self._gradient_noise() / _NOISE_MARGIN), least)
 
-    def is_no_worse(self, distance: Array, best_distance: Array) -> Array:
-        """This certifies nothing. Among points without a certificate, the nearest to z is kept."""
-        return distance <= best_distance + _DISTANCE_NOISE
+    def is_no_worse(self, merit: Array, best_merit: Array, x: Array, distance: Array) -> Array:
+        """This certifies nothing. Among points without a certificate, the one with the least objective is kept."""
+        return merit <= best_merit + _DISTANCE_NOISE * (1 + distance * self._lengths(x) if self._has_slope else 1)
 
     def newton_slack(self, correction_length: Array, distance: Array) -> Array:
         """Return how far below zero rounding may put a coefficient, and a multiplier, after a Newton step."""
@@ -246,14 +271,45 @@ class Judge:
         return self._xp.sqrt(self._backend.squares(rows, 1))
 
 
-def qp_is_certified(projection_certified: Array, residual: Array, tol: float) -> Array:
-    """The projection was for a square root of Q, so the residual from Q itself must be small as well."""
-    return projection_certified & (residual <= tol)
+class GramJudge(Judge):
+    """The rules for a QP, whose error is taken in the norm of Q. `distance` is the length of the gradient's terms.
+
+    A residual that is a few roundings of those terms makes x the exact solution for a Q and b that differ in their last
+    bits. No method can do better without a square root of Q, so no method's own word is needed. On a singular Q, a
+    point that runs off along a ray passes this test too, which is why `qp_is_ray` has the last word.
+    """
+
+    def __init__(self, operator: GramOperator, tol: float) -> None:
+        super().__init__(operator, 1.0, tol, single=False, sums_polar=False, has_slope=True)
+        self._norm, floor = operator.curvature.norm, operator.curvature.floor
+        self.noise = self._xp.minimum(self._xp.maximum(_FLOOR_SHARE * floor / self._norm, ROUNDINGS * EPS), tol)
+        """The share of the terms that may be left of the gradient."""
+
+    def _share_that_bounds(self) -> float:
+        """The error is at most the residual over the least singular value, and |x| times that is at most its norm."""
+        extremes = self._operator.extremes()
+        return self._tol * extremes[0] if extremes else 0.0
+
+    def _is_optimal(
+        self, region: Region, x: Array, gradient: Array, distance: Array, residual: Array, exact: Array | None
+    ) -> Array:
+        is_bounded = residual + EPS * distance < self._share_that_bounds() * self._lengths(x)
+        return (is_bounded | (residual <= self.noise * distance)) & self._xp.isfinite(distance)
+
+    def multiplier_noise(self, distance: Array) -> Array:
+        return self.noise * distance / (_GRAM_MARGIN * self._operator.shape[1] ** 0.5)
+
+    def solve_noise(self, distance: Array) -> Array:
+        return self.noise * distance / _GRAM_MARGIN
+
+    def aim(self, distance: Array) -> Array:
+        by_spectrum = self._share_that_bounds() / (_SPECTRUM_MARGIN * self._norm)
+        return distance * self._xp.maximum(self.noise / _GRAM_MARGIN, by_spectrum)
 
 
-def qp_shift_is_valid(shifted_certified: Array, x: Array, is_taken: Array) -> Array:
-    """Putting back what was taken out of b only raises multipliers, so x stays optimal if it is zero there."""
-    return shifted_certified & ~((x > 0) & is_taken).any(axis=1)
+def qp_is_certified(certified: Array, residual: Array, tol: float) -> Array:
+    """The residual of x as it is returned, after any rounding to float32, must be small as well."""
+    return certified & (residual <= tol)
 
 
 def qp_slope_noise(precision: float, tol: float) -> float:
@@ -261,22 +317,17 @@ def qp_slope_noise(precision: float, tol: float) -> float:
     return min(max(_SLOPE_ROUNDINGS * precision, _LEAST_SLOPE), tol / 10)
 
 
-def qp_needs_no_floor(x: Array, image: Array) -> Array:
-    """Without a floor, nothing keeps x short, and a long x magnifies the rounding in R. `image` is Rx."""
-    return x.max(axis=1) <= _MOST_CANCELLATION * abs(image).max(axis=1)
+def qp_may_be_unbounded(residual: Array, slopes: Array, noise: float) -> Array:
+    """Along a flat direction b slopes as the gradient does. `slopes` is the length of b where x is free to move."""
+    return residual > noise * slopes
 
 
-def qp_still_slopes(b: Array, step: Array, floor: float, noise: float) -> Array:
-    """A proximal step is the slope that was left, over the `floor` that was put under the curvature."""
-    return floor * abs(step).max(axis=1) > noise * abs(b).max(axis=1)
+def qp_is_ray(fall: Array, noise: Array, across: Array, curvature: Array, floor: Array) -> Array:
+    """The QP is unbounded if b falls along an open unit direction that is less curved than the floor.
 
-
-def qp_is_ray(b: Array, direction: Array, image: Array, floor: float, noise: float) -> Array:
-    """The QP is unbounded if b falls along a nonnegative direction that is hardly more curved than the floor.
-
-    The direction has unit length, and `image` is R times it.
+    Rounding in Q tilts that direction, which adds to the fall in proportion to the size of x `across` it.
     """
-    return ((image**2).sum(axis=1) <= 2 * floor) & ((b * direction).sum(axis=1) < -noise * abs(b).max(axis=1))
+    return (curvature <= floor / 2) & (fall > noise + floor * across)
 
 
 def containment_tolerance(limit: float) -> float:

@@ -15,13 +15,15 @@ _SAMPLED_POINTS = 8  # all points share the weights, so a few show them
 
 def _of_rows(backend: Backend, squares: Array, lost: float) -> float:
     """Rows that are shorter than `lost` times an ordinary one do not count."""
-    xp, count = backend.xp, len(squares)
-    ordinary = squares.sum() / (count * _ORDINARY_SPREAD**2)
+    xp, count = backend.xp, squares.shape[-1]
+    squares = squares.reshape(-1, count)  # a stack has a row for each matrix, and the lightest decides
+    ordinary = squares.sum(axis=1, keepdims=True) / (count * _ORDINARY_SPREAD**2)
     if not (squares < ordinary).any():
         return 1.0
-    zeros = int(xp.count_nonzero(squares < lost**2 * ordinary))
-    rank = zeros + int(_IGNORED_ROWS * (count - zeros))
-    return min(1.0, float(xp.partition(squares, rank)[rank] / ordinary) ** 0.5)
+    zeros = xp.count_nonzero(squares < lost**2 * ordinary, axis=1)[:, None]
+    rank = zeros + (_IGNORED_ROWS * (count - zeros)).astype("int64")
+    light = xp.take_along_axis(xp.sort(squares, axis=1), rank, axis=1)
+    return min(1.0, float(xp.where(ordinary > 0, light / ordinary, 1.0).min()) ** 0.5)
 
 
 def lightness(operator: Operator, z: Array) -> float:

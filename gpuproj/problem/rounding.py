@@ -13,7 +13,7 @@ _BYTES_PER_ENTRY = 32  # of A: a dense copy, its unit generators, a face and its
 def representable_coefficients(batch: Batch) -> Array:
     """Return the caller's coefficients. If they had to be rounded, the batch is left describing the rounded ones."""
     xp, units, single = batch.backend.xp, batch.units, batch.problem.single
-    coefficients = units.coefficients(batch.x)
+    coefficients = batch.coefficients(batch.x)
     if not (single or units.extreme):
         return coefficients
     if single:
@@ -27,14 +27,17 @@ def representable_coefficients(batch: Batch) -> Array:
 
     measured, survives = measure()
     spoilt = batch.converged & ~survives
-    if single and spoilt.any() and (dense := _dense_form(batch)):
+    if single and not batch.terms.region.has_total and spoilt.any() and (dense := _dense_form(batch)):
         factors = units.coefficients(xp.ones_like(batch.x))
         for row in range(len(spoilt)):
             if spoilt[row]:
-                coefficients[row] = _round_jointly(dense, batch.x[row], factors[row])
+                one = slice(row, row + 1)
+                is_free = batch.terms.region.of(one).inside(batch.x[one])[0]
+                _round_jointly(dense, batch.x[row], is_free, factors[row], coefficients[row])
+        coefficients[...] = batch.given_terms.region.clip(coefficients)
         measured, survives = measure()
     batch.converged &= survives
-    batch.image, batch.gradient, batch.distance, batch.residual = measured
+    batch.take(measured)
     return coefficients
 
 
@@ -46,22 +49,21 @@ def _dense_form(batch: Batch) -> FactoredOperator | None:
     return batch.operator if isinstance(batch.operator, FactoredOperator) else None
 
 
-def _round_jointly(operator: FactoredOperator, x: Array, factors: Array) -> Array:
-    """Return float32 values near x * factors, for one point's coefficients x of the unit generators.
+def _round_jointly(operator: FactoredOperator, x: Array, is_free: Array, factors: Array, rounded: Array) -> None:
+    """Put in `rounded` float32 values near x * factors, for one point's coefficients x of the unit generators.
 
     They are so large, and cancel so nearly, that plain rounding moves the point. This is Babai's nearest-plane
     rounding: each coefficient, from the largest down, makes up for the rounding of those before it as far as it can.
     """
     xp = operator.backend.xp
-    face = xp.flatnonzero(x)
-    face = face[xp.argsort(x[face])]
-    rounded, wanted = (x * factors).astype("float32"), x[face]
+    face = xp.flatnonzero(is_free)
+    face = face[xp.argsort(abs(x[face]))]
+    wanted = x[face]
     if not 0 < len(face) <= operator.shape[0]:
-        return rounded
+        return
     triangle, errors = operator.backend.qr_triangle(operator.columns()[face].T), xp.zeros(len(face))
     for k in reversed(range(len(face))):
         j = face[k : k + 1]
         ideal = wanted[k] - (triangle[k] * errors).sum() / triangle[k, k]
-        rounded[j] = xp.maximum(ideal, 0) * factors[j]
+        rounded[j] = (ideal * factors[j]).astype("float32")
         errors[k : k + 1] = rounded[j] / factors[j] - wanted[k]
-    return rounded

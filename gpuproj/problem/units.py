@@ -6,22 +6,53 @@ from ..backends.types import EVERY, Array, Rows
 from ..operators.base import Operator
 from ..operators.scaling import reciprocal, tame
 from .description import Side
+from .terms import Terms
+
+_MOST_EXPONENT, _LARGEST = 900, 1e300  # within these, an estimate of a length stays in range
+_STEEPEST = 1e60  # a unit linear term that is steeper holds its coefficient at a bound no more firmly
 
 
 class Units:
     """Converts between the user's points and coefficients and those of unit length."""
 
-    def __init__(self, operator: Operator, z: Array, side: Side, name: str) -> None:
+    def __init__(self, operator: Operator, z: Array, side: Side, name: str, terms: Terms) -> None:
         self._operator, self._xp, self._side = operator, operator.backend.xp, side
-        tamed, lengths, self._exponents = tame(operator.backend, z, 1, name)
+        sized = z if terms.is_plain else self._with_forced_part(z, terms)
+        tamed, lengths, self._exponents = tame(operator.backend, sized, 1, name)
         self._lengths = lengths[:, None]
-        self.z = tamed * (reciprocal(operator.backend, self._lengths) * (-1 if side.negated else 1))
+        self.z = tamed[:, : z.shape[1]] * (reciprocal(operator.backend, self._lengths) * (-1 if side.negated else 1))
+
+    def _with_forced_part(self, z: Array, terms: Terms) -> Array:
+        """Append the shortest feasible coefficients, and the slope there. They make x long even if z is short."""
+        xp, n = self._xp, self._operator.shape[1]
+        scale = self._operator.scale
+        if self._operator.exponents is not None:
+            scale = xp.ldexp(scale, xp.clip(-self._operator.exponents, -_MOST_EXPONENT, _MOST_EXPONENT))
+        region = terms.region.scaled(lambda x: x / scale, scale)
+        parts = [z, shortest := region.feasible(xp.zeros((len(z), n)))]
+        if terms.linear is not None:
+            parts.append(region.violations(shortest, region.balanced(shortest, terms.linear * scale + 0 * shortest)))
+        return xp.concatenate([z, *(xp.clip(part, -_LARGEST, _LARGEST) for part in parts[1:])], axis=1)
+
+    def terms(self, given: Terms) -> Terms:
+        """Return the terms for unit points and unit generators."""
+        if given.is_plain:
+            return given
+        xp, operator, linear = self._xp, self._operator, given.linear
+        summands = operator.scale
+        if operator.exponents is not None:
+            summands = xp.ldexp(summands, operator.exponents.min(axis=-1, keepdims=True) - operator.exponents)
+        region = given.region.scaled(self.unit_coefficients, summands)
+        if linear is not None:
+            linear = self._shift(linear * operator.scale, EVERY, -1, -1) * reciprocal(operator.backend, self._lengths)
+            linear = xp.clip(linear, -_STEEPEST, _STEEPEST)
+        return Terms(region, linear)
 
     def _shift(self, values: Array, rows: Rows, by_points: int, by_columns: int = 0) -> Array:
         """Multiply by the powers of two that were taken out of the points and the generators, each to a sign."""
         powers = [] if self._exponents is None else [by_points * self._exponents[rows, None]]
-        if by_columns and self._operator.exponents is not None:
-            powers.append(by_columns * self._operator.exponents)
+        if by_columns and (exponents := self._operator.of(rows).exponents) is not None:
+            powers.append(by_columns * exponents)
         return self._xp.ldexp(values, sum(powers)) if powers else values
 
     @property
@@ -41,7 +72,7 @@ class Units:
         return self._shift(values * self._lengths, EVERY, 1)
 
     def coefficients(self, x: Array, rows: Rows = EVERY) -> Array:
-        scaled = x * self._operator.scale
+        scaled = x * self._operator.of(rows).scale
         scaled *= self._lengths[rows]
         return self._shift(scaled, rows, 1, -1)
 

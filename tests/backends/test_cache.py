@@ -15,7 +15,7 @@ from gpuproj.backends.cpu.steps import picard_step
 from gpuproj.backends.state import PicardState
 one = lambda value: np.full((1, 1), value)
 state = PicardState(one(0.0), one(-1.0), one(0.0), one(1e-30), np.ones((1, 3)), one(0.0))
-picard_step(state, np.ones(1), True)
+picard_step(state, np.ones(1), True, None)
 print(state.control[0, 0], "reused" if picard_step.stats.cache_hits else "compiled")
 """
 

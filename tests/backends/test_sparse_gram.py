@@ -58,6 +58,7 @@ def test_the_quicker_factor_is_chosen():
     assert isinstance(chosen(differences(20)), BandedGram)
     assert isinstance(chosen(with_background(differences(70))), superlu.SuperLUGram)
     assert isinstance(chosen(differences(200), free_bytes=10**8), superlu.SuperLUGram)
+    assert isinstance(chosen(differences(330)), superlu.SuperLUGram)  # a band would be quicker, but far larger
 
 
 def test_a_ruinous_factor_is_not_attempted():

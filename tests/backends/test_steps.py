@@ -4,12 +4,21 @@ import numpy as np
 import pytest
 
 from gpuproj.backends import equations
-from gpuproj.backends.state import NewtonState, Picard2State, PicardState
+from gpuproj.backends.state import Box, NewtonState, Picard2State, PicardState
 from tests.support import assert_close, host
 
 # These are awkward for a GPU: part of a warp, several tiles, and more points than a grid's second dimension holds.
 shapes = pytest.mark.parametrize("shape", [(1, 1), (3, 33), (2, 257), (2, 3077), (66_000, 2)])
 precisions = pytest.mark.parametrize(("dtype", "tol"), [("float64", 1e-13), ("float32", 1e-5)])
+
+
+@pytest.fixture(params=[False, True], ids=["x >= 0", "box"])
+def boxes(request, device, rng, shape):
+    """Return the same bounds on the host and on the device. Some are infinite, and some equal."""
+    if not request.param:
+        return None, None
+    lower, upper = rng.choice([-np.inf, -0.5, 0.25], shape), rng.choice([0.25, 1, np.inf], shape)
+    return Box(lower, upper), Box(device(lower), device(upper))
 
 
 def on_device(device, state):
@@ -26,41 +35,50 @@ def assert_same_state(actual, expected, tol):
 @shapes
 @precisions
 @pytest.mark.parametrize("tuned", [False, True])
-def test_picard_step(device, rng, shape, dtype, tol, tuned):
+def test_picard_step(device, rng, boxes, shape, dtype, tol, tuned):
     x, gradient, scale = rng.standard_normal(shape).clip(min=0), rng.standard_normal(shape), rng.uniform(1, 2, shape[1])
+    x = x.clip(*boxes[0] or (0, None))
     control = rng.uniform(0.1, 2, (shape[0], 3))
-    step = np.maximum(-control[:, :1] * gradient, -x)
+    step = (x - control[:, :1] * gradient).clip(*boxes[0] or (0, None)) - x
     # Over the large batch these curvatures are gentle, steep, uneven, negative and almost zero.
     steepness = rng.choice([1, 9, -1, 1e-14], (shape[0], 1), p=[0.4, 0.4, 0.1, 0.1]) * 10 ** rng.uniform(-1, 1, shape)
     curvature = (step * steepness).astype(dtype)
     expected = PicardState(x, gradient, np.zeros(shape, dtype), curvature, control, np.zeros((shape[0], 1)))
     state = on_device(device, expected)
-    device.backend.picard_step(state, device(scale), tuned)
-    equations.picard_step(expected, scale, tuned)
+    device.backend.picard_step(state, device(scale), tuned, boxes[1])
+    equations.picard_step(expected, scale, tuned, boxes[0])
     assert_same_state(state, expected, tol)
     np.testing.assert_allclose(host(state.control), expected.control, rtol=1e-9, atol=1e-12)
 
 
 @shapes
 @precisions
-def test_picard2_step(device, rng, shape, dtype, tol):
+def test_picard2_step(device, rng, boxes, shape, dtype, tol):
     expected = Picard2State(*rng.standard_normal((3, *shape)).astype(dtype), np.zeros((shape[0], 1)))
     state = on_device(device, expected)
-    device.backend.picard2_step(state, state.rhs, 0.5, 0.9)
-    equations.picard2_step(expected, expected.rhs, 0.5, 0.9)
+    device.backend.picard2_step(state, state.rhs, 0.5, 0.9, boxes[1])
+    equations.picard2_step(expected, expected.rhs, 0.5, 0.9, boxes[0])
     assert_same_state(state, expected, tol)
 
 
 @shapes
 @precisions
-def test_newton_step_and_residual(device, rng, shape, dtype, tol):
+def test_newton_step_and_residual(device, rng, boxes, shape, dtype, tol):
     (x, gradient), slack = rng.standard_normal((2, *shape)).astype(dtype), rng.random((shape[0], 2)).astype(dtype)
-    expected = NewtonState(rng.random(shape) < 0.5, np.zeros_like(x), np.zeros((shape[0], 1)))
+    expected = NewtonState(
+        (rng.random(shape) < 0.5) | (boxes[0] is not None and np.isinf(boxes[0]).all(axis=0)),
+        np.zeros_like(x),
+        np.zeros((shape[0], 1)),
+    )
     state = on_device(device, expected)
-    device.backend.newton_step(state, device(x), device(gradient), device(slack))
-    equations.newton_step(expected, x, gradient, slack)
+    device.backend.newton_step(state, device(x), device(gradient), device(slack), boxes[1])
+    equations.newton_step(expected, x, gradient, slack, boxes[0])
     assert_same_state(state, expected, 0)
-    assert_close(device.backend.kkt_residual(device(x), device(gradient)), equations.kkt_residual(x, gradient), tol)
+    assert_close(
+        device.backend.kkt_residual(device(x), device(gradient), boxes[1]),
+        equations.kkt_residual(x, gradient, boxes[0]),
+        tol,
+    )
 
 
 def test_tally(device):

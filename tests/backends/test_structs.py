@@ -9,7 +9,7 @@ from gpuproj.backends.cuda.sources import FOLDER
 
 RECORDS = [record for record in vars(state).values() if isinstance(record, type) and issubclass(record, tuple)]
 SOURCES = "\n".join(file.read_text("utf-8") for file in FOLDER.iterdir())
-C_TYPES = {"Array": r"(const )?\w+\*", "float": "double", "int": "index_t", "bool": "index_t"}
+C_TYPES = {"PerPoint": "PerPoint", "Array": r"(const )?\w+\*", "float": "double", "int": "index_t", "bool": "index_t"}
 
 
 @pytest.mark.parametrize("record", RECORDS, ids=lambda record: record.__name__)

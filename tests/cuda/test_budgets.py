@@ -113,3 +113,17 @@ def test_nnls_allocates_neither_point_nor_polar(device, monkeypatch, rng, m, poi
     counts, (X, _) = counted(lambda: gpuproj.nnls(matrix, columns))
     assert_close(X.T[:20], scipy_coefficients(A, Z[:20]))
     assert counts.peak_bytes < Z.nbytes / 2
+
+
+@pytest.mark.parametrize("varying", ["A", "weights", "ridge", "Q"])
+def test_matrices_that_differ_take_one_launch(device, rng, varying):
+    def run(k):
+        A, Z = rng.random((k, 40, 6) if varying in "AQ" else (40, 6)), rng.random((k, 40))
+        if varying == "Q":
+            return counted(lambda: gpuproj.solve_qp(device(A.swapaxes(1, 2) @ A), device(-Z[:, :6]), total=1))
+        options = {"weights": {"weights": device(Z)}, "ridge": {"ridge": device(Z[:, 0])}}.get(varying, {})
+        return counted(lambda: gpuproj.solve_lsq(device(A), device(Z), total=1, **options))
+
+    (few, _), (many, result) = run(20), run(100)
+    assert result.converged.all() and few.kernels.total() == many.kernels.total()
+    assert many.kernels["quadratic_active_set" if varying == "Q" else "active_set_with_terms"] == 1

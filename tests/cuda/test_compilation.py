@@ -9,7 +9,10 @@ from gpuproj.backends.cuda.sources import FOLDER, source
 
 pytestmark = pytest.mark.cuda
 VARIANTS = [(file.name, "REAL=double") for file in sorted(FOLDER.glob("*.cu"))]
-VARIANTS += [("steps.cu", "REAL=float"), ("active_set.cu", "SOLO")]
+VARIANTS += [
+    ("steps.cu", "REAL=float"),
+    *((file, "SOLO") for file, _ in VARIANTS if "active_set" in file and "qr" not in file),
+]
 
 
 def ptxas_report(file, define, architecture):

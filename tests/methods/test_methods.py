@@ -49,7 +49,7 @@ def test_a_method_solves_by_itself(device, monkeypatch, name, family):
     operator = problem.generators.on(device.backend)
     operator.spectrum()
     with device.backend.active():
-        batch = Batch(problem, operator, problem.z, None)
+        batch = Batch(problem, operator, problem.chunk(slice(0, 2), device.backend)[0])
         Driver(batch, Observer(problem)).run(PLANS[name])
     assert batch.converged.all()
     for row in zip(Z, host(batch.x * operator.scale), scipy_coefficients(A, Z), strict=True):

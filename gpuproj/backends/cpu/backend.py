@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import cast
 
@@ -9,20 +10,33 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..base import Backend
-from ..state import FaceRule, NewtonState, Picard2State, PicardState, PointAnswers, PointJob, QRAnswers, QRJob, QRRule
+from ..state import (
+    Box,
+    Coefficients,
+    FaceRule,
+    NewtonState,
+    Picard2State,
+    PicardState,
+    PointAnswers,
+    PointJob,
+    PointMatrices,
+    PointTerms,
+    QRJob,
+    QRRule,
+    QuadraticJob,
+)
 from ..tuning import CPU_TUNING
 from ..types import Array, ArrayModule, CsrMatrix, FactorableGram, SparseMatrix
 from . import guest, memory, threads
 
 _ONE_PASS_FROM = 1 << 19  # entries of A; a smaller matrix stays in cache between two products
-_CONVERTED_AT_ONCE = 1 << 17  # entries of z, which then stay in cache until the kernel has read them
 
 # Rough costs in multiply-adds, by which work is shared among threads.
 _COPY_COST = 1  # of an entry; set low, since a worker would gain little on a small copy while BLAS threads spin
 _SWEEP_COST = 10  # of an entry in a tridiagonal solve, where each waits for the last
 _FACE_COST = 1 / 30  # of n**3, to factor a face that holds about half of the generators
 _EIGENVECTOR_COST = 10  # of n**3, since much of that work is bound by memory
-_POINT_OVERHEAD, _QR_POINT_OVERHEAD = 1e4, 1e3  # of a point in a per-point solver, however small the cone
+_TASK_COST = 1e7  # of a task that its caller knows to be large
 
 
 def _in_one_pass(matrix: Array, rows: Array) -> bool:
@@ -48,6 +62,21 @@ class CpuBackend(Backend):
                 target[part] = source[part]
 
         threads.share(copy, len(source), _COPY_COST * source.size / max(len(source), 1))
+
+    def for_each(self, task: Callable[[int], None], count: int) -> None:
+        errors: dict[int, ValueError] = {}
+
+        def run(part: slice, _: Array) -> None:
+            for i in range(part.start, part.stop):
+                try:
+                    with self.active():
+                        task(i)
+                except ValueError as error:
+                    errors[i] = error
+
+        threads.share(run, count, _TASK_COST)
+        if errors:
+            raise errors[min(errors)]
 
     def free_bytes(self) -> int:
         return memory.available_bytes()
@@ -143,6 +172,13 @@ class CpuBackend(Backend):
         )
         return out
 
+    def are_definite(self, stack: Array, shifts: Array) -> Array:
+        from .faces import are_definite
+
+        out = np.empty(len(stack), np.bool_)
+        are_definite(stack, shifts, out)
+        return out
+
     def solve_tridiagonal(self, shift: float, factor: float, rows: Array) -> Array:
         from .monotone import solve_tridiagonal
 
@@ -166,6 +202,11 @@ class CpuBackend(Backend):
             copy.indices, copy.indptr = (part.astype(np.int32, copy=False) for part in (copy.indices, copy.indptr))
         return copy
 
+    def csr_from_parts(self, values: Array, columns: Array, starts: Array, width: int) -> CsrMatrix:
+        import scipy.sparse
+
+        return scipy.sparse.csr_array((values, columns, starts), (len(starts) - 1, width))
+
     def sparse_product(self, matrix: CsrMatrix, rows: Array, out: Array | None = None) -> Array:
         from .products import sparse_product
 
@@ -178,6 +219,11 @@ class CpuBackend(Backend):
 
         return sparse_gram(columns, rows, most_cost, self.free_bytes())
 
+    def factorable(self, gram: CsrMatrix, most_cost: float) -> FactorableGram | None:
+        from .sparse_gram import factorable
+
+        return factorable(gram, most_cost, self.free_bytes())
+
     def new_gap(self, points: int, length: int) -> Array:
         return np.full((points, 1), np.inf)
 
@@ -187,51 +233,52 @@ class CpuBackend(Backend):
         done = np.empty(len(gap), np.bool_)
         return (done, *tally(gap, aim, done))
 
-    def picard_step(self, state: PicardState, scale: Array, tuned: bool) -> None:
+    def picard_step(self, state: PicardState, scale: Array, tuned: bool, box: Box | None = None) -> None:
         from .steps import picard_step
 
-        picard_step(state, scale, tuned)
+        picard_step(state, scale, tuned, box)
 
-    def picard2_step(self, state: Picard2State, solved: Array, shift: float, relaxation: float) -> None:
+    def picard2_step(
+        self, state: Picard2State, solved: Array, shift: float, relaxation: float, box: Box | None = None
+    ) -> None:
         from .steps import picard2_step
 
         real = solved.dtype.type
-        picard2_step(state, solved, real(shift), real(relaxation))
+        picard2_step(state, solved, real(shift), real(relaxation), box)
 
-    def newton_step(self, state: NewtonState, x: Array, gradient: Array, slack: Array) -> None:
+    def newton_step(self, state: NewtonState, x: Array, gradient: Array, slack: Array, box: Box | None = None) -> None:
         from .steps import newton_step
 
-        newton_step(state, x, gradient, slack)
+        newton_step(state, x, gradient, slack, box)
 
-    def kkt_residual(self, x: Array, gradient: Array) -> Array:
+    def kkt_residual(self, x: Array, gradient: Array, box: Box | None = None) -> Array:
         from .steps import kkt_residual
 
         residual = np.empty(len(x))
-        kkt_residual(x, gradient, residual)
+        kkt_residual(x, gradient, residual, box)
         return residual
 
     def active_set(self, job: PointJob, rule: FaceRule, z: Array, answers: PointAnswers) -> None:
-        from .active_set import solve_points
+        from . import per_point
 
-        n, m = job.columns.shape
-        as_it_is = z.dtype == np.float64 and z.flags.carray
-        height = len(z) if as_it_is else max(1, _CONVERTED_AT_ONCE // m)
+        per_point.active_set(job, rule, z, answers)
 
-        def solve(part: slice, stop: Array) -> None:
-            for start in range(part.start, part.stop, height):
-                rows = slice(start, min(start + height, part.stop))
-                points = z[rows] if as_it_is else z[rows].astype(np.float64, order="C")
-                solve_points(job, rule, points, PointAnswers(*(array[rows] for array in answers)), stop)
+    def active_set_with_terms(
+        self, job: PointJob, rule: FaceRule, terms: PointTerms, own: PointMatrices, z: Array, answers: PointAnswers
+    ) -> None:
+        from . import per_point
 
-        threads.share(solve, len(z), _POINT_OVERHEAD + 4 * m * n + n * min(m, n) ** 2)
+        per_point.active_set_with_terms(job, rule, terms, own, z, answers)
 
-    def qr_active_set(self, job: QRJob, rule: QRRule, z: Array, answers: QRAnswers) -> None:
-        from .qr_active_set import solve_points
+    def quadratic_active_set(self, job: QuadraticJob, terms: PointTerms, answers: Coefficients) -> None:
+        from . import per_point
 
-        def solve(part: slice, stop: Array) -> None:
-            solve_points(job, rule, z[part], QRAnswers(*(array[part] for array in answers)), stop)
+        per_point.quadratic_active_set(job, terms, answers)
 
-        threads.share(solve, len(z), _QR_POINT_OVERHEAD + 3 * job.columns.size * min(job.columns.shape))
+    def qr_active_set(self, job: QRJob, rule: QRRule, terms: PointTerms, z: Array, answers: Coefficients) -> None:
+        from . import per_point
+
+        per_point.qr_active_set(job, rule, terms, z, answers)
 
     def pool_violators(self, y: Array, weights: Array | None, increasing: bool) -> tuple[Array, bool]:
         from .monotone import pool_violators

@@ -33,6 +33,7 @@ class BandedGram(FactorableGram):
         column, offset, values = _in_order(gram, order)
         band, lower = np.zeros((len(order), offset.max(initial=0) + 1)), offset >= 0
         band[column[lower], offset[lower]] = values[lower]
+        self.cost = band_cost(*band.shape)
         self._order, self._band = order, band  # band[i, d] is G[order[i + d], order[i]]
 
     def factor(self, shift: Array | float, face: Array | None = None) -> Solve | None:
@@ -41,7 +42,7 @@ class BandedGram(FactorableGram):
         if face is not None:
             padded = np.pad(inside, (0, band.shape[1] - 1))
             band *= np.lib.stride_tricks.sliding_window_view(padded, band.shape[1]) & inside[:, None]
-        band[:, 0] = 1 + np.broadcast_to(shift, order.shape)[order]
+        band[:, 0] = np.where(inside, band[:, 0] + np.broadcast_to(shift, order.shape)[order], 1.0)
         guest.before_blas(band.size * band.shape[1])
         factor, failed = dpbtrf(band.T, lower=True, overwrite_ab=True)
 

@@ -85,3 +85,16 @@ def solve_faces(gram: Array, faces: Array, rows: Array, out: Array) -> None:
             for j in range(len(tail)):
                 total -= tail[j] * known[j]
             x[i] = out[point, index[i]] = total / upper[i, i]
+
+
+@compiled
+def are_definite(stack: Array, shifts: Array, out: Array) -> None:
+    n = stack.shape[1]
+    padded = (n + 3) // 4 * 4
+    upper = np.empty((padded, padded))
+    for point in range(len(stack)):
+        for i in range(padded):
+            for j in range(padded):
+                upper[i, j] = stack[point, i, j] if max(i, j) < n else 0.0
+            upper[i, i] += shifts[point] if i < n else 1.0
+        out[point] = _factor(upper)

@@ -14,6 +14,8 @@ _PRODUCT_SLOWNESS = 100  # multiply-adds of BLAS that take as long as one in the
 _PRODUCTS_PER_FACTOR = 10  # G is formed once and factored often, so it may cost this many factorisations
 _GRAM_BYTES, _BAND_BYTES, _SUPERLU_BYTES = 64, 16, 48  # for each entry, with the copies that are alive at once
 _HUB_DEGREE = 10  # times the root of n: a generator that meets more is ordered last, like a constant background
+_LEAST_FILL = 2  # entries of a general factor for each of G; a band that is quicker than that needs no rival
+_LARGE_BAND, _WORTH_OF_MEMORY = 1 << 25, 3  # a band of more entries takes gigabytes, and must be so much quicker
 _NARROW_BAND = 64  # no ordering could beat a band that is this narrow
 
 
@@ -42,11 +44,18 @@ def sparse_gram(
     most_entries = np.minimum((columns != 0) @ per_row, n).sum()
     if _GRAM_BYTES * most_entries > free_bytes:
         return None
-    gram = columns @ rows
+    return factorable(columns @ rows, most_cost, free_bytes)
+
+
+def factorable(gram: scipy.sparse.csr_array, most_cost: float, free_bytes: int) -> FactorableGram | None:
+    """Take G itself, with no entry above one."""
+    n = gram.shape[0]
     order = reverse_cuthill_mckee(gram, symmetric_mode=True)
     width = band_width(gram, order)
     as_band = band_cost(n, width) if _BAND_BYTES * n * width <= free_bytes else np.inf
-    general = _fill_reducing(gram, min(as_band, most_cost), free_bytes) if width > _NARROW_BAND else None
-    if general is not None and general.cost < min(as_band, most_cost):
+    to_beat = min(as_band * (_WORTH_OF_MEMORY if n * width > _LARGE_BAND else 1), most_cost)
+    may_be_beaten = width > _NARROW_BAND and as_band > superlu.ENTRY_COST * _LEAST_FILL * gram.nnz
+    general = _fill_reducing(gram, to_beat, free_bytes) if may_be_beaten else None
+    if general is not None and general.cost < to_beat:
         return general
     return BandedGram(gram, order) if as_band <= most_cost else None

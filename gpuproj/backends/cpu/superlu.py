@@ -12,7 +12,8 @@ from .jit import compiled
 
 SLOWNESS = 16
 """Multiply-adds of BLAS that take as long as one of SuperLU's."""
-_ENTRY_COST = 2500  # the same for handling an entry of the factor
+ENTRY_COST = 2500
+"""The same for handling an entry of the factor."""
 _AS_CHOLESKY = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 
 
@@ -48,14 +49,14 @@ class SuperLUGram(FactorableGram):
         """`cost` is that of a factorisation in multiply-adds of BLAS, or infinite if it has too many entries."""
         self._order, self._gram = order, gram[order][:, order]
         counts = _column_counts(self._gram.indptr, self._gram.indices, most_entries)
-        self.cost = float(SLOWNESS * np.square(counts).sum() / 2 + _ENTRY_COST * counts.sum())
+        self.cost = float(SLOWNESS * np.square(counts).sum() / 2 + ENTRY_COST * counts.sum())
 
     def factor(self, shift: Array | float, face: Array | None = None) -> Solve | None:
         order, block = self._order, self._gram
         if face is not None:
             inside = np.flatnonzero(face[order])
             order, block = order[inside], block[inside][:, inside]
-        diagonal = 1 + np.broadcast_to(shift, self._order.shape)[order] - block.diagonal()
+        diagonal = np.broadcast_to(shift, self._order.shape)[order]
         block = (block + scipy.sparse.diags_array(diagonal, shape=block.shape)).T  # as CSC
         try:
             factor = threads.interruptibly(lambda: splu(block, "NATURAL", **_AS_CHOLESKY), self.cost)

@@ -9,7 +9,21 @@ from numpy.typing import DTypeLike
 
 from ..base import Backend
 from ..cpu.backend import CpuBackend
-from ..state import FaceRule, NewtonState, Picard2State, PicardState, PointAnswers, PointJob, QRAnswers, QRJob, QRRule
+from ..state import (
+    Box,
+    Coefficients,
+    FaceRule,
+    NewtonState,
+    Picard2State,
+    PicardState,
+    PointAnswers,
+    PointJob,
+    PointMatrices,
+    PointTerms,
+    QRJob,
+    QRRule,
+    QuadraticJob,
+)
 from ..tuning import GPU_TUNING
 from ..types import Array, CsrMatrix
 from . import monotone, solver
@@ -21,8 +35,13 @@ _WIDENED_AT_ONCE = 1 << 24  # entries
 _ROWS_PER_THREAD = 16  # so that a tall cone with few generators still gets more than one warp
 # A cone this small would leave most of a warp idle, so each thread takes a point.
 _SOLO_GENERATORS, _SOLO_DIMENSION, _SOLO_THREADS = 8, 32, 128
+_PLAIN_VECTORS, _VECTORS_WITH_TERMS = 7, 13  # of length n, that kernels/pivoting.cuh lays out beside the factor
 
 _squares = cupy.ReductionKernel("T a", "float64 total", "(double)a * a", "a + b", "total = a", "0", "gpuproj_squares")
+
+
+def _passed(box: Box | None) -> Box:
+    return box or Box(np.empty(0), np.empty(0))
 
 
 class CudaBackend(Backend):
@@ -84,9 +103,9 @@ class CudaBackend(Backend):
         a, b = cupy.ascontiguousarray(a), cupy.ascontiguousarray(b)
         return self._row_sums("row_dots", a, b)
 
-    def _row_sums(self, kernel: str, a: Array, b: Array) -> Array:
+    def _row_sums(self, kernel: str, a: Array, b: Array, *more: object) -> Array:
         shares = self.new_gap(*a.shape)
-        launch_tiled(kernel, a, a, b, shares)
+        launch_tiled(kernel, a, a, b, shares, *more)
         return shares[:, 0] if shares.shape[1] == 1 else shares.sum(axis=1)
 
     def cholesky(self, matrix: Array) -> Array | None:
@@ -109,6 +128,9 @@ class CudaBackend(Backend):
     def solve_faces(self, gram: Array, faces: Array, rows: Array) -> Array:
         return solver.solve_faces(gram, faces, rows)
 
+    def are_definite(self, stack: Array, shifts: Array) -> Array:
+        return solver.are_definite(stack, shifts)
+
     def solve_tridiagonal(self, shift: float, factor: float, rows: Array) -> Array:
         return monotone.solve_tridiagonal(shift, factor, rows)
 
@@ -124,6 +146,9 @@ class CudaBackend(Backend):
         copy = sparse.csr_matrix(matrix.astype("float64").tocsr(), copy=True)
         copy.sum_duplicates()
         return copy
+
+    def csr_from_parts(self, values: Array, columns: Array, starts: Array, width: int) -> CsrMatrix:
+        return sparse.csr_matrix((values, columns.astype("int32"), starts.astype("int32")), (len(starts) - 1, width))
 
     def sparse_product(self, matrix: CsrMatrix, rows: Array, out: Array | None = None) -> Array:
         from cupyx import cusparse
@@ -144,43 +169,60 @@ class CudaBackend(Backend):
         finished, level = summary.get()
         return done, int(finished), float(level) / max(len(gap) - int(finished), 1)
 
-    def picard_step(self, state: PicardState, scale: Array, tuned: bool) -> None:
+    def picard_step(self, state: PicardState, scale: Array, tuned: bool, box: Box | None = None) -> None:
         sums = cupy.empty((len(state.x), 4 * state.gap.shape[1] + 3))  # picard_measure gives the layout
-        launch_tiled("picard_measure", state.direction, state, scale, sums)
-        launch_tiled("picard_step", state.direction, state, scale, sums, tuned)
+        launch_tiled("picard_measure", state.direction, state, scale, sums, _passed(box))
+        launch_tiled("picard_step", state.direction, state, scale, sums, tuned, _passed(box))
 
-    def picard2_step(self, state: Picard2State, solved: Array, shift: float, relaxation: float) -> None:
+    def picard2_step(
+        self, state: Picard2State, solved: Array, shift: float, relaxation: float, box: Box | None = None
+    ) -> None:
         real = solved.dtype.type
-        launch_tiled("picard2_step", solved, state, solved, real(shift), real(relaxation))
+        launch_tiled("picard2_step", solved, state, solved, real(shift), real(relaxation), _passed(box))
 
-    def newton_step(self, state: NewtonState, x: Array, gradient: Array, slack: Array) -> None:
-        launch_tiled("newton_step", x, state, x, gradient, slack)
+    def newton_step(self, state: NewtonState, x: Array, gradient: Array, slack: Array, box: Box | None = None) -> None:
+        launch_tiled("newton_step", x, state, x, gradient, slack, _passed(box))
 
-    def kkt_residual(self, x: Array, gradient: Array) -> Array:
-        return cupy.sqrt(self._row_sums("kkt_residual", x, gradient))
+    def kkt_residual(self, x: Array, gradient: Array, box: Box | None = None) -> Array:
+        return cupy.sqrt(self._row_sums("kkt_residual", x, gradient, _passed(box)))
 
     def _workspace(self, points: int, doubles: int) -> Array:
         """Return a row of global memory for each of as many blocks as it pays to run at once."""
         budget = min(_WORKSPACE_BYTES, self.free_bytes() // 2)
         return cupy.empty((max(1, min(points, self._resident_blocks, budget // (8 * doubles))), doubles))
 
-    def active_set(self, job: PointJob, rule: FaceRule, z: Array, answers: PointAnswers) -> None:
-        (n, m), k = job.columns.shape, len(z)
-        arguments = job, rule, cupy.ascontiguousarray(z, "float64"), answers, k, m, np.int32(n)
-        doubles = (min(m, n) + 7) * n + (0 if answers.image.size else m)  # the kernel gives the layout
-        threads = block_size(max(n, m // _ROWS_PER_THREAD))
+    def _launch_teams(self, kernel: str, points: int, m: int, n: int, doubles: int, *arguments: object) -> None:
+        """Launch a solver that gives each point a team of threads, which needs `doubles` of memory."""
+        arguments, threads = (*arguments, points, m, np.int32(n), doubles), block_size(max(n, m // _ROWS_PER_THREAD))
         if n <= _SOLO_GENERATORS and m <= _SOLO_DIMENSION:
-            launch("active_set", "active_set", -(-k // _SOLO_THREADS), _SOLO_THREADS, *arguments, None, define="SOLO")
+            launch(kernel, kernel, -(-points // _SOLO_THREADS), _SOLO_THREADS, *arguments, None, define="SOLO")
         elif 8 * doubles <= MAX_SHARED:
-            launch("active_set", "active_set", k, threads, *arguments, None, shared=8 * doubles)
+            launch(kernel, kernel, points, threads, *arguments, None, shared=8 * doubles)
         else:
-            spill = self._workspace(k, doubles)
-            launch("active_set", "active_set", len(spill), threads, *arguments, spill)
+            spill = self._workspace(points, doubles)
+            launch(kernel, kernel, len(spill), threads, *arguments, spill)
 
-    def qr_active_set(self, job: QRJob, rule: QRRule, z: Array, answers: QRAnswers) -> None:
-        (n, m), k = job.columns.shape, len(z)
-        workspace = self._workspace(k, (m + 4) * (n + 1) + m)
-        arguments = job, rule, z, answers, k, m, np.int32(n), workspace
+    def active_set(self, job: PointJob, rule: FaceRule, z: Array, answers: PointAnswers) -> None:
+        (n, m), z = job.columns.shape, cupy.ascontiguousarray(z, "float64")
+        doubles = (min(m, n) + _PLAIN_VECTORS) * n + (0 if answers.image.size else m)
+        self._launch_teams("active_set", len(z), m, n, doubles, job, rule, z, answers)
+
+    def active_set_with_terms(
+        self, job: PointJob, rule: FaceRule, terms: PointTerms, own: PointMatrices, z: Array, answers: PointAnswers
+    ) -> None:
+        (k, m), n, z = z.shape, answers.x.shape[1], cupy.ascontiguousarray(z, "float64")
+        own = own._replace(matrix=cupy.ascontiguousarray(own.matrix, "float64"))
+        doubles = (min(m + 1, n) + _VECTORS_WITH_TERMS + 1) * n + (0 if answers.image.size else m)
+        self._launch_teams("active_set_with_terms", k, m, n, doubles, job, rule, terms, own, z, answers)
+
+    def quadratic_active_set(self, job: QuadraticJob, terms: PointTerms, answers: Coefficients) -> None:
+        k, n = answers.x.shape
+        self._launch_teams("quadratic_active_set", k, 0, n, (n + _VECTORS_WITH_TERMS) * n, job, terms, answers)
+
+    def qr_active_set(self, job: QRJob, rule: QRRule, terms: PointTerms, z: Array, answers: Coefficients) -> None:
+        (k, m), n = z.shape, answers.x.shape[1]
+        workspace = self._workspace(k, (m + 11) * (n + 2) + m + 1)  # the kernel gives the layout
+        arguments = job, rule, terms, z, answers, k, m, np.int32(n), workspace
         launch("qr_active_set", "qr_active_set", len(workspace), block_size(n + 1), *arguments)
 
     def pool_violators(self, y: Array, weights: Array | None, increasing: bool) -> tuple[Array, bool]:

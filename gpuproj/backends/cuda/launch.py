@@ -8,6 +8,7 @@ from typing import get_type_hints
 import cupy
 import numpy as np
 
+from ..state import per_point_fields
 from ..types import Array
 from .sources import source
 
@@ -44,18 +45,23 @@ def _contiguous(array: cupy.ndarray) -> cupy.ndarray:
 
 @functools.cache
 def _layout(record_type: type) -> np.dtype:
-    """Each member of a struct takes eight bytes. It is a double, an index_t or a pointer, as its field is declared."""
+    """Each member of a struct is a double, an index_t or a pointer, as its field is declared; or a PerPoint."""
     scalars = {float: np.float64, int: np.int64, bool: np.int64}
-    return np.dtype([(name, scalars.get(kind, np.uint64)) for name, kind in get_type_hints(record_type).items()])
+    members = {name: (scalars.get(kind, np.uint64), ()) for name, kind in get_type_hints(record_type).items()}
+    members |= dict.fromkeys(per_point_fields(record_type), (np.uint64, (2,)))  # type: ignore[arg-type]
+    return np.dtype([(name, *member) for name, member in members.items()])
 
 
 def _struct(record: tuple[Array | float, ...]) -> Array:
-    def member(value: Array | float) -> float:
+    layout = _layout(type(record))
+
+    def member(value: Array | float, kind: np.dtype) -> object:
         if isinstance(value, int | float):
             return value
-        return _contiguous(value).data.ptr if value.size else 0
+        address = _contiguous(value).data.ptr if value.size else 0
+        return (address, value.size // len(value) if len(value) > 1 else 0) if kind.shape else address
 
-    return np.array([tuple(map(member, record))], _layout(type(record)))
+    return np.array([tuple(member(value, layout[i]) for i, value in enumerate(record))], layout)
 
 
 def _passed(argument: object) -> object:

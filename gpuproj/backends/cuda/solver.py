@@ -11,6 +11,7 @@ from cupy.cuda import cublas, cusolver
 from .launch import block_size, launch
 
 _BATCH_BYTES = 1 << 27
+_MOST_BATCHED = 65_535  # matrices in one call, which cuSOLVER may put on a grid's second dimension
 
 
 def cholesky(matrix: cupy.ndarray) -> cupy.ndarray | None:
@@ -32,6 +33,17 @@ def cholesky_solve(factor: cupy.ndarray, rows: cupy.ndarray) -> cupy.ndarray:
 
 def _addresses(stack: cupy.ndarray) -> cupy.ndarray:
     return cupy.arange(len(stack), dtype="int64") * stack[0].nbytes + stack.data.ptr
+
+
+def are_definite(stack: cupy.ndarray, shifts: cupy.ndarray) -> cupy.ndarray:
+    (k, n, _), shifted = stack.shape, stack.copy()
+    shifted.reshape(k, -1)[:, :: n + 1] += shifts[:, None]
+    handle, lower = cupy.cuda.device.get_cusolver_handle(), cublas.CUBLAS_FILL_MODE_LOWER
+    failed, matrices = cupy.empty(k, "int32"), _addresses(shifted)
+    for start in range(0, k, _MOST_BATCHED):
+        count = min(_MOST_BATCHED, k - start)
+        cusolver.dpotrfBatched(handle, lower, n, matrices[start:].data.ptr, n, failed[start:].data.ptr, count)
+    return (failed == 0) & cupy.isfinite(shifted[:, -1, -1])
 
 
 def solve_faces(gram: cupy.ndarray, faces: cupy.ndarray, rows: cupy.ndarray) -> cupy.ndarray:

@@ -1,0 +1,84 @@
+"""Turns one point's own matrix into unit generators, inside a kernel. kernels/active_set.cuh does so as it reads."""
+
+from __future__ import annotations
+
+import math
+
+from ..types import Array
+from .jit import helper
+from .vectors import length
+
+
+@helper
+def _least_lightness(columns: Array, squares: Array) -> float:
+    """Return a lower bound on the lightness of the rows, which needs no sorting."""
+    n, m = columns.shape
+    for i in range(m):
+        squares[i] = 0.0
+    for j in range(n):
+        for i in range(m):
+            squares[i] += columns[j, i] * columns[j, i]
+    least, total = math.inf, 0.0
+    for i in range(m):
+        least, total = min(least, squares[i]) if squares[i] else least, total + squares[i]
+    return min(1.0, math.sqrt(least * m / total)) if total else 1.0
+
+
+@helper
+def copy_columns(matrix: Array, row_factors: Array, damping: float, columns: Array) -> None:
+    """`row_factors` may be empty. The damping goes on the diagonal of whatever rows `columns` has beyond the matrix."""
+    rows, n = matrix.shape
+    for j in range(n):
+        for i in range(rows):
+            columns[j, i] = matrix[i, j]
+        for i in range(len(row_factors)):
+            columns[j, i] *= row_factors[i]
+        for i in range(rows, columns.shape[1]):
+            columns[j, i] = damping if i - rows == j else 0.0
+
+
+@helper
+def to_unit_length(columns: Array, max_length: float, scale: Array, diagonal: Array, scratch: Array) -> float:
+    """Return a lower bound on the lightness, or zero if a generator is not finite or needs rescaling.
+
+    A zero generator gets the scale of the shortest. `scratch` needs the length of a generator.
+    """
+    n, m = columns.shape
+    lightness, shortest, longest = _least_lightness(columns, scratch), math.inf, 0.0
+    for j in range(n):
+        size = length(columns[j])
+        diagonal[j] = 1 / max_length < size < max_length
+        if diagonal[j]:
+            scale[j], shortest, longest = 1 / size, min(shortest, size), max(longest, size)
+            for i in range(m):
+                columns[j, i] *= scale[j]
+        else:
+            for i in range(m):
+                if columns[j, i] != 0:
+                    return 0.0
+    for j in range(n):
+        scale[j] = scale[j] if diagonal[j] else 1 / shortest if longest else 1.0
+    return lightness * shortest / longest if longest else 1.0  # long generators may hide the weights by that much
+
+
+@helper
+def fill_gram(columns: Array, gram: Array) -> None:
+    """Fill it, unless it is empty, in tiles of three by four that stay in registers."""
+    n, last = len(gram), len(gram) - 1
+    for top in range(0, n, 3):
+        p, q, r = top, min(top + 1, last), min(top + 2, last)
+        for left in range(0, r + 1, 4):
+            a, b, c, d = left, min(left + 1, last), min(left + 2, last), min(left + 3, last)
+            pa = pb = pc = pd = qa = qb = qc = qd = ra = rb = rc = rd = 0.0
+            for i in range(columns.shape[1]):
+                of_a, of_b, of_c, of_d = columns[a, i], columns[b, i], columns[c, i], columns[d, i]
+                of_p, of_q, of_r = columns[p, i], columns[q, i], columns[r, i]
+                pa, pb, pc, pd = pa + of_p * of_a, pb + of_p * of_b, pc + of_p * of_c, pd + of_p * of_d
+                qa, qb, qc, qd = qa + of_q * of_a, qb + of_q * of_b, qc + of_q * of_c, qd + of_q * of_d
+                ra, rb, rc, rd = ra + of_r * of_a, rb + of_r * of_b, rc + of_r * of_c, rd + of_r * of_d
+            gram[p, a], gram[p, b], gram[p, c], gram[p, d] = pa, pb, pc, pd
+            gram[q, a], gram[q, b], gram[q, c], gram[q, d] = qa, qb, qc, qd
+            gram[r, a], gram[r, b], gram[r, c], gram[r, d] = ra, rb, rc, rd
+    for i in range(n):
+        for j in range(i):
+            gram[j, i] = gram[i, j]

@@ -1,0 +1,112 @@
+"""Solves a QP for one point at a time, by the same pivots. kernels/quadratic_active_set.cu is its twin.
+
+The factor is that of G with a floor under its curvature, so it always exists. The gradient is recomputed without the
+floor, which makes each round a proximal step.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..base import EPS
+from ..state import Coefficients, PointJob, PointTerms, QuadraticJob
+from ..types import Array
+from .jit import compiled, helper
+from .limits import (
+    Limits,
+    feasible_pull,
+    load_limits,
+    load_start,
+    new_limits,
+    row_of,
+    starting_size,
+    store_coefficients,
+)
+from .pivoting import Entry, Work, enter_start, grow, hold_all, kkt_residual, new_work, refine, restore_sum, settle
+from .vectors import length
+
+_ROUNDS = 8  # two do, unless some curvature is near the floor or b spans many orders of magnitude
+_COLD_NOISE = 1000  # the first round has the floor's pull towards zero in it, which is not worth pivoting on
+_LEAST_RESIDUAL, _WORTH_A_ROUND = 2 * EPS, 0.75  # a certified point goes on while its residual falls so far and fast
+_MAX_LENGTH = 1e100  # squares stay in range, even over the floor
+
+
+@helper
+def _measure(gram: Array, floor: float, work: Work, limits: Limits, x: Array, size: int) -> tuple[float, float]:
+    """Recompute `pull`. Return the KKT residual, and the length of the linear term where it counts."""
+    pull, slopes = work.pull, 0.0
+    for i in range(len(x)):
+        pull[i] = floor * x[i]
+    for j in range(len(x)):
+        weight = x[j]
+        if weight:
+            for i in range(len(x)):
+                pull[i] -= weight * gram[j, i]
+    residual = kkt_residual(work, limits, x, size)
+    for j in range(len(x)):
+        slopes += limits.linear[j] ** 2 if feasible_pull(limits, x, j, pull[j]) >= 0 else 0.0
+    return residual, math.sqrt(slopes)
+
+
+@helper
+def _solve(quadratic: QuadraticJob, p: int, work: Work, limits: Limits, x: Array, stop: Array) -> tuple[bool, int]:
+    n, which = len(x), row_of(quadratic.gram, p)
+    gram, floor, norm, noise = (
+        quadratic.gram[which],
+        quadratic.floor[which],
+        quadratic.norm[which],
+        quadratic.noise[which],
+    )
+    job = PointJob(gram[:0], gram, x[:0], quadratic.max_steps, quadratic.warm)
+    forced, unforced = starting_size(limits)
+    if not 1 / _MAX_LENGTH < forced < _MAX_LENGTH:
+        for j in range(n if unforced else 0):
+            x[j] = 0.0
+        return unforced, 0
+    for j in range(n):
+        work.room[j] = gram[j, j]
+    hold_all(work, limits, x)
+    _measure(gram, floor, work, limits, x, 0)
+    size, steps = enter_start(job, work, limits, x, _COLD_NOISE * floor, stop), 0
+    certified, before = False, math.inf
+    for attempt in range(_ROUNDS):
+        share = noise * norm * (1 / (4 * math.sqrt(n)) if attempt else _COLD_NOISE)
+        while not stop[0]:
+            smaller = settle(work, limits, x, size)
+            size, steps = smaller, min(steps + size - smaller, job.max_steps)
+            for j in range(n):  # rounding may have eaten the floor
+                work.room[j] = max(work.room[j], floor) if work.pull[j] else work.room[j]
+            if steps >= job.max_steps or not grow(job, work, limits, x, size, Entry(0.0, share * length(x), 0.0)):
+                break
+            size, steps = size + 1, steps + 1
+        feasible = restore_sum(work, limits, x, size)
+        residual, slopes = _measure(gram, floor, work, limits, x, size)
+        # The judge gives the argument for this test. Half leaves it room for its own rounding.
+        terms = norm * length(x) + slopes
+        certified = feasible and residual <= noise / 2 * terms
+        gains_more = _LEAST_RESIDUAL * terms < residual < _WORTH_A_ROUND * before
+        if (certified and not gains_more) or steps >= job.max_steps:
+            break
+        before = residual
+        refine(work, limits, x, size)
+    return certified, steps
+
+
+@helper
+def _solve_each(
+    job: QuadraticJob, terms: PointTerms, work: Work, limits: Limits, x: Array, answers: Coefficients, stop: Array
+) -> None:
+    for p in range(len(answers.x)):
+        scale = job.scale[row_of(job.scale, p)]
+        load_limits(terms, p, scale, limits)
+        load_start(answers.x[p], job.warm, scale, x)
+        answers.finished[p], answers.pivots[p] = _solve(job, p, work, limits, x, stop)
+        store_coefficients(terms, p, scale, limits, x, answers.x[p])
+
+
+@compiled
+def solve_points(job: QuadraticJob, terms: PointTerms, answers: Coefficients, stop: Array) -> None:
+    n = answers.x.shape[1]
+    _solve_each(job, terms, new_work(n, n), new_limits(terms, n), np.empty(n), answers, stop)

@@ -1,0 +1,59 @@
+"""Takes chunks of points through the plan for one matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ..backends.base import Backend
+from ..methods.base import Stage
+from ..operators.base import Operator
+from ..operators.gram import GramOperator
+from ..problem.answers import Answers
+from ..problem.batch import Batch
+from ..problem.description import Chunk, Problem
+from ..problem.export import export
+from . import plan
+from .driver import Driver
+from .observers import Observer
+from .quadratic import Quadratic
+
+
+def through_stages(
+    problem: Problem,
+    operator: Operator,
+    chunk: Chunk,
+    stages: Sequence[Stage],
+    observer: Observer,
+    fallback: plan.Fallback | None = None,
+) -> Answers:
+    batch = Batch(problem, operator, chunk)
+    driver = Driver(batch, observer)
+    driver.run(stages)
+    if fallback and driver.has_work(fallback.follow_up) and fallback.storage.copy_fits():
+        batch.move_to(fallback.storage.dense_copy())
+        driver.run(plan.resume(problem, batch.operator, fallback))
+    observer.methods.update(dict.fromkeys(driver.names))
+    return export(batch)
+
+
+class Run:
+    """For points that share their matrix."""
+
+    def __init__(self, problem: Problem, backend: Backend) -> None:
+        self._problem, self._backend = problem, backend
+        self._operator = plan.first_operator(problem, backend)
+        self._plan = plan.choose(problem, self._operator)
+        self.chunk_points = self._plan.chunk_points
+
+    def answer(self, rows: slice, observer: Observer) -> Answers:
+        return self.solve(self._problem.chunk(rows, self._backend)[0], observer)
+
+    def solve(self, chunk: Chunk, observer: Observer) -> Answers:
+        def stages(chunk: Chunk) -> Answers:
+            return through_stages(
+                self._problem, self._operator, chunk, self._plan.stages, observer, self._plan.fallback
+            )
+
+        if isinstance(self._operator, GramOperator):
+            return Quadratic(self._problem, self._operator).answer(chunk, stages)
+        return stages(chunk)

@@ -1,0 +1,123 @@
+"""Q as the Gram matrix that it is. There are no generators, so a point has no entries and b is a linear term.
+
+The methods see Q with a floor under its curvature, which makes each of their runs a proximal step. The judge sees Q.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._errors import NotFinite
+from ..backends.base import Backend
+from ..backends.types import Array, LinearOperator, Rows, rows_of
+from . import semidefinite
+from .base import FactoredOperator, NormalProduct, Operator, Spectrum
+from .matrix_free import Products, random_probe, without_scatter
+from .scaling import reciprocal, scale_with_zeros
+from .semidefinite import Curvature, UnitStack
+
+_PROBES, _SCALING_ROUNDS = 12, 8  # each round halves the digits by which the rows differ, and mostly one is enough
+
+
+class GramOperator(Operator):
+    curvature: Curvature
+
+    def apply(self, x: Array) -> Array:
+        return self.backend.xp.empty((len(x), 0))
+
+    def adjoint(self, r: Array) -> Array:
+        return self.backend.xp.zeros((len(r), self.shape[1]))
+
+    def unrounded_normal(self, x: Array) -> Array:
+        return self.normal(x)
+
+    def image_and_gradient(self, x: Array, z: Array) -> tuple[Array, Array]:
+        return self.apply(x), self.normal(x) - self.curvature.floor[:, None] * x
+
+    def gradient_terms(self, x: Array, linear: Array) -> Array:
+        """Return about the length of the terms that cancel in Gx + linear."""
+        return self.curvature.norm * self.backend.squares(x, 1) ** 0.5 + self.backend.squares(linear, 1) ** 0.5
+
+    def stack(self) -> Array:
+        """Return the matrices for a per-point solver."""
+        raise NotImplementedError
+
+    def _set_curvature(self, floor: float, norm: float, definite: bool) -> None:
+        self.curvature = Curvature(*(self.backend.xp.full(1, value) for value in (floor, norm, definite)))
+
+
+class StackedGram(GramOperator):
+    def __init__(self, backend: Backend, checked: UnitStack) -> None:
+        super().__init__(backend, checked.matrices.shape[1:], checked.scale)
+        self.checked, self.nonzero, self.curvature = checked, checked.nonzero, Curvature(*checked[-3:])
+
+    def of(self, rows: Rows) -> StackedGram:
+        return StackedGram(self.backend, UnitStack(*(rows_of(array, rows) for array in self.checked)))
+
+    def normal(self, x: Array) -> Array:
+        return self.backend.stacked_product(x, self.checked.matrices)
+
+    def stack(self) -> Array:
+        return self.checked.matrices
+
+
+class DenseGram(GramOperator, FactoredOperator):
+    def __init__(self, backend: Backend, checked: UnitStack) -> None:
+        super().__init__(backend, checked.matrices.shape[1:], checked.scale[0])
+        self.nonzero, self.curvature = checked.nonzero[0], Curvature(*checked[-3:])
+        self._cache["gram"] = self._matrix = checked.matrices[0]
+
+    def columns(self) -> Array:
+        return self.backend.xp.empty((self.shape[1], 0))
+
+    def unrounded_columns(self, index: Array) -> tuple[Array, Array]:
+        return self.columns()[index], self.backend.xp.ones(len(index))
+
+    def _gram(self) -> Array:
+        return self._matrix
+
+    def stack(self) -> Array:
+        return self._matrix[None]
+
+    def normal_product(self, points: int, narrow: bool = False) -> NormalProduct:
+        backend, dtype = self.backend, "float32" if narrow else "float64"
+        matrix = self.cached(f"{dtype} gram", lambda: self._matrix.astype(dtype, copy=False))
+        return NormalProduct(lambda x, out: backend.matmul(x, matrix.T, out), backend.xp.ones(len(matrix)), dtype)
+
+    def spectrum(self) -> Spectrum:
+        floored = super().spectrum()
+        return floored._replace(least=max(floored.least - float(self.curvature.floor[0]), 0.0))
+
+
+class MatrixFreeGram(GramOperator):
+    """Its diagonal is not known, so probes bring its rows to about one length instead. It needs no `rmatvec`."""
+
+    def __init__(self, backend: Backend, operator: LinearOperator, precision: float) -> None:
+        xp, n, rng = backend.xp, operator.shape[0], np.random.default_rng(0)
+        super().__init__(backend, operator.shape, xp.ones(n))
+        self._call, self._floor, self.nonzero = Products(backend, operator, "Q"), 0.0, xp.ones(n, "bool")
+        for _ in range(_SCALING_ROUNDS):
+            lengths = xp.zeros(n)
+            for _ in range(_PROBES):
+                lengths = xp.hypot(lengths, self.normal(random_probe(backend, rng, n))[0] / _PROBES**0.5)
+            if not xp.isfinite(lengths).all():
+                raise NotFinite("Q", (int(xp.isfinite(lengths).argmin()), ":"))
+            change = without_scatter(backend, scale_with_zeros(backend, reciprocal(backend, lengths), lengths > 0))
+            self.scale = self.scale * xp.sqrt(change)
+            if change.min() == change.max():
+                break
+        first, second = (random_probe(backend, rng, n) for _ in range(2))
+        images = self.normal(first), self.normal(second)
+        mismatch = abs(float((images[0] * second - images[1] * first).sum())) / n**0.5
+        if mismatch > semidefinite.usual_asymmetry(precision):
+            raise semidefinite.asymmetric("u'Qv differs from v'Qu for random vectors")
+        least, definite = semidefinite.least_ritz_value(backend, self.normal, first)
+        if least < -semidefinite.allowed_dip(n, precision, 0.0):
+            raise semidefinite.indefinite()
+        # Its products may have been rounded to its own type, so it gets the higher floor in any case.
+        norm = max(float(backend.squares(self.normal(images[0]), 1)[0] / max(backend.squares(images[0], 1)[0], 1)), 1)
+        self._floor = float(semidefinite.floor_for(norm**0.5, False, precision))
+        self._set_curvature(self._floor, norm**0.5, definite)
+
+    def normal(self, x: Array) -> Array:
+        return self._call("matvec", x * self.scale) * self.scale + self._floor * x

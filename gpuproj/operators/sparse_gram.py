@@ -1,0 +1,102 @@
+"""A sparse Q, which stays sparse."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..backends import CPU
+from ..backends.base import Backend
+from ..backends.finite import not_finite_sparse
+from ..backends.types import Array, CsrMatrix, FactorableGram, Solve, SparseMatrix
+from . import semidefinite
+from .base import REGULARISATION, CannotFactor, NormalProduct
+from .gram import GramOperator
+from .matrix_free import random_probe
+from .scaling import reciprocal, scale_with_zeros
+from .sparse import SparselyFactored
+
+_CLEARLY_DOMINANT = 1e-8  # of the diagonal, by which it must exceed the rest of its row
+
+
+class SparseGram(GramOperator, SparselyFactored):
+    """It is checked on the CPU, since only that has a sparse factor."""
+
+    def __init__(self, backend: Backend, matrix: SparseMatrix, precision: float) -> None:
+        import scipy.sparse
+
+        given = scipy.sparse.csr_array(CPU.csr(matrix))
+        if not np.isfinite(given.data).all():
+            raise not_finite_sparse("Q", matrix)
+        lengths = np.sqrt(abs(given.diagonal()))
+        scale = scale_with_zeros(CPU, reciprocal(CPU, lengths), lengths > 0)
+        super().__init__(backend, given.shape, backend.asarray(scale))
+        self.nonzero, self._last_face = backend.asarray(lengths > 0), (np.empty(0), None)
+
+        unit = given.copy()
+        unit.data *= np.repeat(scale, np.diff(unit.indptr))
+        unit.data *= scale[unit.indices]
+        skew = abs(unit - unit.T).tocoo()
+        asymmetry = float(skew.data.max(initial=0))
+        if asymmetry > semidefinite.usual_asymmetry(precision):
+            i, j = sorted(int(index[skew.data.argmax()]) for index in skew.coords)
+            raise semidefinite.unequal_entries((), i, j, float(given[i, j]), float(given[j, i]))
+        self._unit = ((unit + unit.T) / 2).tocsr()
+        norm = max(float((self._unit * self._unit).sum(axis=1).max()), 1.0)
+        if not math.isfinite(norm) or (given.diagonal() < 0).any() or (abs(self._unit) @ (lengths == 0)).any():
+            raise semidefinite.indefinite()
+        floor, definite = self._find_floor(1 / scale, norm, precision, asymmetry)
+        self._set_curvature(floor, norm, definite)
+        self._unit = (self._unit + floor * scipy.sparse.eye_array(len(scale))).tocsr()
+        self._rows: CsrMatrix = backend.csr(self._unit)
+
+    def _find_floor(self, lengths: Array, norm: float, precision: float, asymmetry: float) -> tuple[float, bool]:
+        """Return the floor and whether Q is definite, by the cheapest argument that holds."""
+        from scipy.sparse.csgraph import connected_components
+
+        unit, n = self._unit, len(lengths)
+        low, high = (float(semidefinite.floor_for(norm, definite, precision)) for definite in (True, False))
+        surplus = 2 * unit.diagonal() - abs(unit) @ lengths / lengths  # of the diagonal of Q over the rest of its row
+        if surplus.min() >= -high / 2:  # Gershgorin's theorem, and Taussky's for each connected part
+            parts, part = connected_components(unit, directed=False)
+            definite = len(np.unique(part[surplus > max(_CLEARLY_DOMINANT, high)])) == parts
+            return low if definite else high, definite
+        dip = semidefinite.allowed_dip(n, precision, asymmetry)
+        start = random_probe(CPU, np.random.default_rng(0), n)
+        least, definite = semidefinite.least_ritz_value(CPU, lambda x: CPU.sparse_product(unit, x), start)
+        if least < -dip:
+            raise semidefinite.indefinite()
+        if definite or (gram := CPU.factorable(unit, CPU.tuning.most_factor_cost)) is None:
+            return low if definite else high, definite
+        for shift, floor in ((-semidefinite.least_definite(precision) * norm, low), (high / 2, high), (dip, 2 * dip)):
+            if gram.factor(shift) is not None:
+                return floor, shift < 0
+        raise semidefinite.indefinite()
+
+    def normal(self, x: Array) -> Array:
+        return self.backend.sparse_product(self._rows, x)
+
+    def normal_product(self, points: int, narrow: bool = False) -> NormalProduct:
+        backend = self.backend
+        return NormalProduct(
+            lambda x, out: backend.sparse_product(self._rows, x, out), backend.xp.ones(self.shape[1]), "float64"
+        )
+
+    def _factorable(self, most_cost: float) -> FactorableGram | None:
+        return self.backend.factorable(self._rows, most_cost)
+
+    def shifted_solver(self, shift: float, dtype: DTypeLike, points: int) -> Solve:
+        self.seek_factor(self.backend.tuning.most_factor_cost)
+        try:
+            return self.factor_with_diagonal(self.backend.xp.full(self.shape[1], shift))
+        except CannotFactor:
+            return super().shifted_solver(shift, dtype, points)
+
+    def face_preconditioner(self, face: Array) -> Solve | None:
+        """A refinement comes back for the same face."""
+        if not np.array_equal(face, self._last_face[0]):
+            self._last_face = np.empty(0), None  # so that two factors are never held at once
+            self._last_face = face.copy(), self._gram().factor(REGULARISATION, face)  # type: ignore[assignment]
+        return self._last_face[1]
