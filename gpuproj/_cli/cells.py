@@ -38,6 +38,9 @@ class Dialect:
     comment: str | None = None
     header: bool | None = None
     labels: bool | None = None
+    allows_gaps: bool = False
+    """Whether a cell may be empty, or say that its number is missing."""
+    allows_infinity: bool = False
 
 
 class Row(NamedTuple):
@@ -73,12 +76,12 @@ def _decode(path: Path, encoding: str | None, notes: list[str]) -> str:
     return text
 
 
-def _split(lines: list[str], delimiter: str) -> list[Row]:
+def _split(lines: list[str], delimiter: str, keeps_empty: bool = False) -> list[Row]:
     if delimiter == SPACE:
         lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows = ((reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
-    return [Row(line, cells) for line, cells in rows if any(cells)]
+    return [Row(line, cells) for line, cells in rows if any(cells) or (keeps_empty and len(cells) > 1)]
 
 
 def _detect_delimiter(lines: list[str]) -> str:
@@ -123,7 +126,7 @@ def read_cells(path: Path, dialect: Dialect) -> Cells:
             lines[i] = _without_remark(line)
     try:
         delimiter = delimiter or _detect_delimiter(lines)
-        rows, comments = _split(lines, delimiter), _split(remarks, delimiter)
+        rows, comments = _split(lines, delimiter, dialect.allows_gaps), _split(remarks, delimiter)
     except csv.Error as error:
         raise ValueError(f"{path} cannot be split into cells ({error}): look for an unclosed quote") from None
     if rows and len(rows[-1].cells) > 1:

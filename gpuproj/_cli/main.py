@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from .. import __version__
 from .._errors import DeviceError
 from ..engine.plan import METHODS
-from . import bench, info, project
+from . import bench, info, project, terms
 
 BAD_INPUT = 2
 INTERRUPTED = 130
@@ -28,12 +28,13 @@ def _add_project(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--max-iter", type=int, help="the most iterations for a point")
     parser.add_argument("--points-in", choices=("rows", "columns"), help="default: rows, unless only columns fit")
     parser.add_argument("-q", "--quiet", action="store_true", help="no summary and no progress bar")
+    terms.add_arguments(parser)
     text = parser.add_argument_group("text files", "These are detected; the options settle what is in doubt.")
     text.add_argument("--delimiter", help='one character, "tab" or "space"')
     text.add_argument("--decimal", choices=(".", ","), metavar="MARK", help='"." or ","')
     text.add_argument("--encoding", help="for example cp1250")
     text.add_argument("--comment", metavar="PREFIX", help='what starts a comment line, or "" for nothing')
-    for prefix, file in (("a", "A_FILE"), ("points", "POINTS_FILE")):
+    for prefix, file in (("a", "A_FILE"), ("points", "POINTS_FILE"), ("values", "the file of an option")):
         for part, meaning in (("header", "a header row"), ("labels", "a first column of labels")):
             text.add_argument(f"--{prefix}-{part}", action=argparse.BooleanOptionalAction, help=f"{file} has {meaning}")
     parser.set_defaults(run=project.run)
@@ -60,7 +61,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
+    options = _parser().parse_args(terms.with_negative_numbers(sys.argv[1:] if arguments is None else arguments))
     with contextlib.suppress(AttributeError):  # a label that the terminal cannot show must not fail the job
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     with contextlib.suppress(ValueError):  # only the main thread may do this

@@ -14,7 +14,8 @@ _PATTERNS = {
     )
     for mark, other in (".,", ",.")
 }
-_MISSING = re.compile(r"[+-]?(nan|inf|infinity)|na|n/a|null|none|#[A-Z/0]+[!?]?|-+|\?", re.IGNORECASE)
+INFINITY = re.compile(r"[+-]?(inf|infinity)", re.IGNORECASE)
+GAP = re.compile(r"|[+-]?nan|na|n/a|null|none|#[A-Z/0]+[!?]?|-+|\?", re.IGNORECASE)
 
 
 def parse(cell: str, decimal: str) -> float | None:
@@ -33,7 +34,7 @@ def is_number(cell: str) -> bool:
 
 def is_text(cell: str) -> bool:
     """Return whether a cell is a name: not a number, and not one of the ways to write that a number is missing."""
-    return bool(cell) and not is_number(cell) and not _MISSING.fullmatch(cell)
+    return not (is_number(cell) or GAP.fullmatch(cell) or INFINITY.fullmatch(cell))
 
 
 def decimal_mark(cells: Iterable[str]) -> tuple[str | None, str | None]:

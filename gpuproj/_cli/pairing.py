@@ -36,14 +36,32 @@ def _in_rows(points: Table, orientation: str) -> Table:
     return points
 
 
-def _aligned(a: Table, points: Table) -> Table:
+def _aligned(labels: list[str] | None, points: Table) -> Table:
     """Put the coordinates in the order of A's rows, if both files name the same ones."""
-    names, wanted = ([name.casefold() for name in given or ()] for given in (points.header, a.labels))
+    names, wanted = ([name.casefold() for name in given or ()] for given in (points.header, labels))
     if names == wanted or sorted(names) != sorted(set(wanted)):
         return points
     position = {name: j for j, name in enumerate(names)}
     values = points.values[..., [position[label] for label in wanted]]
-    return replace(points, values=values, header=a.labels, notes=[*points.notes, "reordered to match the labels of A"])
+    return replace(points, values=values, header=labels, notes=[*points.notes, "reordered to match the labels of A"])
+
+
+def beside(readings: list[Table], length: int, labels: list[str] | None, points_in: str | None, name: str) -> Table:
+    """Return a further file in rows of this length, and in the order of these labels if it has them too."""
+    fitting = [(table, side) for table in readings if (side := _orientation(table.values.shape, length, points_in))]
+    for table in readings if not fitting and points_in else ():  # one row or column fits whichever way the points lie
+        if math.prod(table.values.shape) == length and (side := _orientation(table.values.shape, length, None)):
+            fitting.append((table, side))
+    if not fitting:
+        raise ValueError(
+            f"{name} must have {length} entries, or rows of so many, but has shape {readings[0].values.shape}"
+        )
+    if doubt := next((table.doubt for table, _ in fitting[1:] if table.doubt), None):
+        raise ValueError(doubt)
+    table, side = fitting[0]
+    if isinstance(table.values, NpyFile):
+        table.values = table.values.load()
+    return _aligned(labels, _in_rows(table, side))
 
 
 def pair(
@@ -76,4 +94,4 @@ def pair(
             raise ValueError(doubt)
     if isinstance(a.values, NpyFile):
         a.values = a.values.load()
-    return a, _aligned(a, _in_rows(points, orientation))
+    return a, _aligned(a.labels, _in_rows(points, orientation))

@@ -13,12 +13,14 @@ from typing import IO, Any
 import numpy as np
 
 from .._cones import Cone
-from .._results import PROJECTION_ARRAYS
+from .._lsq import fit
+from .._results import PROJECTION_ARRAYS, LSQResult
 from ..engine.solution import Solution
 from ..inputs import arrays
 from ..inputs.advice import failure_advice
 from ..inputs.options import Options
-from . import write
+from ..inputs.statement import ENTRY_AXES, PLAIN, Statement
+from . import terms, write
 from .cells import GUESSED_ENCODING, Dialect
 from .npy import NpyFile
 from .pairing import pair
@@ -33,6 +35,7 @@ _STREAM_BYTES = 1 << 24
 class _Tally:
     points: int = 0
     failed: int = 0
+    void: int = 0
     worst: float = 0.0
     advice: str = ""
     methods: dict[str, None] = field(default_factory=dict)
@@ -43,19 +46,42 @@ class _Run:
     def __init__(self, arguments: argparse.Namespace, a: Table, points: Table, options: Options) -> None:
         self.arguments, self.a, self.points, self.options, self.tally = arguments, a, points, options, _Tally()
         self.field = arguments.write or "point"
+        self.statement: Statement = terms.statement(arguments, a, points, _dialect(arguments, "values"))
         try:
             self.cone = Cone(a.values, arguments.device, copy=False)
         except (ValueError, TypeError) as error:
             raise ValueError(f"{arguments.a_file}: {error}") from None
 
-    def _project(self, z: np.ndarray, options: Options) -> Solution:
+    def _solve(self, z: np.ndarray, options: Options) -> tuple[dict[str, Any], Solution]:
+        """Return the fields of the output, and the solution that says which points failed."""
+        if self.statement is PLAIN:
+            found = self.cone._solve(z, options)
+            return {name: getattr(found, name) for name in (*PROJECTION_ARRAYS, "method")}, found
+        try:
+            result, found = fit(self.a.values, z, self.statement, None, options)
+        except ValueError as error:
+            raise ValueError(str(error).replace("bounds[0]", "--lower").replace("bounds[1]", "--upper")) from None
+        x = result.x.reshape(math.prod(result.x.shape[:-1]), result.x.shape[-1])
+        is_void = np.isnan(x).any(axis=1, keepdims=True)
+        point = (
+            np.where(is_void, np.nan, (self.a.values @ x.T).T)
+            .astype(x.dtype)
+            .reshape(*result.x.shape[:-1], z.shape[-1])
+        )
+        self.tally.void += int(is_void.sum())
+        scalars = {name: getattr(result, name) for name in LSQResult.__dataclass_fields__ if name != "x"}
+        return {"point": point, "polar": z - point, "coefficients": result.x, **scalars}, found
+
+    def _project(self, z: np.ndarray, options: Options) -> dict[str, Any]:
         tally, z = self.tally, arrays.real_array(z, self.arguments.points_file)
         rows = z.reshape(math.prod(z.shape[:-1]), z.shape[-1])
-        if not (finite := np.isfinite(rows)).all():
+        if not (finite := np.isfinite(rows) if self.statement.nan_policy == "raise" else ~np.isinf(rows)).all():
             i, j = np.argwhere(~finite)[0]
             place = f"point {tally.points + i + 1}, coordinate {j + 1}"
             raise ValueError(f"{self.arguments.points_file}, {place}: {rows[i, j]} is not a finite number")
-        result = self.cone._solve(z, options)
+        fields, result = self._solve(z, options)
+        if fields["point"].shape != z.shape:
+            raise ValueError(f"an option has more rows than {self.arguments.points_file} has points")
         tally.points += len(rows)
         tally.worst = max(tally.worst, float(np.max(result.residual, initial=0)))
         tally.methods.update(dict.fromkeys(result.method.split("+")))
@@ -63,7 +89,7 @@ class _Run:
         if failed := np.count_nonzero(~result.converged):
             tally.failed += int(failed)
             tally.advice = failure_advice(result, options)
-        return result
+        return fields
 
     def stream(self, source: NpyFile, out: IO[bytes]) -> None:
         from tqdm import tqdm
@@ -73,7 +99,7 @@ class _Run:
         options = replace(self.options, progress=False)
         with tqdm(total=count, unit="point", disable=not self.options.progress) as bar:
             for start in range(0, count or 1, size):
-                values = getattr(self._project(source.rows(start, min(start + size, count)), options), self.field)
+                values = self._project(source.rows(start, min(start + size, count)), options)[self.field]
                 if not start:
                     write.write_npy_header(out, (*source.shape[:-1], values.shape[1]), values.dtype)
                 out.write(values.tobytes())
@@ -81,14 +107,15 @@ class _Run:
 
     def save(self, kind: str, out: IO[bytes]) -> None:
         source: Any = self.points.values
-        if isinstance(source, NpyFile) and source.streams and len(source.shape) > 1 and kind == ".npy":
+        are_alike = all(np.ndim(value) <= ENTRY_AXES[name] for name, value in self.statement.given().items())  # type: ignore[arg-type]
+        if isinstance(source, NpyFile) and source.streams and len(source.shape) > 1 and kind == ".npy" and are_alike:
             self.stream(source, out)
             return
-        result = self._project(source.load() if isinstance(source, NpyFile) else source, self.options)
+        fields = self._project(source.load() if isinstance(source, NpyFile) else source, self.options)
         if kind in (".npz", ".mat"):
-            write.write_fields(out, kind, {name: getattr(result, name) for name in (*PROJECTION_ARRAYS, "method")})
+            write.write_fields(out, kind, fields)
             return
-        values = getattr(result, self.field)
+        values = fields[self.field]
         if kind == ".npy":
             np.save(out, values)
             return
@@ -99,13 +126,14 @@ class _Run:
 
 def _dialect(arguments: argparse.Namespace, role: str) -> Dialect:
     shared = arguments.delimiter, arguments.decimal, arguments.encoding, arguments.comment
-    return Dialect(role, *shared, getattr(arguments, f"{role}_header"), getattr(arguments, f"{role}_labels"))
+    header, labels = getattr(arguments, f"{role}_header"), getattr(arguments, f"{role}_labels")
+    return Dialect(role, *shared, header, labels, allows_gaps=role == "points" and arguments.missing != "raise")
 
 
 def _check_output(arguments: argparse.Namespace, output: Path) -> None:
     if output.suffix.lower() not in write.FORMATS:
         raise ValueError(f"{output}: the output must end in one of {', '.join(write.FORMATS)}")
-    for source in (split_name(name)[0] for name in (arguments.a_file, arguments.points_file)):
+    for source in (split_name(name)[0] for name in (arguments.a_file, arguments.points_file, *terms.files(arguments))):
         if output.exists() and source.exists() and output.samefile(source):
             raise ValueError(f"{output} is also an input: choose another output file")
 
@@ -118,7 +146,8 @@ def _summary(job: _Run, output: Path, seconds: float) -> str:
         "points": "; ".join([f"{tally.points}, from {arguments.points_file}", *job.points.notes]),
         "method": "+".join(tally.methods),
         "device": ", ".join(tally.devices),
-        "converged": f"{tally.points - tally.failed} of {tally.points}",
+        "converged": f"{tally.points - tally.failed - tally.void} of {tally.points}"
+        + f"; {tally.void} without data" * bool(tally.void),
         "worst residual": f"{tally.worst:.1e}",
         "time": f"{seconds:.2f} s",
         "output": f"{output} ({written})",

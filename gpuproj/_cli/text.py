@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from .cells import Cells, Dialect, Row, read_cells
-from .numerals import decimal_mark, is_number, is_text, parse
+from .numerals import GAP, INFINITY, decimal_mark, is_number, is_text, parse
 from .table import Table
 
 _INDEX_NAME = re.compile(r"|id|idx|index|label|name|sample|row|unnamed: 0", re.IGNORECASE)
@@ -28,7 +28,7 @@ def _preview(names: list[str]) -> str:
 
 def _trimmed(rows: list[Row]) -> list[Row]:
     """Drop the empty columns that a spreadsheet leaves to the left and right of a table."""
-    body = [cells for _, cells in rows if sum(map(bool, cells)) > 1] or [cells for _, cells in rows]
+    body = [cells for _, cells in rows if sum(map(bool, cells)) > 1] or [cells for _, cells in rows if any(cells)]
     left = min(next(j for j, cell in enumerate(cells) if cell) for cells in body)
     right = max(len(cells) - next(j for j, cell in enumerate(reversed(cells)) if cell) for cells in body)
     return [Row(line, cells if any(cells[:left] + cells[right:]) else cells[left:right]) for line, cells in rows]
@@ -36,9 +36,7 @@ def _trimmed(rows: list[Row]) -> list[Row]:
 
 class _Reader:
     def __init__(self, path: Path, dialect: Dialect, found: Cells) -> None:
-        if not found.rows:
-            raise ValueError(f"{path} holds no numbers")
-        self.path, self.dialect, self.found, self.rows = path, dialect, found, _trimmed(found.rows)
+        self.path, self.dialect, self.found, self.rows = path, dialect, found, found.rows
         self.width = Counter(len(cells) for _, cells in reversed(self.rows)).most_common(1)[0][0]
         self.header_option = f"--{dialect.role}-header"
         self.labels_option = f"--{dialect.role}-labels"
@@ -73,6 +71,8 @@ class _Reader:
 
     def readings(self) -> list[Table]:
         first, wanted = self._first_data_row(), self.dialect.header
+        while self.dialect.allows_gaps and first and self._is_all_gaps(self.rows[first - 1].cells):
+            first -= 1
         above, body = self.rows[:first], self.rows[first:]
         names = [row for row in above if self._is_header(row.cells, body)]
         names.sort(key=lambda row: (-len(row.cells), -sum(map(bool, row.cells[1:]))))  # the fullest is the header
@@ -98,6 +98,10 @@ class _Reader:
             )
             readings += [replace(table, doubt=doubt) for table in self._with_header(above, body[0], body[1:])]
         return readings
+
+    def _is_all_gaps(self, cells: list[str]) -> bool:
+        """Directly above the data, such a row is a point without data, and not a title."""
+        return 1 < len(cells) == self.width and not any(cells[1:])
 
     def _is_header(self, cells: list[str], body: list[Row]) -> bool:
         if len(cells) == self.width:
@@ -147,7 +151,7 @@ class _Reader:
         if labelled:
             table.labels = [cells[0] for _, cells in body]
             self._check_comments()
-            self._check_total(body[-1], table.values)
+            self._check_total(body[-1], np.nan_to_num(table.values))
         table.notes.append(f"labels in column 1 ({_preview(table.labels)})" if table.labels else "no labels")
         return table
 
@@ -190,10 +194,15 @@ class _Reader:
                     if np.isfinite(out).all():
                         continue
             for column, cell in enumerate(row.cells[first:], first):
-                if (value := parse(cell, decimal)) is None:
+                if (value := self._value(cell, decimal)) is None:
                     raise self._bad_cell(row, column, top_may_be_header and row is body[0])
                 out[column - first] = value
         return values
+
+    def _value(self, cell: str, decimal: str) -> float | None:
+        if self.dialect.allows_gaps and GAP.fullmatch(cell):
+            return float("nan")
+        return float(cell) if self.dialect.allows_infinity and INFINITY.fullmatch(cell) else parse(cell, decimal)
 
     def _bad_cell(self, row: Row, column: int, may_be_header: bool) -> ValueError:
         cell = row.cells[column]
@@ -201,6 +210,8 @@ class _Reader:
         hints = ["fix the cell" if cell else "fill it in"]
         if is_number(cell) and any(parse(cell, mark) is not None for mark in ".,"):
             cause, hints = f"{cell!r} has another decimal mark than other cells", ["fix the cell", "give --decimal"]
+        if self.dialect.role == "points" and GAP.fullmatch(cell):
+            hints.append("give --missing omit to leave it out")
         if column == 0 and self.width > 1:
             hints.append(f"give {self.labels_option} if this column holds labels")
         elif is_text(cell) and not may_be_header:
@@ -208,6 +219,17 @@ class _Reader:
         if may_be_header:
             hints.append(f"give {self.header_option} if this row is a header")
         return ValueError(f"{self.at(row, column)}: {cause}; {', or '.join(hints)}")
+
+
+def _readings(path: Path, dialect: Dialect, found: Cells) -> list[Table]:
+    if not any(any(cells) for _, cells in found.rows):
+        raise ValueError(f"{path} holds no numbers")
+    rows = _trimmed(found.rows)
+    readings = _Reader(path, dialect, found._replace(rows=rows)).readings()
+    if not dialect.allows_gaps or readings[0].header or rows == found.rows:
+        return readings
+    doubt = f"{path} has an empty column at its edge, which may or may not be missing data; add a header, or remove it"
+    return readings + [replace(table, doubt=doubt) for table in _Reader(path, dialect, found).readings()]
 
 
 def _one_column_of_decimal_commas(found: Cells) -> Cells | None:
@@ -224,8 +246,8 @@ def read_text(path: Path, dialect: Dialect) -> list[Table]:
     found = read_cells(path, dialect)
     fractions = None if dialect.delimiter or dialect.decimal == "." else _one_column_of_decimal_commas(found)
     if fractions is None:
-        return _Reader(path, dialect, found).readings()
-    as_fractions = _Reader(path, dialect, fractions).readings()
+        return _readings(path, dialect, found)
+    as_fractions = _readings(path, dialect, fractions)
     if dialect.decimal == "," or any(re.search(r",0\d", cells[0]) for _, cells in fractions.rows):
         return as_fractions
-    return _Reader(path, dialect, found).readings() + as_fractions
+    return _readings(path, dialect, found) + as_fractions

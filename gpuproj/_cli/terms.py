@@ -1,0 +1,76 @@
+"""The options of `gpuproj project` that are those of `solve_lsq`. Each is a number or a file."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ..inputs.statement import NAN_POLICIES, PLAIN, Statement, state
+from .cells import Dialect
+from .pairing import beside
+from .read import read
+from .table import Table
+
+HELP = {
+    "lower": "the lower bounds (default: 0); a file has one for each generator",
+    "upper": "the upper bounds (default: inf)",
+    "total": "the sum of a point's coefficients; a file has one for each point",
+    "ridge": "adds this times half the sum of their squares",
+    "l1": "adds this times their sum",
+    "weights": "multiply the squared errors; a file has one for each coordinate",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    about = "Each takes a number or a file. A file of bounds or weights may also have a row for each point."
+    group = parser.add_argument_group("bounds, sums, weights and penalties", about)
+    for name, meaning in HELP.items():
+        group.add_argument(f"--{name}", metavar="VALUE", help=meaning)
+    meaning = "for an empty, NA or NaN cell of a point: stop (the default), leave it out, or give the point NaN"
+    group.add_argument("--missing", choices=NAN_POLICIES, default="raise", help=meaning)
+
+
+def _number(text: str) -> float | None:
+    try:
+        return float(text)
+    except ValueError:
+        return None
+
+
+def with_negative_numbers(arguments: Sequence[str]) -> list[str]:
+    """Join an option to a value such as -inf or -1e-3, which argparse would take for another option."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined and joined[-1] in (f"--{name}" for name in HELP) and _number(argument) is not None:
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    return joined
+
+
+def files(arguments: argparse.Namespace) -> list[str]:
+    return [text for name in HELP if (text := getattr(arguments, name)) is not None and _number(text) is None]
+
+
+def _value(name: str, arguments: argparse.Namespace, a: Table, points: Table, dialect: Dialect) -> object:
+    text, (m, n), batch = getattr(arguments, name), a.values.shape, points.values.shape[:-1]
+    if text is None or (number := _number(text)) is not None:
+        return None if text is None else number
+    readings, where = read(text, replace(dialect, allows_infinity=True)), f"--{name} {text}"
+    if name in ("total", "ridge", "l1"):
+        if len(batch) > 1 and readings[0].values.shape == batch:
+            return beside(readings, batch[-1], None, "rows", where).values
+        return beside(readings, math.prod(batch), points.labels, None, where).values
+    table = beside(readings, *((m, a.labels) if name == "weights" else (n, a.header)), arguments.points_in, where)
+    if len(table.values.shape) > 1 and table.labels and points.labels and table.labels != points.labels:
+        raise ValueError(f"{where}: its rows must have the labels of the points, in the same order")
+    return table.values
+
+
+def statement(arguments: argparse.Namespace, a: Table, points: Table, dialect: Dialect) -> Statement:
+    """Return PLAIN itself if none of these options was given."""
+    lower, upper, total, ridge, l1, weights = (_value(name, arguments, a, points, dialect) for name in HELP)
+    found = state((0 if lower is None else lower, upper), total, weights, ridge, l1, arguments.missing)
+    return found if found.given() or found.nan_policy != "raise" else PLAIN
