@@ -40,6 +40,7 @@ check-wheel: $(VENV)/lint.stamp
 
 bench: $(VENV)/bench.stamp $(GPU)
 	$(TIMED) -m bench.compare
+	$(TIMED) -m bench.options
 	$(TIMED) -m bench.scaling
 	$(TIMED) -m bench.limits
 
