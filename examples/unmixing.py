@@ -1,4 +1,4 @@
-"""Spectral unmixing: how much of each of three materials is in each pixel of a generated scene."""
+"""Fully constrained unmixing: the share of each of three materials in each pixel of a generated scene."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,16 +9,23 @@ rng = np.random.default_rng(0)
 bands = np.linspace(0, 1, 120)[:, None]
 spectra = 0.2 + np.exp(-(((bands - [0.25, 0.5, 0.7]) / 0.15) ** 2))  # a material in each column
 y, x = np.mgrid[-1:1:200j, -1:1:200j]
-amounts = np.stack([np.hypot(x, y) < 0.5, np.sin(6 * x).clip(min=0), y.clip(min=0)], axis=-1)
-scene = amounts @ spectra.T + 0.05 * rng.standard_normal((200, 200, 120))
+shares = np.stack([3.0 * (np.hypot(x, y) < 0.5), np.sin(6 * x).clip(min=0), 0.1 + y.clip(min=0)], axis=-1)
+shares /= shares.sum(axis=-1, keepdims=True)
+scene = shares @ spectra.T + 0.05 * rng.standard_normal((200, 200, 120))
 
-result = gpuproj.project(spectra, scene)  # one call for all 40,000 pixels
+has_data = np.abs(x + y) < 1.6  # the corners lie outside the sensor's swath
+scene[~has_data] = np.nan
+scene[:, 60, 30:50] = np.nan  # and one detector has lost some bands
 
-error = np.abs(result.coefficients - amounts).mean()
-print(f"mean error of the amounts: {error:.4f}; saved unmixing.png")
-assert result.converged.all() and error < 0.02
-figure, axes = plt.subplots(1, 3, figsize=(9, 3.2), layout="constrained")
+# One call for all 40,000 pixels. The shares are nonnegative and sum to one.
+fit = gpuproj.solve_lsq(spectra, scene, total=1, nan_policy="omit")
+
+error = np.abs(fit.x - shares)[has_data].mean()
+print(f"mean error of the shares: {error:.4f}; {np.sum(~has_data)} pixels have no data; saved unmixing.png")
+assert np.array_equal(fit.converged, has_data) and error < 0.02
+figure, axes = plt.subplots(1, 3, figsize=(10, 3.2), layout="constrained")
 for i, ax in enumerate(axes):
-    ax.imshow(result.coefficients[..., i], vmin=0, vmax=1)
+    image = ax.imshow(fit.x[..., i], vmin=0, vmax=1)
     ax.set(title=f"material {i + 1}", xticks=[], yticks=[])
+figure.colorbar(image, ax=axes, label="share")
 figure.savefig("unmixing.png")
