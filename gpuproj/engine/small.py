@@ -18,6 +18,7 @@ from ..problem.generators import DenseGenerators
 from .solution import Solution
 
 _PIVOTS_PER_GENERATOR = 10  # a problem that needs more is better served by the route
+_NUMBERS = int, float  # a union would be built anew at each test
 _FLOAT64 = np.dtype(np.float64)
 _TOLERANCES = np.array(judge.face_rule(judge.tolerance(None, single=False)))
 _NOTHING, _ZERO, _INFINITY = np.empty(0), np.zeros(1), np.full(1, math.inf)
@@ -85,12 +86,12 @@ def solve(A: object, z: object, max_iter: int | None, wants_parts: bool, allows_
 
 def _vector(value: object, length: int, default: Array) -> Array | None:
     """Return a number, or a vector of this length, as the kernel takes it; or None if it is anything else."""
-    if value is None:
-        return default
-    if isinstance(value, int | float):
-        return np.array((float(value),))
-    is_vector = type(value) is np.ndarray and value.shape == (length,) and value.dtype.kind in REAL_KINDS
-    return _plain(cast(Array, value)) if is_vector else None
+    if type(value) is np.ndarray:
+        is_vector = (
+            value.ndim == 1 and len(value) == length and (value.dtype is _FLOAT64 or value.dtype.kind in REAL_KINDS)
+        )
+        return _plain(value) if is_vector else None
+    return default if value is None else np.array((float(value),)) if isinstance(value, _NUMBERS) else None
 
 
 def fit(A: object, z: object, terms: tuple[object, ...], max_iter: int | None) -> LSQResult | None:
@@ -99,9 +100,11 @@ def fit(A: object, z: object, terms: tuple[object, ...], max_iter: int | None) -
         return None
     (m, n), (lower, upper, weights, total, ridge, l1) = A.shape, terms
     ridge, l1 = 0 if ridge is None else ridge, 0 if l1 is None else l1
-    if not (isinstance(ridge, int | float) and isinstance(l1, int | float) and isinstance(total, int | float | None)):
+    if not (
+        isinstance(ridge, _NUMBERS) and isinstance(l1, _NUMBERS) and (total is None or isinstance(total, _NUMBERS))
+    ):
         return None
-    if isinstance(weights, int | float) or (ridge and n * n > SMALL_CALL_ENTRIES):
+    if isinstance(weights, _NUMBERS) or (ridge and n * n > SMALL_CALL_ENTRIES):
         return None
     lower, upper, weights = _vector(lower, n, _ZERO), _vector(upper, n, _INFINITY), _vector(weights, m, _NOTHING)
     if lower is None or upper is None or weights is None:

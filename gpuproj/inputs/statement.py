@@ -43,7 +43,7 @@ PLAIN = Statement()
 
 
 def _is_number(value: object, number: float) -> bool:
-    return isinstance(value, int | float) and value == number
+    return isinstance(value, (int, float)) and value == number
 
 
 def state(

@@ -23,5 +23,5 @@ def length(vector: Array) -> float:
 
 @helper
 def add_row(vector: Array, weight: float, row: Array) -> None:
-    for i in range(len(vector)):
+    for i in range(len(vector) if weight != 0 else 0):  # the terms that a problem lacks have the weight zero
         vector[i] += weight * row[i]
