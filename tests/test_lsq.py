@@ -321,3 +321,18 @@ def test_a_bad_entry_is_found(device, options):
     ]:
         with pytest.raises(ValueError, match=message):
             gpuproj.solve_lsq(device(matrix), device(points), nan_policy=policy, **options)
+
+
+def test_dask_points_broadcast_and_stay_lazy(rng):
+    import dask.array as da
+
+    A, Z, ridge, weights = rng.random((6, 3)), rng.random((5, 6)), np.array([[0.0], [1]]), rng.random(6)
+    Z[3] = np.nan
+    options = {"ridge": ridge, "nan_policy": "omit", "bounds": (0, rng.random((5, 3)))}
+    fit = gpuproj.solve_lsq(A, da.from_array(Z, 2), weights=da.from_array(weights, 2), **options)
+    expected = gpuproj.solve_lsq(A, Z, weights=weights, **options)
+    A[...] = ridge[...] = 0  # the lazy result has its own copies
+    assert fit.x.chunks == ((2,), (2, 2, 1), (3,))
+    np.testing.assert_allclose(fit.x.compute(), expected.x, atol=1e-12)
+    with pytest.raises(ValueError, match="ridge must not be negative"):
+        gpuproj.solve_lsq(A, da.from_array(Z), ridge=-1)

@@ -15,7 +15,7 @@ from .._errors import NotFinite
 from .._results import Projection
 from ..backends import CPU
 from ..backends.finite import check_finite
-from ..backends.types import Array, Matrix, check_real, is_single
+from ..backends.types import Array, Matrix, Shaped, check_real, is_single
 from . import arrays
 from . import statement as stated
 from .options import Options
@@ -71,31 +71,34 @@ def map_problems(
     if z.dtype.kind == "f" and statement.nan_policy == "raise":
         z = z.map_blocks(_checked, meta=z._meta)
     z, axes = z if batch == z.shape[:-1] else da.broadcast_to(z, (*batch, z.shape[-1])), _axes(len(batch))
-
-    def by_block(name: str, value: object, entry_axes: int) -> tuple[object, tuple[str, ...] | None]:
-        shape = value.shape  # type: ignore[attr-defined]
-        if len(shape) <= entry_axes:  # as one node of the graph, it reaches a worker once
-            return dask.delayed(value, name=f"{name}-{uuid.uuid4().hex}", traverse=False), None
-        entry = shape[len(shape) - entry_axes :]
-        # Cutting it first keeps a task from holding all of it.
-        lead = (
-            chunk if length > 1 else 1
-            for chunk, length in zip(z.chunks[-1 - len(shape) + entry_axes : -1], shape, strict=False)
-        )
-        cut = (*lead, *entry)
-        parts = value.rechunk(cut) if arrays.is_dask(value) else da.from_array(value, cut, name=False)
-        return da.broadcast_to(parts, batch + entry, (*z.chunks[:-1], *((length,) for length in entry))), (
-            *axes,
-            *(f"{name}{i}" for i in range(entry_axes)),
-        )
-
     start = (None, None) if x0 is None else (_start(x0, z, A.shape[-1]), (*axes, "n"))
-    others = (part for name, value in given.items() for part in by_block(name, value, stated.ENTRY_AXES[name]))
+    others = (part for name, value in given.items() for part in _by_block(name, value, stated.ENTRY_AXES[name], z))
     task = functools.partial(_solve_block, solve, list(given), statement.nan_policy)
     meta = np.empty((0,) * len(axes), object)
     return da.blockwise(
-        task, axes, *by_block("A", A, 2), z, (*axes, "m"), *start, *others, concatenate=True, meta=meta, token="solve"
+        task,
+        axes,
+        *_by_block("A", A, 2, z),
+        z,
+        (*axes, "m"),
+        *start,
+        *others,
+        concatenate=True,
+        meta=meta,
+        token="solve",
     )
+
+
+def _by_block(name: str, value: Shaped, entry_axes: int, z: da.Array) -> tuple[object, tuple[str, ...] | None]:
+    """Return an argument as `blockwise` takes it, cut like the points unless all of them share it."""
+    lead_axes = len(value.shape) - entry_axes
+    if lead_axes <= 0:  # as one node of the graph, it reaches a worker once
+        return dask.delayed(value, name=f"{name}-{uuid.uuid4().hex}", traverse=False), None
+    lead, entry, blocks = value.shape[:lead_axes], value.shape[lead_axes:], z.chunks[:-1]
+    cut = (*(sizes if length > 1 else 1 for sizes, length in zip(blocks[-lead_axes:], lead, strict=True)), *entry)
+    parts = value.rechunk(cut) if arrays.is_dask(value) else da.from_array(value, cut, name=False)
+    whole = da.broadcast_to(parts, z.shape[:-1] + entry, (*blocks, *((length,) for length in entry)))
+    return whole, (*_axes(len(blocks)), *(f"{name}{i}" for i in range(entry_axes)))
 
 
 def _solve_block(
