@@ -161,14 +161,16 @@ struct Face {
         FOR_THREADS(k, size) {
             int j = members[k];
             double now = x[j], bound = solution[k] <= lower(j) ? lower(j) : upper(j);
-            if (solution[k] <= lower(j) || solution[k] >= upper(j))
+            if (!isfinite(solution[k])) first.offer(0.0, k);
+            else if (solution[k] <= lower(j) || solution[k] >= upper(j))
                 first.offer(now != bound ? -fmin((now - bound) / (now - solution[k]), 1.0) : 0.0, k);
         }
         first = team_best(first);
         FOR_THREADS(k, size) {
             int j = members[k];
-            x[j] = first.index < 0 ? solution[k] : clipped(j, x[j] - first.value * (solution[k] - x[j]));
-            if (k == first.index) x[j] = solution[k] <= lower(j) ? lower(j) : upper(j);
+            if (first.index < 0) x[j] = solution[k];
+            else if (first.value < 0) x[j] = clipped(j, x[j] - first.value * (solution[k] - x[j]));
+            if (k == first.index) x[j] = !isfinite(solution[k]) ? clipped(j, 0) : solution[k] <= lower(j) ? lower(j) : upper(j);
         }
         team_sync();
         return first.index;

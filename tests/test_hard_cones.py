@@ -201,3 +201,10 @@ def test_our_workloads_are_the_reference_ones(shared, rng):
         assert abs(A - B).max() == 0 and np.array_equal(Z, W)
         x, y = rng.random((2, A.shape[1]))
         assert workloads.error(A, Z[0], x, y) == pytest.approx(reference.error(A, Z[0], x, y), rel=1e-14)
+
+
+def test_a_start_whose_face_overflows(device):
+    """Each generator is well clear of the span of those before it, yet the inverse grows like 1e4 to the n."""
+    A = np.eye(90) * 1e-4 + np.eye(90, k=1)
+    z = np.append(np.ones(89), 1e-2)
+    assert_right(gpuproj.project(device(A), device(z), x0=np.ones(90)), A, z)

@@ -145,12 +145,14 @@ def first_to_block(limits: Limits | None, size: int, face: Array, x: Array, solu
     for k in range(size):
         j = face[k]
         lower, upper = bounds_of(limits, j)
-        if solution[k] <= lower or solution[k] >= upper:
+        if not lower < solution[k] < upper:
             bound = lower if solution[k] <= lower else upper
             ratio = (x[j] - bound) / (x[j] - solution[k]) if x[j] != bound else 0.0
+            if not math.isfinite(solution[k]):  # a large start of barely independent generators can overflow
+                ratio, bound = 0.0, clipped(limits, j, 0.0)
             if ratio < reach:
                 position, reach, stop_at = k, ratio, bound
-    for k in range(size):
+    for k in range(size if reach > 0 else 0):
         j = face[k]
         x[j] = solution[k] if position < 0 else clipped(limits, j, x[j] + reach * (solution[k] - x[j]))
     if position >= 0:
