@@ -3,7 +3,8 @@
 #include "pivoting.cuh"
 
 constexpr int ROUNDS = 8;
-constexpr double COLD_NOISE = 1000, LEAST_RESIDUAL = 2 * EPS, WORTH_A_ROUND = 0.75, MAX_LENGTH = 1e100;
+constexpr double COLD_NOISE = 1000, ENTRY_MARGIN = 4;
+constexpr double LEAST_RESIDUAL = 2 * EPS, WORTH_A_ROUND = 0.75, MAX_LENGTH = 1e100;
 
 // The record of gpuproj/backends/state.py.
 struct QuadraticJob {
@@ -22,10 +23,11 @@ struct QuadraticSolver : Pivoting<true> {
 
     __device__ const double* gram_row(int j) { return gram + (index_t)j * n; }
 
-    // Recomputes `pull`. Returns the KKT residual, and the length of the linear term where it counts.
-    __device__ double measure(double& slopes) {
+    // Recomputes `pull`, without `lifted` of the floor.
+    // Returns the KKT residual, and the length of the linear term where it counts.
+    __device__ double measure(double lifted, double& slopes) {
         FOR_THREADS(i, n) {
-            double value = floor * x[i];
+            double value = lifted * x[i];
             for (int j = 0; j < n; ++j)
                 if (x[j] != 0) value -= x[j] * gram_row(j)[i];
             pull[i] = value;
@@ -39,7 +41,8 @@ struct QuadraticSolver : Pivoting<true> {
 
     __device__ bool solve(const QuadraticJob& job, index_t& steps) {
         bool unforced;
-        if (!in_range(starting_size(unforced), MAX_LENGTH)) {
+        double forced = starting_size(unforced);
+        if (!in_range(forced, MAX_LENGTH)) {
             if (unforced) FOR_THREADS(j, n) x[j] = 0;
             return unforced;
         }
@@ -47,21 +50,29 @@ struct QuadraticSolver : Pivoting<true> {
         bool certified = false;
         FOR_THREADS(j, n) room[j] = gram_row(j)[j];
         hold_all();
-        measure(slopes);
+        measure(floor, slopes);
         if (job.warm) enter_start(COLD_NOISE * floor, [&](int j) { return gram_row(j); });
+        int rounds_from_zero = floor > LEAST_RESIDUAL * norm ? 2 : 1;
         for (int round = 0; round < ROUNDS; ++round) {
-            double share = noise * norm * (round ? 1 / (4 * sqrt((double)n)) : COLD_NOISE);
             while (true) {
                 steps = min(steps + settle(), job.max_steps);
                 FOR_THREADS(j, n) if (pull[j] != 0) room[j] = fmax(room[j], floor);
                 team_sync();
-                int j = steps < job.max_steps ? next_to_enter({0, share * length_of(x, n), 0}) : -1;
+                double so_far = length_of(x, n);
+                double cold = round < rounds_from_zero ? COLD_NOISE * fmin(so_far, forced / norm) : 0;
+                Entry least{0, noise * norm * fmax(so_far / (ENTRY_MARGIN * sqrt((double)n)), cold), 0};
+                int j = steps < job.max_steps ? next_to_enter(least) : -1;
                 if (j < 0) break;
                 enter(j, gram_row(j));
                 ++steps;
             }
             bool feasible = restore_sum();
-            double residual = measure(slopes), terms = norm * length_of(x, n) + slopes;
+            if (round < rounds_from_zero - 1 && steps < job.max_steps) {
+                measure(0, slopes);
+                refine(change);
+                continue;
+            }
+            double residual = measure(floor, slopes), terms = norm * length_of(x, n) + slopes;
             certified = feasible && residual <= noise / 2 * terms;
             bool gains_more = residual > LEAST_RESIDUAL * terms && residual < WORTH_A_ROUND * before;
             if ((certified && !gains_more) || steps >= job.max_steps) break;

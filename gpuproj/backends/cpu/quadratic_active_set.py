@@ -30,6 +30,7 @@ from .vectors import length
 _ROUNDS = 8  # two do, unless some curvature is near the floor or b spans many orders of magnitude
 _COLD_NOISE = 1000  # the first round has the floor's pull towards zero in it, which is not worth pivoting on
 _LEAST_RESIDUAL, _WORTH_A_ROUND = 2 * EPS, 0.75  # a certified point goes on while its residual falls so far and fast
+_ENTRY_MARGIN = 4  # so that the pulls that are left add up to well under the allowed residual
 _MAX_LENGTH = 1e100  # squares stay in range, even over the floor
 
 
@@ -71,17 +72,26 @@ def _solve(quadratic: QuadraticJob, p: int, work: Work, limits: Limits, x: Array
     _measure(gram, floor, work, limits, x, 0)
     size, steps = enter_start(job, work, limits, x, _COLD_NOISE * floor, stop), 0
     certified, before = False, math.inf
+    # On a singular Q, the first round's rounding may send x far along a flat direction. The floor then brings it back.
+    rounds_from_zero = 2 if floor > _LEAST_RESIDUAL * norm else 1
     for attempt in range(_ROUNDS):
-        share = noise * norm * (1 / (4 * math.sqrt(n)) if attempt else _COLD_NOISE)
         while not stop[0]:
             smaller = settle(work, limits, x, size)
             size, steps = smaller, min(steps + size - smaller, job.max_steps)
             for j in range(n):  # rounding may have eaten the floor
                 work.room[j] = max(work.room[j], floor) if work.pull[j] else work.room[j]
-            if steps >= job.max_steps or not grow(job, work, limits, x, size, Entry(0.0, share * length(x), 0.0)):
+            # If x has run off along a flat direction, the floor must be allowed to pull it back.
+            so_far = length(x)
+            cold = _COLD_NOISE * min(so_far, forced / norm) if attempt < rounds_from_zero else 0.0
+            least = Entry(0.0, noise * norm * max(so_far / (_ENTRY_MARGIN * math.sqrt(n)), cold), 0.0)
+            if steps >= job.max_steps or not grow(job, work, limits, x, size, least):
                 break
             size, steps = size + 1, steps + 1
         feasible = restore_sum(work, limits, x, size)
+        if attempt < rounds_from_zero - 1 and steps < job.max_steps:
+            _measure(gram, 0.0, work, limits, x, size)
+            refine(work, limits, x, size)
+            continue
         residual, slopes = _measure(gram, floor, work, limits, x, size)
         # The judge gives the argument for this test. Half leaves it room for its own rounding.
         terms = norm * length(x) + slopes
