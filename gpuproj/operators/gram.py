@@ -111,13 +111,14 @@ class MatrixFreeGram(GramOperator):
         mismatch = abs(float((images[0] * second - images[1] * first).sum())) / n**0.5
         if mismatch > semidefinite.usual_asymmetry(precision):
             raise semidefinite.asymmetric("u'Qv differs from v'Qu for random vectors")
+        twice, once = (float(backend.squares(rows, 1)[0]) for rows in (self.normal(images[0]), images[0]))
+        norm = max(twice / max(once, 1), 1) ** 0.5  # by a step of the power method
         least, definite = semidefinite.least_ritz_value(backend, self.normal, first)
-        if least < -semidefinite.allowed_dip(n, precision, 0.0):
+        if least < -norm * semidefinite.allowed_dip(n, precision, 0.0):
             raise semidefinite.indefinite()
         # Its products may have been rounded to its own type, so it gets the higher floor in any case.
-        norm = max(float(backend.squares(self.normal(images[0]), 1)[0] / max(backend.squares(images[0], 1)[0], 1)), 1)
-        self._floor = float(semidefinite.floor_for(norm**0.5, False, precision))
-        self._set_curvature(self._floor, norm**0.5, definite)
+        self._floor = float(semidefinite.floor_for(norm, False, precision))
+        self._set_curvature(self._floor, norm, definite)
 
     def normal(self, x: Array) -> Array:
         return self._call("matvec", x * self.scale) * self.scale + self._floor * x

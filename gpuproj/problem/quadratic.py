@@ -10,6 +10,7 @@ from ..backends.base import EPS, SINGLE_EPS, Backend
 from ..backends.types import Array, is_single
 from ..operators.base import Operator
 from ..operators.gram import DenseGram, MatrixFreeGram, StackedGram
+from ..operators.matrix_free import Products
 from ..operators.semidefinite import UnitStack, checked_stack
 from ..operators.sparse_gram import SparseGram
 from .generators import DenseGenerators, Generators, MatrixFreeGenerators, SparseGenerators, StackedGenerators
@@ -62,6 +63,10 @@ class MatrixFreeQuadratic(MatrixFreeGenerators):
 
     def _build(self, backend: Backend) -> Operator:
         return MatrixFreeGram(backend, self.matrix, precision_of(self.matrix))
+
+    def entries(self, backend: Backend) -> Array:
+        """They are checked more surely than probes could check them."""
+        return Products(backend, self.matrix, self.name).entries()
 
 
 class StackedQuadratic(StackedGenerators):
