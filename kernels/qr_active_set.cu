@@ -2,7 +2,7 @@
 // gpuproj/backends/cpu/qr_active_set.py is its twin and explains the method.
 #include "face.cuh"
 
-constexpr double PIVOT_GROWTH = 4, LINEAR_NOISE = 10, FAR = 1e15, SLACK_GROWTH = 4;
+constexpr double PIVOT_GROWTH = 4, LINEAR_NOISE = 2, FAR = 1e15, SLACK_GROWTH = 4;
 constexpr int SHORTEST_WATCH = 20;
 
 // The records of gpuproj/backends/state.py.
@@ -171,7 +171,7 @@ struct QRSolver : Face<true> {
     __device__ double linear_noise(double spread) {
         double terms = 0;
         FOR_THREADS(k, size) terms += fabs(solution[k] * linear(members[k]));
-        return LINEAR_NOISE * rule.gain_noise * length_of(tilt, size) * spread + rule.height_noise * team_sum(terms);
+        return LINEAR_NOISE * (rule.gain_noise * length_of(tilt, size) * spread + EPS * team_sum(terms));
     }
 
     // Returns -1 if what is left is rounding, by the judge's qr_rule.
@@ -198,7 +198,7 @@ struct QRSolver : Face<true> {
             if (gain > 0) {
                 express(j);
                 double foot = length_of(solution, size), spread = sqrt(1 + foot * foot);
-                if (!slopes || gain > linear_noise(spread)) {
+                if (!slopes || gain > slack * linear_noise(spread)) {
                     may_enter = is_independent(j, height, spread);
                     if (may_enter || (slopes && gain > rule.height_noise * distance)) return j;
                 }

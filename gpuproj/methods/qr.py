@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+
 from ..backends.state import Coefficients, QRJob, QRRule
 from ..backends.types import EVERY, Array, Rows, rows_of
 from ..operators.base import FactoredOperator
+from ..operators.scaling import reciprocal
 from ..operators.stacked import StackedOperator
 from ..problem.batch import Batch
 from .active_set import PerPoint
@@ -17,6 +21,11 @@ _HEAVY_DISTANCE = 1e4  # times the light rows; a heavy row that cannot be met do
 _MIN_WARM_HEIGHT = 1e-7  # a starting guess may not bring in a nearly dependent generator
 
 _LONG = 1e3  # |x| from which its own rounding may outweigh what the light rows gained
+_VERY_LONG = 1e5  # and from which it may come near the default tolerance in any row
+_CAUTIONS = 1, 1e2, 1e4  # times the usual height that a generator needs, in the further tries for such an x
+_BOLD_BELOW = 1e-4  # a lightness at which the light rows may need a far longer x than the rule lets in
+_PRODUCT_ROUNDING = 1e-14  # in a row of Ax, relative to its terms
+_NEARER = 2  # a factor that shows a real difference between two fits
 _CLEARLY_NEARER = 10  # a factor that the rounding of two equally good answers does not reach
 
 
@@ -46,8 +55,7 @@ class QRActiveSet(PerPoint):
         self.backend.qr_active_set(
             self._job, rule, self._point_terms(), self._z, Coefficients(self._x, self.exact, self.pivots)
         )
-        if rule.least_height_noise < rule.height_noise:
-            self._try_shorter(rule._replace(least_height_noise=rule.height_noise))
+        self._try_other_rules(rule, lightness)
         is_doubtful = self._lengths(self._x) * lightness > _REFINE_FROM
         if lightness * _HEAVY_DISTANCE < 1:
             is_doubtful |= self._distances(self._x, EVERY) > lightness * _HEAVY_DISTANCE
@@ -58,18 +66,46 @@ class QRActiveSet(PerPoint):
                 one = slice(int(rows[i]), int(rows[i]) + 1)
                 refine_on_face(self._operator.of(one), self.region.of(one), self._x[one], self._z[one])  # type: ignore[arg-type]
 
-    def _try_shorter(self, cautious: QRRule) -> None:
-        """Generators that only the light rows tell apart may lead to an x so long that its rounding spoils the fit."""
+    def _try_again(self, rule: QRRule, is_wanted: Array, is_better: Callable[[Array, Array], Array]) -> None:
+        """Solve some points again by another rule. `is_better` takes Ax - z for the new answers and for the old.
+
+        A generator that is barely independent gains something, but lengthens x, and rounding x costs something too.
+        Only the fits themselves can show which is more.
+        """
         xp = self.xp
-        if not len(rows := xp.flatnonzero(self._lengths(self._x) > _LONG)):
+        if not len(rows := xp.flatnonzero(is_wanted)):
             return
-        x, z = self._x[rows], self._z[rows]
+        x, z, operator = self._x[rows], self._z[rows], self._operator.of(rows)
         other = Coefficients(xp.zeros_like(x), self.exact[rows], self.pivots[rows])
         job, terms = self._job._replace(columns=rows_of(self._job.columns, rows)), self._terms.of(rows)
-        self.backend.qr_active_set(job, cautious, terms.for_kernel(x.shape[1]), z, other)
-        is_better = other.finished & (_CLEARLY_NEARER * self._distances(other.x, rows) < self._distances(x, rows))
-        self._x[rows] = xp.where(is_better[:, None], other.x, x)
-        self.exact[rows] |= is_better
+        self.backend.qr_active_set(job, rule, terms.for_kernel(x.shape[1]), z, other)
+        is_taken = other.finished & is_better(operator.apply(other.x) - z, operator.apply(x) - z)
+        self._x[rows] = xp.where(is_taken[:, None], other.x, x)
+        self.exact[rows] |= is_taken
+
+    def _try_other_rules(self, rule: QRRule, lightness: float) -> None:
+        def nearer_by(factor: float) -> Callable[[Array, Array], Array]:
+            return lambda new, old: factor * self._lengths(new) < self._lengths(old)
+
+        def cautious(factor: float) -> QRRule:
+            return rule._replace(height_noise=factor * rule.height_noise, least_height_noise=factor * rule.height_noise)
+
+        def is_as_good(new: Array, old: Array) -> Array:
+            """It is nearer, and the light rows do not pay for that, or only by the rounding in the old fit."""
+            rows = self.xp.flatnonzero(is_very_long)
+            sizes = abs(rows_of(self._job.columns, rows))
+            even = reciprocal(self.backend, sizes.max(axis=1))
+            rounding = _PRODUCT_ROUNDING * self.backend.stacked_product(abs(self._x[rows]), sizes)
+            is_fair = nearer_by(1 / _NEARER)(new * even, old * even) | (abs(new - old) <= rounding).all(axis=1)
+            return nearer_by(1)(new, old) & is_fair
+
+        if lightness < _BOLD_BELOW:
+            self._try_again(rule._replace(most_growth=math.inf), self.exact, nearer_by(_NEARER))
+        if rule.least_height_noise < rule.height_noise:
+            self._try_again(cautious(1), self._lengths(self._x) > _LONG, nearer_by(_CLEARLY_NEARER))
+        for factor in _CAUTIONS:
+            is_very_long = self.exact & (self._lengths(self._x) > _VERY_LONG)
+            self._try_again(cautious(factor), is_very_long, is_as_good)
 
     def _distances(self, x: Array, rows: Rows) -> Array:
         return self._lengths(self._operator.of(rows).apply(x) - self._z[rows])

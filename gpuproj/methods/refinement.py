@@ -8,6 +8,7 @@ from ..operators.stacked import StackedOperator
 from ..problem.region import Region
 
 _STEPS = 3  # each gains the digits that the face's conditioning leaves, which may be only four
+_MOST_GROWTH = 2  # of |x|; the rounding of a far longer x would cost more than the refinement gains
 _FRACTION_BITS = 52
 
 # The refinement has converged if its last move is rounding, relative to |x|, or far below any default tolerance.
@@ -40,5 +41,6 @@ def refine_on_face(operator: FactoredOperator | StackedOperator, region: Region,
         values = values + backend.triangular_solve(reversed_upper, pull[:, ::-1].copy())[:, ::-1]
     refined = x.copy()
     refined[:, face] = values / factors
-    if region.inside(refined)[:, face].all() and backend.squares(pull, 1)[0] <= negligible:
+    stays_near = backend.squares(refined, 1)[0] <= _MOST_GROWTH**2 * backend.squares(x, 1)[0]
+    if stays_near and region.inside(refined)[:, face].all() and backend.squares(pull, 1)[0] <= negligible:
         x[...] = refined

@@ -24,6 +24,11 @@ def test_a_refinement_that_diverges_is_not_kept(monkeypatch):
     assert counts["weighted rows", "problems"] and not counts["weighted rows", "wrong"]
 
 
+@pytest.mark.parametrize("problem", [50_402, 172_216, 160_866, 50_276, 59_683, 147_376, 170_423, 227_594, 236_874])
+def test_problems_whose_coefficients_may_grow_very_long(problem):
+    assert not {"wrong", "unconverged"} & {outcome for _, outcome in stress.trial(problem, large=False, seed=0)}
+
+
 def test_the_stress_run_can_see_a_wrong_answer():
     A, z = workloads.make("gauss", 6)
     (x,) = scipy_coefficients(A, z)

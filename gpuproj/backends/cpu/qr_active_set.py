@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base import EPS
 from ..state import Coefficients, PointTerms, QRJob, QRRule
 from ..types import Array
 from .jit import compiled, helper
@@ -28,7 +29,7 @@ from .limits import (
 from .vectors import dot, length
 
 _PIVOT_GROWTH = 4  # a generator with so many times the first one's share in the sum takes its place
-_LINEAR_NOISE = 10  # times the noise in a gain, for what the linear term adds to a multiplier
+_LINEAR_NOISE = 2  # roundings of what the linear term adds to a multiplier
 _SLACK_GROWTH, _SHORTEST_WATCH = 4, 20  # of the noise, each time that a face comes back within n + 20 steps
 _FAR = 1e15  # times |x|: a move along dependent generators goes on until a bound stops it
 
@@ -184,7 +185,7 @@ def _linear_noise(rule: QRRule, limits: Limits, work: _Work, size: int) -> float
     for k in range(size):
         terms += abs(foot[k] * limits.linear[work.face[k]])
     from_tilt = rule.gain_noise * length(work.tilt[:size]) * math.sqrt(1 + dot(foot, foot))
-    return _LINEAR_NOISE * from_tilt + rule.height_noise * terms
+    return _LINEAR_NOISE * (from_tilt + EPS * terms)
 
 
 @helper
@@ -224,7 +225,7 @@ def _best_to_move(
         gain = abs(pull[best]) - slack * rule.gain_noise * magnitude * _height(work, size, best)
         if gain > 0:
             _express(work, size, rows[best])
-            if not has_slope or gain > _linear_noise(rule, limits, work, size):
+            if not has_slope or gain > slack * _linear_noise(rule, limits, work, size):
                 may_enter = _is_independent(columns, rule, limits, work, size, x, best)
                 if may_enter or (has_slope and gain > rule.height_noise * distance):
                     return best, may_enter
