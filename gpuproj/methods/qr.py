@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+from ..backends.base import EPS
 from ..backends.state import Coefficients, QRJob, QRRule
 from ..backends.types import EVERY, Array, Rows, rows_of
 from ..operators.base import FactoredOperator
@@ -27,6 +28,9 @@ _BOLD_BELOW = 1e-4  # a lightness at which the light rows may need a far longer 
 _PRODUCT_ROUNDING = 1e-14  # in a row of Ax, relative to its terms
 _NEARER = 2  # a factor that shows a real difference between two fits
 _CLEARLY_NEARER = 10  # a factor that the rounding of two equally good answers does not reach
+
+IsBetter = Callable[[Array, Array, Array], Array]
+"""Takes new coefficients, and Ax - z for them and for the old ones."""
 
 
 class QRActiveSet(PerPoint):
@@ -66,8 +70,8 @@ class QRActiveSet(PerPoint):
                 one = slice(int(rows[i]), int(rows[i]) + 1)
                 refine_on_face(self._operator.of(one), self.region.of(one), self._x[one], self._z[one])  # type: ignore[arg-type]
 
-    def _try_again(self, rule: QRRule, is_wanted: Array, is_better: Callable[[Array, Array], Array]) -> None:
-        """Solve some points again by another rule. `is_better` takes Ax - z for the new answers and for the old.
+    def _try_again(self, rule: QRRule, is_wanted: Array, is_better: IsBetter) -> None:
+        """Solve some points again by another rule.
 
         A generator that is barely independent gains something, but lengthens x, and rounding x costs something too.
         Only the fits themselves can show which is more.
@@ -79,28 +83,32 @@ class QRActiveSet(PerPoint):
         other = Coefficients(xp.zeros_like(x), self.exact[rows], self.pivots[rows])
         job, terms = self._job._replace(columns=rows_of(self._job.columns, rows)), self._terms.of(rows)
         self.backend.qr_active_set(job, rule, terms.for_kernel(x.shape[1]), z, other)
-        is_taken = other.finished & is_better(operator.apply(other.x) - z, operator.apply(x) - z)
+        is_taken = other.finished & is_better(other.x, operator.apply(other.x) - z, operator.apply(x) - z)
         self._x[rows] = xp.where(is_taken[:, None], other.x, x)
         self.exact[rows] |= is_taken
 
     def _try_other_rules(self, rule: QRRule, lightness: float) -> None:
-        def nearer_by(factor: float) -> Callable[[Array, Array], Array]:
-            return lambda new, old: factor * self._lengths(new) < self._lengths(old)
+        def nearer_by(factor: float) -> IsBetter:
+            return lambda _, new, old: factor * self._lengths(new) < self._lengths(old)
 
         def cautious(factor: float) -> QRRule:
             return rule._replace(height_noise=factor * rule.height_noise, least_height_noise=factor * rule.height_noise)
 
-        def is_as_good(new: Array, old: Array) -> Array:
+        def repays_its_length(x: Array, new: Array, old: Array) -> Array:
+            """The distance of a long x may be small by the luck of rounding."""
+            return _NEARER * self.xp.maximum(self._lengths(new), EPS / 2 * self._lengths(x)) < self._lengths(old)
+
+        def is_as_good(x: Array, new: Array, old: Array) -> Array:
             """It is nearer, and the light rows do not pay for that, or only by the rounding in the old fit."""
             rows = self.xp.flatnonzero(is_very_long)
             sizes = abs(rows_of(self._job.columns, rows))
             even = reciprocal(self.backend, sizes.max(axis=1))
             rounding = _PRODUCT_ROUNDING * self.backend.stacked_product(abs(self._x[rows]), sizes)
-            is_fair = nearer_by(1 / _NEARER)(new * even, old * even) | (abs(new - old) <= rounding).all(axis=1)
-            return nearer_by(1)(new, old) & is_fair
+            is_fair = nearer_by(1 / _NEARER)(x, new * even, old * even) | (abs(new - old) <= rounding).all(axis=1)
+            return nearer_by(1)(x, new, old) & is_fair
 
         if lightness < _BOLD_BELOW:
-            self._try_again(rule._replace(most_growth=math.inf), self.exact, nearer_by(_NEARER))
+            self._try_again(rule._replace(most_growth=math.inf), self.exact, repays_its_length)
         if rule.least_height_noise < rule.height_noise:
             self._try_again(cautious(1), self._lengths(self._x) > _LONG, nearer_by(_CLEARLY_NEARER))
         for factor in _CAUTIONS:

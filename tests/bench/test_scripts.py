@@ -24,7 +24,9 @@ def test_a_refinement_that_diverges_is_not_kept(monkeypatch):
     assert counts["weighted rows", "problems"] and not counts["weighted rows", "wrong"]
 
 
-@pytest.mark.parametrize("problem", [50_402, 172_216, 160_866, 50_276, 59_683, 147_376, 170_423, 227_594, 236_874])
+@pytest.mark.parametrize(
+    "problem", [50_402, 172_216, 160_866, 50_276, 59_683, 147_376, 170_423, 227_594, 234_923, 236_874]
+)
 def test_problems_whose_coefficients_may_grow_very_long(problem):
     assert not {"wrong", "unconverged"} & {outcome for _, outcome in stress.trial(problem, large=False, seed=0)}
 
