@@ -67,16 +67,12 @@ struct QuadraticSolver : Pivoting<true> {
                 ++steps;
             }
             bool feasible = restore_sum();
-            if (round < rounds_from_zero - 1 && steps < job.max_steps) {
-                measure(0, slopes);
-                refine(change);
-                continue;
-            }
-            double residual = measure(floor, slopes), terms = norm * length_of(x, n) + slopes;
-            certified = feasible && residual <= noise / 2 * terms;
+            bool is_judged = round >= rounds_from_zero - 1 || steps >= job.max_steps;
+            double residual = measure(is_judged ? floor : 0, slopes), terms = norm * length_of(x, n) + slopes;
+            certified = is_judged && feasible && residual <= noise / 2 * terms;
             bool gains_more = residual > LEAST_RESIDUAL * terms && residual < WORTH_A_ROUND * before;
             if ((certified && !gains_more) || steps >= job.max_steps) break;
-            before = residual;
+            before = is_judged ? residual : before;
             refine(change);
         }
         return certified;
