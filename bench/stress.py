@@ -25,7 +25,7 @@ _KIND_SHARES = (0.3, 0.2, 0.1, 0.3, 0.1)
 _OPTIONS = ("total", "weights", "gaps", "ridge", "l1")
 _JUDGED_POINTS = 3  # of a batch; all of its points must converge
 
-_SHORTEST_IN_A_SUM = 1e-8  # of the longest column; a shorter one's square is lost beside it in Q, so it is set to zero
+_SHORTEST_PLANTED = 1e-100  # a shorter column is set to zero, since planting a solution would underflow
 
 _LARGEST_SMALL = 120
 # The last size before each change of plan, in generators, rows and points. One more is drawn as often.
@@ -82,7 +82,7 @@ _FORMS = [np.asarray, _stacked, *hard_problems.FORMS.values()]
 
 def _fit(A: np.ndarray, points: int, rng: Rng, options: dict[str, Any]) -> str:
     """The points are one problem at several scales, and its weights may be at several too."""
-    A = A * (abs(A).max(axis=0) > 1e-100) * 2.0 ** (rng.integers(-10, 11, A.shape[1]) * (rng.random() < 0.2))
+    A = A * (abs(A).max(axis=0) > _SHORTEST_PLANTED) * 2.0 ** (rng.integers(-10, 11, A.shape[1]) * (rng.random() < 0.2))
     fit = planted.fit(A, {name for name in _OPTIONS if rng.random() < 0.4}, rng.choice(planted.BOUNDS), rng)
     form, given = _FORMS[rng.integers(len(_FORMS))], dict(fit.options)
     scales = 2.0 ** (rng.integers(-3, 4, 2 if form is _stacked else points) + rng.choice([0, 0, 0, -400, 400]))
@@ -99,8 +99,7 @@ def _fit(A: np.ndarray, points: int, rng: Rng, options: dict[str, Any]) -> str:
 
 
 def _bounded_qp(A: np.ndarray, rng: Rng, options: dict[str, Any]) -> str:
-    peaks = abs(A).max(axis=0)
-    A = A * (peaks > _SHORTEST_IN_A_SUM * peaks.max()) * 2.0 ** (rng.integers(-5, 6, A.shape[1]) * (rng.random() < 0.2))
+    A = A * (abs(A).max(axis=0) > _SHORTEST_PLANTED) * 2.0 ** (rng.integers(-5, 6, A.shape[1]) * (rng.random() < 0.2))
     b, given, solution = planted.qp(A, rng.random() < 0.5, rng.choice(planted.BOUNDS), rng)
     try:
         result = gpuproj.solve_qp(_FORMS[rng.integers(len(_FORMS))](A.T @ A), b, **given, **options)

@@ -52,6 +52,36 @@ def test_every_combination_of_options(device, rng, form, dtype, tol):
             assert host(result.objective)[i] == pytest.approx(x @ (q @ x / 2 + b[i]), abs=100 * tol)
 
 
+def in_form(form, Q, device):
+    forms = {"stack": lambda Q: device(np.stack([Q, Q])), "sparse": scipy.sparse.csr_array, "operator": only_matvec}
+    return forms.get(form, device)(Q)
+
+
+@pytest.mark.parametrize("form", ["dense", "stack", "sparse", "operator"])
+@pytest.mark.parametrize("volatility", [1e-7, 1e-12, 1e-17, 1e-30])
+def test_a_portfolio_with_cash(device, rng, form, volatility):
+    returns = rng.standard_normal((100, 8)) * [volatility, 3 * volatility, *[0.02] * 6]
+    Q, b = np.cov(returns.T), -0.005 * np.array([[1e-4, 2e-4, *rng.uniform(0, 4e-3, 6)] for _ in range(2)])
+    for upper in (np.inf, 0.5):
+        result = gpuproj.solve_qp(in_form(form, Q, device), device(b), bounds=(0, upper), total=1)
+        assert result.converged.all()
+        for x, slope in zip(host(result.x), b, strict=True):
+            assert_optimal(x, Q @ x + slope, abs(slope).max(), 0, upper, 1, tol=1e-10)
+
+
+@pytest.mark.parametrize("form", ["dense", "stack", "sparse", "operator"])
+def test_a_sum_among_variables_with_tiny_curvature(device, form):
+    """The least x'Qx is at the multiple of inv(Q) 1 that meets the sum."""
+    deviations, correlations = np.array([1e-15, 2e-15, 3e-15, 1, 2]), (np.eye(5) + 1) / 2
+    Q = in_form(form, correlations * np.outer(deviations, deviations), device)
+    result = gpuproj.solve_qp(Q, device(np.zeros((2, 5))), bounds=(None, None), total=1)
+    expected = np.linalg.solve(correlations, 1 / deviations) / deviations
+    assert result.converged.all()
+    np.testing.assert_allclose(host(result.x)[1], expected / expected.sum(), rtol=1e-7)
+    with pytest.warns(gpuproj.ConvergenceWarning):
+        assert gpuproj.solve_qp(Q, device(np.zeros((2, 5))), total=1, max_iter=2).iterations.max() <= 2
+
+
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("form", [scipy.sparse.csr_array, only_matvec])
 def test_a_large_q_keeps_its_form(device, monkeypatch, rng, no_dense_copy, form, method):

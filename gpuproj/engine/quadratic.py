@@ -27,8 +27,11 @@ class Quadratic:
         precision = max(precision_of(problem.z), precision_of(problem.generators.matrix))
         self._noise = judge.qp_slope_noise(precision, problem.tol)
 
-    def answer(self, chunk: Chunk, stages: Stages, seeks_rays: bool = True) -> Answers:
-        """Without `seeks_rays`, a point that may be unbounded is left without a certificate."""
+    def answer(self, chunk: Chunk, stages: Stages, seeks_rays: bool = True) -> tuple[Answers, Array]:
+        """Return the answers, and which of them need a lower floor under the scale.
+
+        Without `seeks_rays`, a point that may be unbounded is left without a certificate.
+        """
         xp, (region, b) = self._xp, chunk.terms
         assert b is not None
         is_idle = ~self._operator.nonzero & (not region.has_total)
@@ -39,7 +42,9 @@ class Quadratic:
         if not found.converged.all():  # the opening stage may have stopped on its way to the sum
             found.coefficients = chunk.terms.region.feasible(found.coefficients)
         is_doubtful = self._measure(chunk.terms, found)
-        is_unbounded = xp.zeros(len(b), "bool")
+        is_unbounded, is_too_coarse = xp.zeros(len(b), "bool"), self._is_too_coarse(chunk.terms, found.coefficients)
+        is_doubtful &= ~is_too_coarse
+        found.converged &= ~is_too_coarse
         if not seeks_rays:
             found.converged &= ~is_doubtful
         elif is_doubtful.any():
@@ -52,7 +57,16 @@ class Quadratic:
             found.coefficients, found.point = xp.where(is_idle, best, found.coefficients), found.point + b * is_idle
         objective = self._backend.dots(found.coefficients, found.point + b) / 2
         found.distance = xp.where(is_unbounded, math.nan, xp.where(xp.isnan(objective), -math.inf, objective))
-        return found
+        return found, is_too_coarse
+
+    def _is_too_coarse(self, terms: Terms, coefficients: Array) -> Array:
+        xp, operator, lengths = self._xp, self._operator, self._operator.lengths
+        if not terms.region.has_total:
+            return xp.zeros(len(coefficients), "bool")
+        sizes = abs(coefficients / operator.scale)
+        tame = reciprocal(self._backend, sizes.max(axis=1, keepdims=True))
+        sizes, slopes = sizes * tame, abs(terms.linear * operator.scale) * tame
+        return judge.qp_is_too_coarse(sizes, lengths, slopes)
 
     def _measure(self, terms: Terms, found: Answers) -> Array:
         """Fill in Qx + b and the residual, for x as it will be returned. Return which problems may be unbounded."""

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from ..backends.base import Backend
+from ..backends.types import Array
 from ..methods.base import Stage
 from ..operators.base import Operator
 from ..operators.gram import GramOperator
@@ -12,6 +14,7 @@ from ..problem.answers import Answers
 from ..problem.batch import Batch
 from ..problem.description import Chunk, Problem
 from ..problem.export import export
+from ..problem.quadratic import QuadraticGenerators
 from . import plan
 from .driver import Driver
 from .observers import Observer
@@ -54,6 +57,18 @@ class Run:
                 self._problem, self._operator, chunk, self._plan.stages, observer, self._plan.fallback
             )
 
-        if isinstance(self._operator, GramOperator):
-            return Quadratic(self._problem, self._operator).answer(chunk, stages)
-        return stages(chunk)
+        if not isinstance(self._operator, GramOperator):
+            return stages(chunk)
+        found, is_too_coarse = Quadratic(self._problem, self._operator).answer(chunk, stages)
+        if len(rows := self._backend.xp.flatnonzero(is_too_coarse)):
+            found.put(rows, self._with_lower_floor(chunk.of(rows), found.iterations[rows], observer))
+        return found
+
+    def _with_lower_floor(self, chunk: Chunk, spent: Array, observer: Observer) -> Answers:
+        problem = self._problem
+        assert isinstance(problem.generators, QuadraticGenerators)
+        allowed = None if problem.max_iter is None else problem.max_iter - int(spent.max())
+        finer = replace(problem, generators=problem.generators.with_lower_floor(), max_iter=allowed)
+        found = Run(finer, self._backend).solve(chunk, observer)
+        found.iterations += spent
+        return found

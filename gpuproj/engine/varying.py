@@ -11,13 +11,12 @@ from dataclasses import replace
 from ..backends.base import Backend
 from ..backends.types import Array, rows_of
 from ..operators.base import Operator
-from ..operators.gram import StackedGram
 from ..operators.stacked import VaryingOperator
 from ..problem.answers import Answers
 from ..problem.description import Chunk, Problem
 from ..problem.generators import DenseGenerators, Generators, ImplicitGenerators, StackedGenerators
 from ..problem.judge import is_attainable
-from ..problem.quadratic import CheckedQuadratic, StackedQuadratic
+from ..problem.quadratic import DenseQuadratic, StackedQuadratic
 from ..problem.weighting import weighted
 from . import plan
 from .observers import Observer
@@ -65,7 +64,7 @@ class VaryingRun:
 
         if isinstance(generators, StackedQuadratic):
             operator = gram = generators.operator(rows, backend)
-            return Quadratic(problem, gram).answer(chunk, stages, seeks_rays=False)
+            return Quadratic(problem, gram).answer(chunk, stages, seeks_rays=False)[0]
         matrices = (
             generators.stack.take(rows, backend, None) if isinstance(generators, StackedGenerators) else self._shared
         )
@@ -78,12 +77,9 @@ class VaryingRun:
 
     def _own_generators(self, rows: slice, factors: Array | None) -> Generators:
         generators = self._problem.generators
-        if isinstance(generators, StackedQuadratic):
-            gram: StackedGram = generators.operator(rows, self._backend)
-            return CheckedQuadratic(gram.checked, generators.matrix.dtype)
         if isinstance(generators, StackedGenerators):
             matrix = generators.stack.take(rows, self._backend, None)[0]
-            generators = DenseGenerators(matrix, matrix.shape)
+            generators = (DenseQuadratic if self._problem.is_quadratic else DenseGenerators)(matrix, matrix.shape)
             generators.zeros_count = self._problem.generators.zeros_count
         return weighted(generators, factors, self._damping(rows))
 

@@ -13,7 +13,7 @@ from ..backends.types import Array, LinearOperator, Rows, rows_of
 from . import semidefinite
 from .base import FactoredOperator, NormalProduct, Operator, Spectrum
 from .matrix_free import Products, random_probe, without_scatter
-from .scaling import reciprocal, scale_with_zeros
+from .scaling import reciprocal, scale_with_floor, scale_with_zeros
 from .semidefinite import Curvature, UnitStack
 
 _PROBES, _SCALING_ROUNDS = 12, 8  # each round halves the digits by which the rows differ, and mostly one is enough
@@ -21,6 +21,8 @@ _PROBES, _SCALING_ROUNDS = 12, 8  # each round halves the digits by which the ro
 
 class GramOperator(Operator):
     curvature: Curvature
+    lengths: Array
+    """Those of the unit generators. They are one, unless a generator is zero or the scale has a floor."""
 
     def apply(self, x: Array) -> Array:
         return self.backend.xp.empty((len(x), 0))
@@ -49,7 +51,8 @@ class GramOperator(Operator):
 class StackedGram(GramOperator):
     def __init__(self, backend: Backend, checked: UnitStack) -> None:
         super().__init__(backend, checked.matrices.shape[1:], checked.scale)
-        self.checked, self.nonzero, self.curvature = checked, checked.nonzero, Curvature(*checked[-3:])
+        self.checked, self.curvature = checked, Curvature(*checked[-3:])
+        self.lengths, self.nonzero = checked.lengths, checked.lengths > 0
 
     def of(self, rows: Rows) -> StackedGram:
         return StackedGram(self.backend, UnitStack(*(rows_of(array, rows) for array in self.checked)))
@@ -64,7 +67,11 @@ class StackedGram(GramOperator):
 class DenseGram(GramOperator, FactoredOperator):
     def __init__(self, backend: Backend, checked: UnitStack) -> None:
         super().__init__(backend, checked.matrices.shape[1:], checked.scale[0])
-        self.nonzero, self.curvature = checked.nonzero[0], Curvature(*checked[-3:])
+        self.lengths, self.nonzero, self.curvature = (
+            checked.lengths[0],
+            checked.lengths[0] > 0,
+            Curvature(*checked[-3:]),
+        )
         self._cache["gram"] = self._matrix = checked.matrices[0]
 
     def columns(self) -> Array:
@@ -92,7 +99,7 @@ class DenseGram(GramOperator, FactoredOperator):
 class MatrixFreeGram(GramOperator):
     """Its diagonal is not known, so probes bring its rows to about one length instead. It needs no `rmatvec`."""
 
-    def __init__(self, backend: Backend, operator: LinearOperator, precision: float) -> None:
+    def __init__(self, backend: Backend, operator: LinearOperator, precision: float, least_share: float) -> None:
         xp, n, rng = backend.xp, operator.shape[0], np.random.default_rng(0)
         super().__init__(backend, operator.shape, xp.ones(n))
         self._call, self._floor, self.nonzero = Products(backend, operator, "Q"), 0.0, xp.ones(n, "bool")
@@ -106,6 +113,9 @@ class MatrixFreeGram(GramOperator):
             self.scale = self.scale * xp.sqrt(change)
             if change.min() == change.max():
                 break
+        lengths = 1 / self.scale
+        self.scale = scale_with_floor(backend, lengths, least_share)
+        self.lengths = lengths * self.scale
         first, second = (random_probe(backend, rng, n) for _ in range(2))
         images = self.normal(first), self.normal(second)
         mismatch = abs(float((images[0] * second - images[1] * first).sum())) / n**0.5

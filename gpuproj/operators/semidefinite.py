@@ -14,7 +14,7 @@ import numpy as np
 from ..backends.base import EPS, Backend
 from ..backends.finite import check_finite
 from ..backends.types import Array
-from .scaling import reciprocal, scale_with_zeros
+from .scaling import scale_with_floor
 
 ROUNDINGS = 16
 """Times the norm of Q: the curvature, and the share of a product with Q, that rounding may account for."""
@@ -45,7 +45,8 @@ class UnitStack(NamedTuple):
     matrices: Array
     """Symmetric, with the floor added."""
     scale: Array
-    nonzero: Array
+    lengths: Array
+    """The roots of their diagonals, without the floor."""
     floor: Array
     norm: Array
     definite: Array
@@ -87,8 +88,11 @@ def indefinite(place: tuple[int, ...] = ()) -> ValueError:
     return ValueError(f"{which} is indefinite: it has a negative eigenvalue, but must be positive semidefinite")
 
 
-def checked_stack(backend: Backend, Q: Array, precision: float) -> UnitStack:
-    """Take one dense matrix or a stack of them, on any device. `precision` is the rounding of its type."""
+def checked_stack(backend: Backend, Q: Array, precision: float, least_share: float) -> UnitStack:
+    """Take one dense matrix or a stack of them, on any device.
+
+    `precision` is the rounding of its type, and `least_share` is that of `scale_with_floor`.
+    """
     xp, lead, n = backend.xp, Q.shape[:-2], Q.shape[-1]
     count, at_once = math.prod(lead), max(1, _CHECKED_AT_ONCE // n**2)
     backend.require_memory(8 * Q.size + _BYTES_PER_ENTRY * n * n * min(count, at_once), "Checking Q")
@@ -97,7 +101,9 @@ def checked_stack(backend: Backend, Q: Array, precision: float) -> UnitStack:
 
     def check(start: int) -> UnitStack:
         part = backend.asarray(flat[start : start + at_once], "float64")
-        return _checked(backend, part, precision, lambda i: tuple(map(int, np.unravel_index(start + i, lead))))
+        return _checked(
+            backend, part, precision, least_share, lambda i: tuple(map(int, np.unravel_index(start + i, lead)))
+        )
 
     first = check(0)
     if count <= at_once:
@@ -120,11 +126,12 @@ def _have_factors(backend: Backend, stack: Array, shifts: Array) -> Array:
     return backend.xp.full(1, backend.cholesky(shifted) is not None)
 
 
-def _checked(backend: Backend, Q: Array, precision: float, place_of: Callable[[int], tuple[int, ...]]) -> UnitStack:
+def _checked(
+    backend: Backend, Q: Array, precision: float, least_share: float, place_of: Callable[[int], tuple[int, ...]]
+) -> UnitStack:
     xp, (k, n, _) = backend.xp, Q.shape
     lengths = xp.sqrt(abs(Q.diagonal(axis1=1, axis2=2)))
-    nonzero = xp.ascontiguousarray(lengths > 0)
-    scale = xp.ascontiguousarray(scale_with_zeros(backend, reciprocal(backend, lengths), nonzero))
+    nonzero, scale = lengths > 0, xp.ascontiguousarray(scale_with_floor(backend, lengths, least_share))
     halves = Q * scale[:, :, None]
     halves *= scale[:, None, :] / 2
     unit = xp.ascontiguousarray(halves + halves.swapaxes(1, 2))
@@ -151,7 +158,7 @@ def _checked(backend: Backend, Q: Array, precision: float, place_of: Callable[[i
             raise indefinite(place_of(index))
         floor[index] = max(float(floor[index]), -_FLOOR_OVER_NEGATIVE * least)
     unit.reshape(k, n * n)[:, :: n + 1] += floor[:, None]
-    return UnitStack(unit, scale, nonzero, floor, norm, definite)
+    return UnitStack(unit, scale, lengths * scale, floor, norm, definite)
 
 
 def least_ritz_value(backend: Backend, product: Callable[[Array], Array], start: Array) -> tuple[float, bool]:

@@ -15,7 +15,7 @@ from . import semidefinite
 from .base import REGULARISATION, CannotFactor, NormalProduct
 from .gram import GramOperator
 from .matrix_free import random_probe
-from .scaling import reciprocal, scale_with_zeros
+from .scaling import scale_with_floor
 from .sparse import SparselyFactored
 
 _CLEARLY_DOMINANT = 1e-8  # of the diagonal, by which it must exceed the rest of its row
@@ -24,16 +24,17 @@ _CLEARLY_DOMINANT = 1e-8  # of the diagonal, by which it must exceed the rest of
 class SparseGram(GramOperator, SparselyFactored):
     """It is checked on the CPU, since only that has a sparse factor."""
 
-    def __init__(self, backend: Backend, matrix: SparseMatrix, precision: float) -> None:
+    def __init__(self, backend: Backend, matrix: SparseMatrix, precision: float, least_share: float) -> None:
         import scipy.sparse
 
         given = scipy.sparse.csr_array(CPU.csr(matrix))
         if not np.isfinite(given.data).all():
             raise not_finite_sparse("Q", matrix)
         lengths = np.sqrt(abs(given.diagonal()))
-        scale = scale_with_zeros(CPU, reciprocal(CPU, lengths), lengths > 0)
+        scale = scale_with_floor(CPU, lengths, least_share)
         super().__init__(backend, given.shape, backend.asarray(scale))
-        self.nonzero, self._last_face = backend.asarray(lengths > 0), (np.empty(0), None)
+        self.lengths, self.nonzero = backend.asarray(lengths * scale), backend.asarray(lengths > 0)
+        self._last_face = np.empty(0), None
 
         unit = given.copy()
         unit.data *= np.repeat(scale, np.diff(unit.indptr))

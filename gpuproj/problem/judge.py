@@ -11,8 +11,8 @@ shortest feasible x counts as a part of |z|. A point is certified by one of:
 - `pooling_is_exact`: the monotone cone's closed form.
 - `GramJudge`, for a QP, which has no A: its residual bounds its error, or is mere rounding.
 
-`survives_rounding`, `fits_type` and `qp_is_certified` can then withdraw a certificate. `is_inside` is the rule of
-`Cone.contains`.
+`survives_rounding`, `fits_type`, `qp_is_certified` and `qp_is_too_coarse` can then withdraw a certificate. `is_inside`
+is the rule of `Cone.contains`.
 """
 
 from __future__ import annotations
@@ -57,6 +57,7 @@ _DROWNING_LIGHTNESS = 0.01
 
 # A b that was formed as A'z slopes along the flat directions of A'A by a few roundings times the condition number of A.
 _SLOPE_ROUNDINGS, _LEAST_SLOPE = 100, 1e-12
+_MOST_PADDING = 100  # times the objective's own terms; it multiplies the few roundings that a QP's certificate allows
 _FLOOR_SHARE = 1 / 4  # of the pull of a QP's floor that may be left, so that one proximal step alone does not pass
 
 
@@ -310,6 +311,15 @@ class GramJudge(Judge):
 def qp_is_certified(certified: Array, residual: Array, tol: float) -> Array:
     """The residual of x as it is returned, after any rounding to float32, must be small as well."""
     return certified & (residual <= tol)
+
+
+def qp_is_too_coarse(sizes: Array, lengths: Array, slopes: Array) -> Array:
+    """The certificate takes every unit generator to be one long, so it is too lax if x lies among far shorter ones.
+
+    `sizes` and `slopes` are those of x and b. A zero generator is as short at any scale, so it does not count.
+    """
+    counted = (sizes**2 * (lengths > 0)).sum(axis=1)
+    return counted > _MOST_PADDING * ((sizes * lengths) ** 2 + sizes * slopes).sum(axis=1)
 
 
 def qp_slope_noise(precision: float, tol: float) -> float:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import numpy as np
-from numpy.typing import DTypeLike
+import functools
 
 from ..backends import home_of
 from ..backends.base import EPS, SINGLE_EPS, Backend
-from ..backends.types import Array, is_single
+from ..backends.types import Array, LinearOperator, Matrix, SparseMatrix, is_single
 from ..operators.base import Operator
 from ..operators.gram import DenseGram, MatrixFreeGram, StackedGram
 from ..operators.matrix_free import Products
@@ -16,70 +15,74 @@ from ..operators.sparse_gram import SparseGram
 from .generators import DenseGenerators, Generators, MatrixFreeGenerators, SparseGenerators, StackedGenerators
 from .spread import Spread
 
+_FLOOR_STEP = 1e-4  # of the longest generator; magnified by so much, rounding is still far below the tolerance
+
 
 def precision_of(array: object) -> float:
     return SINGLE_EPS if is_single(array) else EPS
 
 
-def _dense_gram(Q: Generators, backend: Backend, entries: Array) -> Operator:
-    return DenseGram(backend, checked_stack(backend, entries, precision_of(Q.matrix)))
-
-
-class DenseQuadratic(DenseGenerators):
-    name = "Q"
-
-    def _build(self, backend: Backend) -> Operator:
-        return _dense_gram(self, backend, self.matrix)
-
-
-class CheckedQuadratic(Generators):
-    """One matrix of a stack."""
+class QuadraticGenerators(Generators):
+    """Q is scaled to a unit diagonal. With a sum that would magnify b, and the sum's multiplier, without limit on a
+    variable that Q hardly involves, such as cash in a portfolio. So the scale then has a floor."""
 
     name = "Q"
+    matrix: Matrix
+    _floor = _FLOOR_STEP
 
-    def __init__(self, checked: UnitStack, dtype: DTypeLike) -> None:
-        """`dtype` is that of the stack, which tells its precision."""
-        super().__init__(np.empty(0, dtype), checked.matrices.shape[1:])
-        self._checked = checked
+    @property
+    def _least_share(self) -> float:
+        return self._floor if self.zeros_count else 0.0
 
-    def _build(self, backend: Backend) -> Operator:
-        return DenseGram(backend, self._checked)
+    def with_lower_floor(self) -> QuadraticGenerators:
+        """Return the same Q for a solution that lies among the variables that the floor has padded."""
+        lower = type(self)(self.matrix, self.shape)
+        lower.zeros_count, lower._floor = self.zeros_count, self._floor * _FLOOR_STEP
+        return lower
 
-    def movable_work(self) -> float:
-        return 0
-
-
-class SparseQuadratic(SparseGenerators):
-    name = "Q"
-    _as_dense = _dense_gram
-
-    def _build(self, backend: Backend) -> Operator:
-        return SparseGram(backend, self.matrix, precision_of(self.matrix))
+    def _as_dense(self, backend: Backend, entries: Array) -> Operator:
+        return DenseGram(backend, checked_stack(backend, entries, precision_of(self.matrix), self._least_share))
 
 
-class MatrixFreeQuadratic(MatrixFreeGenerators):
-    name = "Q"
-    _as_dense = _dense_gram
+class DenseQuadratic(QuadraticGenerators, DenseGenerators):
+    matrix: Array
 
     def _build(self, backend: Backend) -> Operator:
-        return MatrixFreeGram(backend, self.matrix, precision_of(self.matrix))
+        return self._as_dense(backend, self.matrix)
+
+
+class SparseQuadratic(QuadraticGenerators, SparseGenerators):
+    matrix: SparseMatrix
+
+    def _build(self, backend: Backend) -> Operator:
+        return SparseGram(backend, self.matrix, precision_of(self.matrix), self._least_share)
+
+
+class MatrixFreeQuadratic(QuadraticGenerators, MatrixFreeGenerators):
+    matrix: LinearOperator
+
+    def _build(self, backend: Backend) -> Operator:
+        return MatrixFreeGram(backend, self.matrix, precision_of(self.matrix), self._least_share)
 
     def entries(self, backend: Backend) -> Array:
         """They are checked more surely than probes could check them."""
         return Products(backend, self.matrix, self.name).entries()
 
 
-class StackedQuadratic(StackedGenerators):
-    """Each matrix is checked once, where it is, however many points share it."""
-
-    name = "Q"
+class StackedQuadratic(QuadraticGenerators, StackedGenerators):
+    matrix: Array
 
     def __init__(self, matrix: Array, batch: tuple[int, ...]) -> None:
         super().__init__(matrix, batch)
-        home, lead = home_of(matrix), matrix.shape[:-2]
+        self._batch = batch
+
+    @functools.cached_property
+    def _parts(self) -> list[Spread]:
+        """Each matrix is checked once, where it is, however many points share it."""
+        home, lead = home_of(self.matrix), self.matrix.shape[:-2]
         with home.active():
-            checked = checked_stack(home, matrix, precision_of(matrix))
-            self._parts = [Spread(part.reshape(lead + part.shape[1:]), batch, part.ndim - 1) for part in checked]
+            checked = checked_stack(home, self.matrix, precision_of(self.matrix), self._least_share)
+            return [Spread(part.reshape(lead + part.shape[1:]), self._batch, part.ndim - 1) for part in checked]
 
     def operator(self, rows: slice, backend: Backend) -> StackedGram:
         return StackedGram(backend, UnitStack(*(part.take(rows, backend, None) for part in self._parts)))
