@@ -196,6 +196,17 @@ def test_a_zero_generator_takes_its_share_of_the_sum(device, rng, method):
     )
 
 
+@pytest.mark.parametrize("quickest", [0.2, 0.05])
+@pytest.mark.parametrize("upper", [np.inf, 0.5])
+def test_a_sum_over_decays_that_have_all_but_vanished(device, rng, quickest, upper):
+    A = np.exp(-10 * np.arange(1, 33)[:, None] / np.geomspace(quickest, 2000, 6))
+    Z = rng.dirichlet(np.full(6, 0.1), 8) @ A.T + 0.01 * rng.standard_normal((8, 32))
+    fit = gpuproj.solve_lsq(device(A), device(Z), bounds=(0, upper), total=1)
+    assert fit.converged.all()
+    for x, z in zip(host(fit.x), Z, strict=True):
+        assert_optimal(x, (A @ x - z) @ A, 1, 0, upper, 1, tol=1e-10)
+
+
 @pytest.mark.parametrize("for_z", [2.0**-565, 1.0, 2.0**565])
 @pytest.mark.parametrize("stacked", [False, True])
 def test_extreme_scales(device, rng, for_z, stacked):

@@ -177,6 +177,12 @@ class Section(Region):
     def _sums(self, rows: Array) -> Array:
         return (rows * self.summands).sum(axis=1)
 
+    def _meeting(self, total: Array | float, x: Array, is_free: Array) -> Array:
+        """Find the free entry with the greatest weight from the others, since its own rounding may outweigh them."""
+        xp = self.xp
+        leads = is_free & (xp.arange(x.shape[1]) == (self.summands * is_free).argmax(axis=1)[:, None])
+        return xp.where(leads, (total - self._sums(xp.where(leads, 0.0, x)))[:, None] / self.summands, x)
+
     def _shift(self, u: Array, lower: Array, upper: Array, total: Array | float) -> Array:
         """Return the multiple of the summands that u must lose for its clipped sum to be the total.
 
@@ -188,7 +194,7 @@ class Section(Region):
         for _ in range(u.shape[1]):
             weight = self._sums(summands * is_free)
             shift = xp.where(weight > 0, (self._sums(values) - total) / weight, shift)
-            trial = u - shift[:, None] * summands
+            trial = self._meeting(total, xp.where(is_free, u - shift[:, None] * summands, values), is_free)
             clipped = xp.minimum(xp.maximum(trial, lower), upper)
             raised = xp.where(is_free, clipped - trial, 0.0)
             is_fixed = xp.where(self._sums(raised)[:, None] >= 0, raised > 0, raised < 0)
