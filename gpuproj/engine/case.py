@@ -8,6 +8,9 @@ from ..operators.bidiagonal import BidiagonalOperator
 from ..problem.description import ITSELF, Problem
 from ..problem.judge import SPECTRUM_UP_TO
 
+# The shortest generator over the longest. Below this, G loses the long ones' share in a sum and its pivots cycle.
+_UNEVEN_SUM = 1e-11
+
 
 def has_small_faces(tuning: Tuning, m: int, n: int) -> bool:
     return n > tuning.wide_ratio * m and m <= tuning.per_point_rows
@@ -40,6 +43,9 @@ class Case:
         """What the per-point kernel finds is what the caller wants, and nobody is to be shown it at unit scale."""
         problem = self._problem
         return self.dense and self.operator.exponents is None and problem.side == ITSELF and problem.callback is None
+
+    def has_uneven_sum(self) -> bool:
+        return self.has_total and not self.is_quadratic and self.operator.evenness < _UNEVEN_SUM
 
     def is_small(self) -> bool:
         return self.generators <= SPECTRUM_UP_TO

@@ -68,13 +68,16 @@ def with_reruns(stage: Stage, reruns: int) -> list[Stage]:
 
 def _pivoting(case: Case) -> list[Stage]:
     """A QP has no A for the QR method to work on, so it gets a second run, with a new factor."""
-    return [Stage(QuadraticActiveSet)] * 2 if case.is_quadratic else [Stage(ActiveSet), Stage(QRActiveSet)]
+    if case.is_quadratic:
+        return [Stage(QuadraticActiveSet)] * 2
+    return [Stage(QRActiveSet)] if case.has_uneven_sum() else [Stage(ActiveSet), Stage(QRActiveSet)]
 
 
 def pivoting_first(case: Case) -> list[Stage]:
     """The first run leaves few points if any: those that need rescaling, careful rounding, or the QR method."""
     stages = _pivoting(case)
-    return [replace(stages[0], opens=True), *stages] if case.needs_no_conversion() else stages
+    can_open = case.needs_no_conversion() and not case.has_uneven_sum()
+    return [replace(stages[0], opens=True), *stages] if can_open else stages
 
 
 def pivoting_together(problem: Problem) -> list[Stage]:
