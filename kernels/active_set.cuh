@@ -117,7 +117,7 @@ struct GramSolver : Pivoting<TERMS> {
             // The judge's face_rule gives the argument for this test.
             double magnitude = norm + length_of(x, n), allowed = rule.max_move * norm;
             double hush = fmin(1.0, rule.lightness / rule.drowning_lightness);
-            least = {rule.min_room, hush * rule.pull_noise * distance, hush * rule.gain_noise * magnitude};
+            least = {rule.min_room, rule.lightness * rule.pull_noise * distance, hush * rule.gain_noise * magnitude};
             bool only_rounding = move <= rule.gain_noise * magnitude && change <= rule.max_move * magnitude;
             bool negligible = move <= (only_rounding && round ? allowed : rule.lightness * allowed);
             bool believable = change * change <= rule.max_inverse * move * move;

@@ -53,6 +53,7 @@ _GAIN_NOISE = 16 * EPS  # in a move of the point, relative to |z| + |x|
 
 # Noise is estimated from whole vectors, but a light row has only its own. Below this lightness the estimates are
 # lowered with it, at the price of some pivots on mere noise. Rows often differ by less than that without any weights.
+# The per-point kernel lowers that of a multiplier at any lightness, which matters only for dependent generators.
 _DROWNING_LIGHTNESS = 0.01
 
 # A b that was formed as A'z slopes along the flat directions of A'A by a few roundings times the condition number of A.

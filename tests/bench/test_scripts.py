@@ -31,6 +31,10 @@ def test_problems_whose_coefficients_may_grow_very_long(problem):
     assert not {"wrong", "unconverged"} & {outcome for _, outcome in stress.trial(problem, large=False, seed=0)}
 
 
+def test_a_faint_pull_of_a_dependent_generator_under_a_mild_weight():
+    assert stress.trial(247_335, large=False, seed=0)["weighted rows", "right"] == 3
+
+
 def test_the_stress_run_can_see_a_wrong_answer():
     A, z = workloads.make("gauss", 6)
     (x,) = scipy_coefficients(A, z)

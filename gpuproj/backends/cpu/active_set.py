@@ -166,7 +166,7 @@ def solve(job: PointJob, rule: FaceRule, work: Work, limits: Limits | None, poin
 
         # The judge's face_rule gives the argument for this test.
         magnitude, allowed = norm + length(x), rule.max_move * norm
-        least = Entry(rule.min_room, hush * rule.pull_noise * distance, hush * rule.gain_noise * magnitude)
+        least = Entry(rule.min_room, lightness * rule.pull_noise * distance, hush * rule.gain_noise * magnitude)
         only_rounding = move <= rule.gain_noise * magnitude and change <= rule.max_move * magnitude
         negligible = move <= (allowed if only_rounding and attempt else lightness * allowed)
         doubt = (1 - hush) * rule.pull_noise * change  # the refinement's own rounding, which may hide a light pull
