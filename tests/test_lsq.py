@@ -166,6 +166,14 @@ def test_a_ridge_below_a_very_wide_matrix_is_not_dense(rng):
     assert_fits(fit, A, z, ridge=1e3)
 
 
+def test_the_distance_keeps_its_digits_with_few_generators(device, rng):
+    A, noise = rng.random((200, 6)), 10.0 ** -np.arange(0, 12, 0.25)
+    Z = rng.dirichlet(np.ones(6), len(noise)) @ A.T + noise[:, None] * rng.standard_normal((len(noise), 200))
+    fit = gpuproj.solve_lsq(device(A), device(Z), total=1)
+    expected = np.linalg.norm(host(fit.x) @ A.T - Z, axis=1)
+    np.testing.assert_allclose(host(fit.distance), expected, rtol=1e-9, atol=1e-14)
+
+
 def test_bounds_agree_with_scipy(device, rng):
     A, z, bounds = rng.standard_normal((60, 30)), 5 * rng.standard_normal(60), scipy.optimize.Bounds(-0.5, 0.7)
     assert_close(

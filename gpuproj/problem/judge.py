@@ -80,8 +80,8 @@ def face_rule(tol: float, single: bool = False, lightness: float = 1.0) -> FaceR
     is optimal, and the refinement's move is the error that was left. It must be negligible beside the light rows, or
     else be a second refinement's mere rounding that hardly changes x, and be found with a factor that can be believed.
     A point whose distance from z is as negligible is certified whatever its face, and so is one whose residual over a
-    known least singular value is. Rounding x to float32 moves Ax by at
-    most the sum of the changes, which gets half of tol.
+    known least singular value is; that residual may come from G and b, if their rounding is added to it. Rounding x to
+    float32 moves Ax by at most the sum of the changes, which gets half of tol.
     """
     return FaceRule(
         max_move=_NEGLIGIBLE_MOVE * _solver_tolerance(tol, single),

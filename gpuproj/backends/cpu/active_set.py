@@ -10,7 +10,7 @@ import numpy as np
 from ..base import EPS
 from ..state import FaceRule, PointAnswers, PointJob
 from ..types import Array
-from .from_inverse import guess
+from .from_inverse import ShortCut, guess, measure_by_gram
 from .jit import compiled, helper
 from .limits import Limits, feasible_pull, held_value, starting_size
 from .pivoting import (
@@ -26,11 +26,12 @@ from .pivoting import (
     settle,
 )
 from .products import dots
-from .vectors import add_row, length
+from .vectors import add_row, dot, length
 
 _ROUNDS = 4  # of pivoting and then refining; each gains three digits or more, if the factor is believable
 _LONGEST_RUN = 16  # of generators that enter between two solves on the face
 _COLD_NOISE = 2  # until A has been consulted, `pull` has the rounding of its updates too
+_CLEAR_DISTANCE = 1e-3  # of |z| + |x|; from here on, a distance that comes from G and b has about ten digits
 
 
 class Point(NamedTuple):
@@ -75,7 +76,7 @@ def _measure(columns: Array, work: Work, limits: Limits | None, size: int, point
         rest[i] = z[i] - image[i]
         distance += rest[i] * rest[i]
     dots(columns, rest, work.pull)
-    return distance**0.5, kkt_residual(work, limits, x, size)
+    return math.sqrt(distance), kkt_residual(work, limits, x, size)
 
 
 @helper
@@ -137,7 +138,7 @@ def solve(job: PointJob, rule: FaceRule, work: Work, limits: Limits | None, poin
     if limits is not None:
         forced, unforced = starting_size(limits)
         has_box = not len(limits.total) and length(limits.lower) != 0
-        norm, has_slope = (norm**2 + forced**2) ** 0.5, length(limits.linear) != 0
+        norm, has_slope = math.sqrt(norm**2 + forced**2), length(limits.linear) != 0
     if not 1 / rule.max_length < norm < rule.max_length:
         return _decline(point, limits, job.warm, unforced)
     for j in range(0 if job.warm else len(x)):
@@ -187,21 +188,27 @@ def solve(job: PointJob, rule: FaceRule, work: Work, limits: Limits | None, poin
 
 @helper
 def solve_by_inverse(
-    job: PointJob, rule: FaceRule, work: Work, limits: Limits, point: Point, inverse: Array, sigma: float
+    job: PointJob, rule: FaceRule, work: Work, limits: Limits, point: Point, short_cut: ShortCut
 ) -> Verdict:
-    """Try the short cut. The error is at most the residual over `sigma`, and must be as small as a refinement's."""
-    norm = math.sqrt(length(point.z) ** 2 + starting_size(limits)[0] ** 2)
-    dots(job.columns, point.z, work.pull)
-    add_row(work.pull, -1.0, limits.linear)
-    size = guess(job.gram, inverse, work, limits, point.x)
-    if size < 0 or len(point.x) - size > job.max_steps or not 1 / rule.max_length < norm < rule.max_length:
+    """Try the short cut. The error is at most the residual over sigma, and must be as small as a refinement's."""
+    z, x, b = point.z, point.x, work.solution
+    z_squared = dot(z, z)
+    norm = math.sqrt(z_squared + starting_size(limits)[0] ** 2)
+    dots(job.columns, z, b)
+    size = guess(job.gram, short_cut.inverse, b, work, limits, x)
+    if size < 0 or len(x) - size > job.max_steps or not 1 / rule.max_length < norm < rule.max_length:
         return Verdict(0.0, 0.0, False, 0)
-    distance, residual = _measure(job.columns, work, limits, size, point)
-    certified = residual + EPS * (distance + length(point.x)) <= point.lightness * rule.max_move * norm * sigma
-    if certified and len(job.single_scale):
-        certified = _round_to_single(point.x, job.single_scale, rule, norm)
+
+    allowed, magnitude = point.lightness * rule.max_move * norm * short_cut.sigma, norm + length(x)
+    distance, residual = measure_by_gram(job.gram, b, z_squared, work, limits, size, x)
+    certified = residual + EPS * math.sqrt(job.columns.size) * magnitude <= allowed  # with the rounding in G and b
+    if short_cut.wants_rest or not certified or distance < _CLEAR_DISTANCE * magnitude:
         distance, residual = _measure(job.columns, work, limits, size, point)
-    return Verdict(distance, residual / norm, certified, len(point.x) - size)
+        certified = residual + EPS * (distance + length(x)) <= allowed
+    if certified and len(job.single_scale):
+        certified = _round_to_single(x, job.single_scale, rule, norm)
+        distance, residual = _measure(job.columns, work, limits, size, point)
+    return Verdict(distance, residual / norm, certified, len(x) - size)
 
 
 @helper

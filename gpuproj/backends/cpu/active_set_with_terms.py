@@ -9,7 +9,7 @@ import numpy as np
 from ..state import FaceRule, PointAnswers, PointJob, PointMatrices, PointTerms
 from ..types import Array
 from .active_set import Point, Verdict, solve, solve_by_inverse
-from .from_inverse import FEW_GENERATORS, invert
+from .from_inverse import FEW_GENERATORS, ShortCut, invert
 from .jit import allocator, compiled, helper
 from .limits import Limits, load_limits, load_start, new_limits, row_of, store_coefficients
 from .own_columns import copy_columns, to_unit_length
@@ -65,7 +65,7 @@ def _solve_each(
     scale, limits, x = store.scale, store.limits, store.x
     job = PointJob(store.columns, job.gram, scale if own.single else scale[:0], job.max_steps, job.warm)
     all_alike = max(len(terms.lower), len(terms.upper), len(terms.linear), len(terms.total), len(own.matrix) + 1) == 1
-    sigma = 0.0
+    sigma, wants_rest = 0.0, len(answers.rest) > 0 or own.rows < len(store.rest)
     for p in range(len(z)):
         verdict = Verdict(0.0, 0.0, False, 0)
         image, rest = (answers.image[p], answers.rest[p]) if len(answers.image) else (store.image, store.rest)
@@ -77,7 +77,9 @@ def _solve_each(
             if not p and store.inverse.size and len(store.work.factor) == len(x):
                 sigma = invert(job.gram, store.work.room, limits, store.inverse)
             if sigma:
-                verdict = solve_by_inverse(job, rule, store.work, limits, point, store.inverse, sigma)
+                verdict = solve_by_inverse(
+                    job, rule, store.work, limits, point, ShortCut(store.inverse, sigma, wants_rest)
+                )
             if not verdict.certified:
                 load_start(answers.x[p], job.warm, scale, x)
                 verdict = solve(job, rule, store.work, limits, point, stop)

@@ -7,16 +7,25 @@ bound, and so on, each time by a change of rank one. That finds the right face f
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 from ..types import Array
 from .jit import helper
 from .limits import Limits, clipped, sum_gap
-from .pivoting import Work
+from .pivoting import Work, kkt_residual
 from .vectors import add_row, dot
 
 FEW_GENERATORS = 12
 """With more, the first face that this comes to is too seldom right."""
 _CLEAR_ROOM = 1e-6  # of a generator above the span of the others; one refinement then makes up for the inverse
+
+
+class ShortCut(NamedTuple):
+    inverse: Array
+    sigma: float
+    """A lower bound on the least singular value."""
+    wants_rest: bool
+    """Whether z - Ax must be formed, and not only its length."""
 
 
 @helper
@@ -84,10 +93,12 @@ def _hold_offenders(inverse: Array, work: Work, limits: Limits, x: Array) -> int
 
 
 @helper
-def guess(gram: Array, inverse: Array, work: Work, limits: Limits, x: Array) -> int:
-    """`work.pull` must hold b. Return the size of a feasible x's face, or -1."""
+def guess(gram: Array, inverse: Array, b: Array, work: Work, limits: Limits, x: Array) -> int:
+    """Take b = A'z, without the linear term. Return the size of a feasible x's face, or -1."""
     n, pull, is_free, summands = len(x), work.pull, work.sum_target, limits.summands
     total = limits.total[0] if len(limits.total) else 0.0
+    for j in range(n):
+        pull[j] = b[j] - limits.linear[j]
     for j in range(n):
         x[j] = dot(inverse[j], pull) + total * inverse[n, j]
     held = _hold_offenders(inverse, work, limits, x)
@@ -115,3 +126,15 @@ def guess(gram: Array, inverse: Array, work: Work, limits: Limits, x: Array) -> 
         if not limits.lower[j] <= x[j] <= limits.upper[j]:
             return -1
     return size
+
+
+@helper
+def measure_by_gram(
+    gram: Array, b: Array, z_squared: float, work: Work, limits: Limits, size: int, x: Array
+) -> tuple[float, float]:
+    """Return the distance and the KKT residual, with no further pass over A."""
+    squared_distance = z_squared
+    for j in range(len(x)):
+        work.pull[j] = b[j] - dot(gram[j], x)
+        squared_distance -= x[j] * (b[j] + work.pull[j])
+    return math.sqrt(max(squared_distance, 0.0)), kkt_residual(work, limits, x, size)
