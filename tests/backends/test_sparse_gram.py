@@ -1,12 +1,13 @@
 """Sparse factors against dense algebra, and the choice between them."""
 
 import numpy as np
+import psutil
 import pytest
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
 from gpuproj._bench import workloads
-from gpuproj.backends.cpu import superlu
+from gpuproj.backends.cpu import superlu, threads
 from gpuproj.backends.cpu.banded import BandedGram
 from gpuproj.backends.cpu.sparse_gram import sparse_gram
 from tests.support import assert_close
@@ -66,3 +67,14 @@ def test_a_ruinous_factor_is_not_attempted():
     assert chosen(scipy.sparse.vstack([scipy.sparse.eye(50_000), np.ones((1, 50_000))])) is None
     assert chosen(differences(70), most_cost=1e6) is None
     assert chosen(differences(70), free_bytes=10**5) is None
+
+
+def test_a_factor_from_another_thread_gives_its_memory_back(monkeypatch):
+    monkeypatch.setattr(threads, "_UNINTERRUPTIBLE_IN_BLAS", 0)
+    A = differences(120)
+    gram = (A.T @ A).tocsr()
+    factorable, resident = superlu.SuperLUGram(gram, superlu.minimum_degree_order(gram), 10**8), []
+    for _ in range(25):
+        factorable.factor(1.0)(np.ones((1, gram.shape[0])))
+        resident.append(psutil.Process().memory_info().rss)
+    assert resident[-1] - resident[4] < 50e6  # a factor takes about 7 MB

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import spilu, splu
@@ -44,6 +46,49 @@ def _column_counts(starts: Array, columns: Array, most_entries: int) -> Array:
     return counts
 
 
+@compiled
+def _substitute(starts: Array, indices: Array, values: Array, pivots: Array, forward: bool, rows: Array) -> None:
+    """Solve in place with a triangle in CSC, whose diagonal has been moved to `pivots`."""
+    n = len(pivots)
+    for row in rows:
+        for step in range(n):
+            j = step if forward else n - 1 - step
+            value = row[j] = row[j] / pivots[j]
+            for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+                row[np.uint32(indices[entry])] -= value * values[entry]
+
+
+class _Factors(NamedTuple):
+    triangles: list[tuple[Array, Array, Array, Array, bool]]
+    row_places: Array
+    column_places: Array
+
+    def solve(self, rows: Array) -> Array:
+        permuted = np.empty(rows.shape)
+        permuted[:, self.row_places] = rows
+        for triangle in self.triangles:
+            _substitute(*triangle, permuted)
+        return permuted[:, self.column_places]
+
+
+def _factored(block: scipy.sparse.csc_array) -> _Factors | None:
+    """Return None unless the block is definite.
+
+    SciPy frees SuperLU's memory only on the thread that took it. So its object must end here, and we keep arrays.
+    """
+    try:
+        factor = splu(block, "NATURAL", **_AS_CHOLESKY)
+    except RuntimeError:  # a pivot is exactly zero
+        return None
+    triangles = []
+    for triangle, forward in ((factor.L, True), (factor.U, False)):
+        if not ((pivots := triangle.diagonal()) > 0).all():
+            return None
+        triangle.setdiag(0)
+        triangles.append((triangle.indptr, triangle.indices, triangle.data, pivots, forward))
+    return _Factors(triangles, factor.perm_r.copy(), factor.perm_c.copy())
+
+
 class SuperLUGram(FactorableGram):
     def __init__(self, gram: scipy.sparse.csr_array, order: Array, most_entries: int) -> None:
         """`cost` is that of a factorisation in multiply-adds of BLAS, or infinite if it has too many entries."""
@@ -58,14 +103,12 @@ class SuperLUGram(FactorableGram):
             order, block = order[inside], block[inside][:, inside]
         diagonal = np.broadcast_to(shift, self._order.shape)[order]
         block = (block + scipy.sparse.diags_array(diagonal, shape=block.shape)).T  # as CSC
-        try:
-            factor = threads.interruptibly(lambda: splu(block, "NATURAL", **_AS_CHOLESKY), self.cost)
-        except RuntimeError:  # a pivot is exactly zero
+        if (factors := threads.interruptibly(lambda: _factored(block), self.cost)) is None:
             return None
 
         def solve(rows: Array) -> Array:
             solved = np.zeros_like(rows)
-            solved[:, order] = factor.solve(rows[:, order].T).T
+            solved[:, order] = factors.solve(rows[:, order])
             return solved
 
-        return solve if (factor.U.diagonal() > 0).all() else None
+        return solve
