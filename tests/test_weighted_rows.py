@@ -8,6 +8,7 @@ import scipy.sparse
 
 import gpuproj
 from gpuproj._bench import workloads
+from gpuproj.backends import CPU
 from tests.support import assert_close, exact_coefficients, host, matrix_free, scipy_coefficients
 
 WEIGHTS = (1e3, 1e5, 1e6, 1e8, 1e10)
@@ -114,3 +115,17 @@ def test_unmixing_with_a_sum_to_one(shared):
         A, Z = with_sum_row(stored["A"], stored["Z"][:300] / stored["Z"].max(), 1e8)
     # SciPy keeps all its digits only if the heavy row comes first.
     assert_close(gpuproj.nnls(A, Z.T)[0].T, scipy_coefficients(A[::-1], Z[:, ::-1]))
+
+
+def test_a_second_rule_carries_on_from_the_first_in_a_large_cone(monkeypatch, rng):
+    solve, pivots = CPU.qr_active_set, []
+
+    def counted(job, rule, terms, z, answers):
+        solve(job, rule, terms, z, answers)
+        pivots.append(answers.pivots[0])
+
+    monkeypatch.setattr(CPU, "qr_active_set", counted)
+    A, shares = rng.standard_normal((300, 220)), rng.dirichlet(np.ones(220))
+    x = gpuproj.nnls(np.vstack([A, np.full(220, 1e7)]), np.append(A @ shares, 1e7))[0]
+    np.testing.assert_allclose(x, shares, atol=1e-10)
+    assert len(pivots) > 1 and max(pivots[1:]) < 20

@@ -46,7 +46,8 @@ class QRActiveSet(PerPoint):
             self._priority /= batch.operator.scale
             if (exponents := batch.operator.exponents) is not None:
                 self._priority = xp.ldexp(self._priority, exponents - exponents.max())
-        if scipy_pivots or n < self.backend.tuning.warm_qr_generators:
+        self._starts_cold = scipy_pivots or n < self.backend.tuning.warm_qr_generators
+        if self._starts_cold:
             self._x[...] = 0
 
     def step(self, allowed: int) -> None:
@@ -80,7 +81,7 @@ class QRActiveSet(PerPoint):
         if not len(rows := xp.flatnonzero(is_wanted)):
             return
         x, z, operator = self._x[rows], self._z[rows], self._operator.of(rows)
-        other = Coefficients(xp.zeros_like(x), self.exact[rows], self.pivots[rows])
+        other = Coefficients(xp.zeros_like(x) if self._starts_cold else x.copy(), self.exact[rows], self.pivots[rows])
         job, terms = self._job._replace(columns=rows_of(self._job.columns, rows)), self._terms.of(rows)
         self.backend.qr_active_set(job, rule, terms.for_kernel(x.shape[1]), z, other)
         is_taken = other.finished & is_better(other.x, operator.apply(other.x) - z, operator.apply(x) - z)
