@@ -117,7 +117,8 @@ def test_unmixing_with_a_sum_to_one(shared):
     assert_close(gpuproj.nnls(A, Z.T)[0].T, scipy_coefficients(A[::-1], Z[:, ::-1]))
 
 
-def test_a_second_rule_carries_on_from_the_first_in_a_large_cone(monkeypatch, rng):
+@pytest.mark.parametrize("weight", [1e7, 1e10])
+def test_a_second_rule_carries_on_from_the_first_in_a_large_cone(monkeypatch, rng, weight):
     solve, pivots = CPU.qr_active_set, []
 
     def counted(job, rule, terms, z, answers):
@@ -126,6 +127,6 @@ def test_a_second_rule_carries_on_from_the_first_in_a_large_cone(monkeypatch, rn
 
     monkeypatch.setattr(CPU, "qr_active_set", counted)
     A, shares = rng.standard_normal((300, 220)), rng.dirichlet(np.ones(220))
-    x = gpuproj.nnls(np.vstack([A, np.full(220, 1e7)]), np.append(A @ shares, 1e7))[0]
+    x = gpuproj.nnls(np.vstack([A, np.full(220, weight)]), np.append(A @ shares, weight))[0]
     np.testing.assert_allclose(x, shares, atol=1e-10)
     assert len(pivots) > 1 and max(pivots[1:]) < 20

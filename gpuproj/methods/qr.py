@@ -83,6 +83,8 @@ class QRActiveSet(PerPoint):
         x, z, operator = self._x[rows], self._z[rows], self._operator.of(rows)
         other = Coefficients(xp.zeros_like(x) if self._starts_cold else x.copy(), self.exact[rows], self.pivots[rows])
         job, terms = self._job._replace(columns=rows_of(self._job.columns, rows)), self._terms.of(rows)
+        if rule.most_growth == math.inf:  # a stricter rule let this face in, however low heavy rows make its heights
+            job = job._replace(min_warm_height=0.0)
         self.backend.qr_active_set(job, rule, terms.for_kernel(x.shape[1]), z, other)
         is_taken = other.finished & is_better(other.x, operator.apply(other.x) - z, operator.apply(x) - z)
         self._x[rows] = xp.where(is_taken[:, None], other.x, x)
