@@ -71,7 +71,9 @@ class QRActiveSet(PerPoint):
                 one = slice(int(rows[i]), int(rows[i]) + 1)
                 refine_on_face(self._operator.of(one), self.region.of(one), self._x[one], self._z[one])  # type: ignore[arg-type]
 
-    def _try_again(self, rule: QRRule, is_wanted: Array, is_better: IsBetter) -> None:
+    def _try_again(
+        self, rule: QRRule, is_wanted: Array, is_better: IsBetter, min_warm_height: float = _MIN_WARM_HEIGHT
+    ) -> None:
         """Solve some points again by another rule.
 
         A generator that is barely independent gains something, but lengthens x, and rounding x costs something too.
@@ -82,9 +84,8 @@ class QRActiveSet(PerPoint):
             return
         x, z, operator = self._x[rows], self._z[rows], self._operator.of(rows)
         other = Coefficients(xp.zeros_like(x) if self._starts_cold else x.copy(), self.exact[rows], self.pivots[rows])
-        job, terms = self._job._replace(columns=rows_of(self._job.columns, rows)), self._terms.of(rows)
-        if rule.most_growth == math.inf:  # a stricter rule let this face in, however low heavy rows make its heights
-            job = job._replace(min_warm_height=0.0)
+        job = self._job._replace(columns=rows_of(self._job.columns, rows), min_warm_height=min_warm_height)
+        terms = self._terms.of(rows)
         self.backend.qr_active_set(job, rule, terms.for_kernel(x.shape[1]), z, other)
         is_taken = other.finished & is_better(other.x, operator.apply(other.x) - z, operator.apply(x) - z)
         self._x[rows] = xp.where(is_taken[:, None], other.x, x)
@@ -111,7 +112,8 @@ class QRActiveSet(PerPoint):
             return nearer_by(1)(x, new, old) & is_fair
 
         if lightness < _BOLD_BELOW:
-            self._try_again(rule._replace(most_growth=math.inf), self.exact, repays_its_length)
+            # A stricter rule let this face in, however low heavy rows make its heights.
+            self._try_again(rule._replace(most_growth=math.inf), self.exact, repays_its_length, min_warm_height=0.0)
         if rule.least_height_noise < rule.height_noise:
             self._try_again(cautious(1), self._lengths(self._x) > _LONG, nearer_by(_CLEARLY_NEARER))
         for factor in _CAUTIONS:
