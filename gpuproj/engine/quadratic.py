@@ -28,7 +28,7 @@ class Quadratic:
         self._noise = judge.qp_slope_noise(precision, problem.tol)
 
     def answer(self, chunk: Chunk, stages: Stages, seeks_rays: bool = True) -> tuple[Answers, Array]:
-        """Return the answers, and which of them need a lower floor under the scale.
+        """Return the answers, and which of them need less padding in the scale.
 
         Without `seeks_rays`, a point that may be unbounded is left without a certificate.
         """

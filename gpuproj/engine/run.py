@@ -61,14 +61,14 @@ class Run:
             return stages(chunk)
         found, is_too_coarse = Quadratic(self._problem, self._operator).answer(chunk, stages)
         if len(rows := self._backend.xp.flatnonzero(is_too_coarse)):
-            found.put(rows, self._with_lower_floor(chunk.of(rows), found.iterations[rows], observer))
+            found.put(rows, self._with_less_padding(chunk.of(rows), found.iterations[rows], observer))
         return found
 
-    def _with_lower_floor(self, chunk: Chunk, spent: Array, observer: Observer) -> Answers:
+    def _with_less_padding(self, chunk: Chunk, spent: Array, observer: Observer) -> Answers:
         problem = self._problem
         assert isinstance(problem.generators, QuadraticGenerators)
         allowed = None if problem.max_iter is None else problem.max_iter - int(spent.max())
-        finer = replace(problem, generators=problem.generators.with_lower_floor(), max_iter=allowed)
+        finer = replace(problem, generators=problem.generators.with_less_padding(), max_iter=allowed)
         found = Run(finer, self._backend).solve(chunk, observer)
         found.iterations += spent
         return found

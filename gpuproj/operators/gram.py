@@ -13,7 +13,7 @@ from ..backends.types import Array, LinearOperator, Rows, rows_of
 from . import semidefinite
 from .base import FactoredOperator, NormalProduct, Operator, Spectrum
 from .matrix_free import Products, random_probe, without_scatter
-from .scaling import reciprocal, scale_with_floor, scale_with_zeros
+from .scaling import padded_scale, reciprocal, scale_with_zeros
 from .semidefinite import Curvature, UnitStack
 
 _PROBES, _SCALING_ROUNDS = 12, 8  # each round halves the digits by which the rows differ, and mostly one is enough
@@ -22,7 +22,7 @@ _PROBES, _SCALING_ROUNDS = 12, 8  # each round halves the digits by which the ro
 class GramOperator(Operator):
     curvature: Curvature
     lengths: Array
-    """Those of the unit generators. They are one, unless a generator is zero or the scale has a floor."""
+    """Those of the unit generators. They are one, unless a generator is zero or padded."""
 
     def apply(self, x: Array) -> Array:
         return self.backend.xp.empty((len(x), 0))
@@ -67,11 +67,8 @@ class StackedGram(GramOperator):
 class DenseGram(GramOperator, FactoredOperator):
     def __init__(self, backend: Backend, checked: UnitStack) -> None:
         super().__init__(backend, checked.matrices.shape[1:], checked.scale[0])
-        self.lengths, self.nonzero, self.curvature = (
-            checked.lengths[0],
-            checked.lengths[0] > 0,
-            Curvature(*checked[-3:]),
-        )
+        self.curvature = Curvature(*checked[-3:])
+        self.lengths, self.nonzero = checked.lengths[0], checked.lengths[0] > 0
         self._cache["gram"] = self._matrix = checked.matrices[0]
 
     def columns(self) -> Array:
@@ -114,7 +111,7 @@ class MatrixFreeGram(GramOperator):
             if change.min() == change.max():
                 break
         lengths = 1 / self.scale
-        self.scale = scale_with_floor(backend, lengths, least_share)
+        self.scale = padded_scale(backend, lengths, least_share)
         self.lengths = lengths * self.scale
         first, second = (random_probe(backend, rng, n) for _ in range(2))
         images = self.normal(first), self.normal(second)

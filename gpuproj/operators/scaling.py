@@ -41,7 +41,7 @@ def reciprocal(backend: Backend, lengths: Array) -> Array:
     return 1 / backend.xp.where(lengths > 0, lengths, 1.0)
 
 
-def scale_with_floor(backend: Backend, lengths: Array, least_share: float) -> Array:
+def padded_scale(backend: Backend, lengths: Array, least_share: float) -> Array:
     """Return 1 / lengths, as if none were below a share of the longest along the last axis, and none were zero."""
     raised = backend.xp.maximum(lengths, least_share * lengths.max(axis=-1, keepdims=True))
     return scale_with_zeros(backend, reciprocal(backend, raised), lengths > 0)

@@ -14,7 +14,7 @@ import numpy as np
 from ..backends.base import EPS, Backend
 from ..backends.finite import check_finite
 from ..backends.types import Array
-from .scaling import scale_with_floor
+from .scaling import padded_scale
 
 ROUNDINGS = 16
 """Times the norm of Q: the curvature, and the share of a product with Q, that rounding may account for."""
@@ -91,7 +91,7 @@ def indefinite(place: tuple[int, ...] = ()) -> ValueError:
 def checked_stack(backend: Backend, Q: Array, precision: float, least_share: float) -> UnitStack:
     """Take one dense matrix or a stack of them, on any device.
 
-    `precision` is the rounding of its type, and `least_share` is that of `scale_with_floor`.
+    `precision` is the rounding of its type, and `least_share` is that of `padded_scale`.
     """
     xp, lead, n = backend.xp, Q.shape[:-2], Q.shape[-1]
     count, at_once = math.prod(lead), max(1, _CHECKED_AT_ONCE // n**2)
@@ -131,7 +131,7 @@ def _checked(
 ) -> UnitStack:
     xp, (k, n, _) = backend.xp, Q.shape
     lengths = xp.sqrt(abs(Q.diagonal(axis1=1, axis2=2)))
-    nonzero, scale = lengths > 0, xp.ascontiguousarray(scale_with_floor(backend, lengths, least_share))
+    nonzero, scale = lengths > 0, xp.ascontiguousarray(padded_scale(backend, lengths, least_share))
     halves = Q * scale[:, :, None]
     halves *= scale[:, None, :] / 2
     unit = xp.ascontiguousarray(halves + halves.swapaxes(1, 2))

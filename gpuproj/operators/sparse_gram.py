@@ -15,7 +15,7 @@ from . import semidefinite
 from .base import REGULARISATION, CannotFactor, NormalProduct
 from .gram import GramOperator
 from .matrix_free import random_probe
-from .scaling import scale_with_floor
+from .scaling import padded_scale
 from .sparse import SparselyFactored
 
 _CLEARLY_DOMINANT = 1e-8  # of the diagonal, by which it must exceed the rest of its row
@@ -31,7 +31,7 @@ class SparseGram(GramOperator, SparselyFactored):
         if not np.isfinite(given.data).all():
             raise not_finite_sparse("Q", matrix)
         lengths = np.sqrt(abs(given.diagonal()))
-        scale = scale_with_floor(CPU, lengths, least_share)
+        scale = padded_scale(CPU, lengths, least_share)
         super().__init__(backend, given.shape, backend.asarray(scale))
         self.lengths, self.nonzero = backend.asarray(lengths * scale), backend.asarray(lengths > 0)
         self._last_face = np.empty(0), None

@@ -15,7 +15,7 @@ from ..operators.sparse_gram import SparseGram
 from .generators import DenseGenerators, Generators, MatrixFreeGenerators, SparseGenerators, StackedGenerators
 from .spread import Spread
 
-_FLOOR_STEP = 1e-4  # of the longest generator; magnified by so much, rounding is still far below the tolerance
+_PADDING_STEP = 1e-4  # of the longest generator; magnified by so much, rounding is still far below the tolerance
 
 
 def precision_of(array: object) -> float:
@@ -24,20 +24,20 @@ def precision_of(array: object) -> float:
 
 class QuadraticGenerators(Generators):
     """Q is scaled to a unit diagonal. With a sum that would magnify b, and the sum's multiplier, without limit on a
-    variable that Q hardly involves, such as cash in a portfolio. So the scale then has a floor."""
+    variable that Q hardly involves, such as cash in a portfolio. So short generators are then padded."""
 
     name = "Q"
     matrix: Matrix
-    _floor = _FLOOR_STEP
+    _padding = _PADDING_STEP
 
     @property
     def _least_share(self) -> float:
-        return self._floor if self.zeros_count else 0.0
+        return self._padding if self.zeros_count else 0.0
 
-    def with_lower_floor(self) -> QuadraticGenerators:
-        """Return the same Q for a solution that lies among the variables that the floor has padded."""
+    def with_less_padding(self) -> QuadraticGenerators:
+        """Return the same Q for a solution that lies among the padded variables."""
         lower = type(self)(self.matrix, self.shape)
-        lower.zeros_count, lower._floor = self.zeros_count, self._floor * _FLOOR_STEP
+        lower.zeros_count, lower._padding = self.zeros_count, self._padding * _PADDING_STEP
         return lower
 
     def _as_dense(self, backend: Backend, entries: Array) -> Operator:
