@@ -48,7 +48,7 @@ def result_path(name: str) -> Path:
 
 def save(name: str, report: dict[str, Any]) -> None:
     path = result_path(f"{name}.json")
-    path.write_text(json.dumps({"machine": machine.describe("piqp", "adelie", "cuml"), **report}, indent=1))
+    path.write_text(json.dumps({"machine": machine.describe("piqp", "adelie"), **report}, indent=1))
     print(f"saved {path}")
 
 

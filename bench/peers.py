@@ -68,15 +68,6 @@ def adelie_bvls(A: np.ndarray, Z: np.ndarray, tol: float) -> np.ndarray:
     return np.array([np.array(adelie.solver.bvls(matrix, z, *bounds, **options).beta) for z in Z])
 
 
-def cuml_nnls(A: np.ndarray, Z: np.ndarray, tol: float) -> np.ndarray:
-    """This has not been run: it assumes SciPy's signature. A failure is reported as that peer's result."""
-    import cupy
-    from cuml.solvers import nnls
-
-    matrix = cupy.asarray(A)
-    return np.array([cupy.asnumpy(nnls(matrix, z)[0]) for z in cupy.asarray(Z)])
-
-
 @contextlib.contextmanager
 def _keeping_all_cores() -> Iterator[None]:
     """adelie has OpenMP bind the process to one core, which would slow every solver that runs after it."""
@@ -113,5 +104,4 @@ PEERS = {
     "lsq_linear trf": Peer(_lsq_linear("trf"), (1e-12, 1e-15)),
     "PIQP": Peer(piqp_dense, (1e-9, 1e-11, 1e-13), "piqp"),
     "adelie": Peer(adelie_bvls, (1e-9, 1e-11, 1e-13), "adelie"),
-    "cuML": Peer(cuml_nnls, (0,), "cuml"),
 }
