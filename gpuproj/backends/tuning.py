@@ -15,6 +15,18 @@ class Tuning(NamedTuple):
     """A face has no more generators than A has rows, so with this few rows a wide cone is quick to pivot on too."""
     wide_ratio: float
     """With more generators a row than this, G is too singular for the methods that factor it."""
+    pivoting_gram_generators: int
+    """Beyond this many, G takes too much memory for the per-point solver, which then computes its rows as needed."""
+
+    # Which cones are solved on a part of the generators at a time.
+    working_set_generators: int
+    """Up to this many, pivoting on all of them takes no longer than the rounds do."""
+    working_set_entries: float
+    """With fewer entries in A, the set-up of the rounds outweighs their products, so pivoting is tried before them."""
+    generators_per_working_set: int
+    """With a point for every so many generators, their rounds read A for as long as forming G would take."""
+    very_wide_ratio: float
+    """A support is no larger than the number of rows. With so many generators a row, a part is therefore small."""
 
     # Which batches are solved by matrix products.
     batch_points: int
@@ -49,6 +61,8 @@ class Tuning(NamedTuple):
     """Enough to find most of one point's face."""
     picard2_scout_steps: int
     """The same for a batch. Further steps cost more than the Newton steps that they save."""
+    part_scout_steps: int
+    """The same for one point on a working set's part, where a step costs little beside the factor."""
     picard2_scout_review: int
     """The step at which that short run corrects its shift, so that the rest of it can gain by that."""
     picard2_patience: int
@@ -99,6 +113,11 @@ CPU_TUNING = Tuning(
     per_point_generators=512,
     per_point_rows=1024,
     wide_ratio=1.5,
+    pivoting_gram_generators=4096,
+    working_set_generators=512,
+    working_set_entries=3e5,
+    generators_per_working_set=100,
+    very_wide_ratio=4,
     batch_points=32,
     batch_generators=48,
     batch_work=3e6,
@@ -113,6 +132,7 @@ CPU_TUNING = Tuning(
     warm_qr_generators=200,
     picard_scout_steps=12,
     picard2_scout_steps=20,
+    part_scout_steps=60,
     picard2_scout_review=8,
     picard2_patience=30,
     float64_patience=4,
@@ -139,6 +159,7 @@ CPU_TUNING = Tuning(
 GPU_TUNING = CPU_TUNING._replace(
     per_point_generators=128,
     per_point_rows=256,
+    working_set_generators=2048,
     check_interval=12,
     chunk_bytes=1 << 26,
     per_point_chunks=1,

@@ -63,6 +63,17 @@ class Case:
         )
         return (n <= tuning.per_point_generators and not is_batch) or has_small_faces(tuning, m, n)
 
+    def is_very_wide(self) -> bool:
+        return self.generators >= self.tuning.very_wide_ratio * self.rows
+
+    def suits_working_set(self) -> bool:
+        """It keeps to bounds, but not to a sum."""
+        tuning, n = self.tuning, self.generators
+        if not self.dense or self.is_quadratic or self.has_total or n <= tuning.working_set_generators:
+            return False
+        shares_nothing = self.is_very_wide() and n > tuning.pivoting_gram_generators
+        return shares_nothing or self.points * tuning.generators_per_working_set <= n
+
     def has_few_points(self) -> bool:
         return self.points * self.tuning.generators_per_point < self.generators
 

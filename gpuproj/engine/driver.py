@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import sys
 from collections.abc import Sequence
 
 from ..backends.types import EVERY, Array, Rows
-from ..methods.base import Method, Stage
+from ..methods.base import Method, Stage, Unsuitable
 from ..operators.base import CannotFactor
 from ..problem.batch import Batch
 from .observers import Observer
@@ -65,7 +66,8 @@ class Driver:
             group = stage.group or max(len(rows), 1)
             for start in range(0, len(rows), group):
                 if not self._observer.stopped:
-                    self._run_stage(stage, rows[start : start + group])
+                    with contextlib.suppress(Unsuitable):
+                        self._run_stage(stage, rows[start : start + group])
         if self._unjudged and len(rows := xp.flatnonzero(~batch.converged)):
             batch.submit(rows, batch.terms.region.of(rows).feasible(batch.guess(rows)))
         self._unjudged = False

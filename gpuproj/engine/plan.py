@@ -15,7 +15,7 @@ from ..operators.base import BYTES_PER_GRAM_ENTRY, FactoredOperator, Operator
 from ..problem.description import Problem
 from ..problem.generators import ImplicitGenerators
 from ..problem.judge import SPECTRUM_UP_TO, is_attainable
-from . import recipes
+from . import parts, recipes
 from .case import Case, has_small_faces
 from .storage import Storage
 
@@ -69,7 +69,7 @@ def choose(problem: Problem, operator: Operator) -> Plan:
         stages = _by_products(method, case, storage)
         fallback = Fallback(storage, method in _FIRST_ORDER) if is_attainable(problem.tol) else None
     else:
-        stages = _automatic(case) if method == "auto" else _named(method, case)
+        stages = _automatic(problem, case) if method == "auto" else _named(method, case)
     return Plan(stages, _chunk_points(case, stages), fallback)
 
 
@@ -102,7 +102,17 @@ def _chunk_points(case: Case, stages: list[Stage]) -> int:
     return points
 
 
-def _automatic(case: Case) -> list[Stage]:
+def _automatic(problem: Problem, case: Case) -> list[Stage]:
+    """A working set comes before the stages that would otherwise run, since it may leave its points to them."""
+    stages = _on_all_generators(case)
+    if not case.suits_working_set():
+        return stages
+    is_cheap_to_read = case.rows * case.generators < case.tuning.working_set_entries
+    opening = [stage for stage in stages if stage.opens and is_cheap_to_read]
+    return [*opening, parts.working_set(problem, case), *(stage for stage in stages if not stage.opens)]
+
+
+def _on_all_generators(case: Case) -> list[Stage]:
     """The first row that fits decides. docs/methods.md has the same rows in the same order."""
     tuning = case.tuning
     if case.is_monotone():
@@ -124,8 +134,7 @@ def _automatic(case: Case) -> list[Stage]:
     if case.is_nearly_orthogonal():
         picard = recipes.by_products_alone(case, tuning.picard_patience, reruns=2)
         return [*picard, *recipes.iterative_check(recipes.DIGITS * tuning.picard_patience), *recipes.newton(case)]
-    picard2 = partial(Picard2, dtype="float32", first_review=tuning.picard2_scout_review)
-    return [Stage(picard2, limit=tuning.picard2_scout_steps, scout=True), *recipes.newton(case)]
+    return recipes.scouted_newton(case, tuning.picard2_scout_steps)
 
 
 def _named(method: str, case: Case) -> list[Stage]:

@@ -123,6 +123,12 @@ def newton(case: Case) -> list[Stage]:
     return [*runs, _interior_point(case.generators // _GENERATORS_PER_WRONG_SIGN), *runs, *_pivoting(case)]
 
 
+def scouted_newton(case: Case, steps: int) -> list[Stage]:
+    """Some steps of Picard 2 look for the face first. They need few digits."""
+    picard2 = partial(Picard2, dtype="float32", first_review=case.tuning.picard2_scout_review)
+    return [Stage(picard2, limit=steps, scout=True), *newton(case)]
+
+
 def iterative_newton(products: int) -> list[Stage]:
     return with_reruns(Stage(partial(IterativeNewton, products=products), limit=_NEWTON_STEPS), reruns=2)
 

@@ -16,7 +16,6 @@ from .base import OneStepMethod
 _LEAST_PIVOT_LIMIT, _PIVOTS_PER_GENERATOR = 100, 30
 
 # The kernel computes a row of G whenever a generator enters, so G itself must save enough rows to repay its cost.
-_GRAM_GENERATORS = 4096  # beyond this it takes too much memory
 _GRAM_WIDTH = 4  # generators a row, beyond which a single point uses too few of its rows
 _GRAM_FROM = 64  # points times generators, below which the call costs more than the rows
 
@@ -24,7 +23,8 @@ _GRAM_FROM = 64  # points times generators, below which the call costs more than
 def _repays_gram(operator: FactoredOperator, points: int) -> bool:
     m, n = operator.shape
     uses_most_rows = n <= _GRAM_WIDTH * m or points * m >= n
-    return operator.has_gram() or (n <= _GRAM_GENERATORS and uses_most_rows and points * n > _GRAM_FROM)
+    fits = n <= operator.backend.tuning.pivoting_gram_generators
+    return operator.has_gram() or (fits and uses_most_rows and points * n > _GRAM_FROM)
 
 
 class PerPoint(OneStepMethod):

@@ -16,6 +16,10 @@ PATIENCE = 10_000
 """That of a stage behind which nothing stronger stands."""
 
 
+class Unsuitable(Exception):
+    """A method finds that it would be slow on its points. The next one takes them as they were."""
+
+
 class Method(ABC):
     """The state of one method on some points of a batch.
 

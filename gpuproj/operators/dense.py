@@ -71,8 +71,9 @@ class DenseOperator(FactoredOperator):
     def unrounded_columns(self, index: Array) -> tuple[Array, Array]:
         xp = self.backend.xp
         mantissas, exponents = xp.frexp(self.scale[index])
-        columns = self.matrix[:, index].T.astype("float64", order="C")
-        return xp.ldexp(columns, exponents[:, None] - 1), 2 * mantissas
+        columns = self.matrix[:, index].T.astype("float64", order="C", copy=False)
+        columns *= xp.ldexp(xp.ones(len(index)), exponents - 1)[:, None]
+        return columns, 2 * mantissas
 
     def _gram(self) -> Array:
         gram = self.backend.gram(self.matrix)
@@ -82,3 +83,14 @@ class DenseOperator(FactoredOperator):
         gram *= self.scale[:, None]
         gram.reshape(-1)[:: len(gram) + 1] = self.nonzero if self.zeros_count else 1
         return gram
+
+
+def part_of(whole: FactoredOperator, index: Array) -> tuple[DenseOperator, Array]:
+    """Return some of the generators, and the factors that turn unit coefficients into theirs.
+
+    They may not show the weights of the rows, so they are judged by those of the whole.
+    """
+    columns, factors = whole.unrounded_columns(index)
+    part = DenseOperator(whole.backend, columns.T)
+    part.row_squares, part.evenness = whole.row_squares, whole.evenness
+    return part, factors

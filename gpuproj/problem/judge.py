@@ -8,6 +8,7 @@ shortest feasible x counts as a part of |z|. A point is certified by one of:
 - `is_trivial`: the shortest feasible x meets the optimality conditions exactly.
 - `certify`: it is near z, its residual bounds its error or is mere rounding, or a method found its exact face.
 - `face_rule`, `qr_rule` and `newton_is_exact`: what finding the exact face means for each method that can.
+- `may_matter`: a certificate for a part of the generators holds for them all, if none of the others may matter.
 - `pooling_is_exact`: the monotone cone's closed form.
 - `GramJudge`, for a QP, which has no A: its residual bounds its error, or is mere rounding.
 
@@ -50,6 +51,8 @@ _MULTIPLIER_NOISE = 4 * EPS  # a product with z - Ax, relative to its length
 _COEFFICIENT_NOISE = 1e-13  # a solve, relative to the correction that it finds
 _PLAUSIBLE_ROUNDINGS = 1000  # for each generator, in the residual of a point on its exact face
 _GAIN_NOISE = 16 * EPS  # in a move of the point, relative to |z| + |x|
+
+_PART_TOL = 1e-12  # of a working set's part; the less it is, the fewer generators are in doubt
 
 # Noise is estimated from whole vectors, but a light row has only its own. Below this lightness the estimates are
 # lowered with it, at the price of some pivots on mere noise. Rows often differ by less than that without any weights.
@@ -230,6 +233,30 @@ class Judge:
     def is_no_worse(self, merit: Array, best_merit: Array, x: Array, distance: Array) -> Array:
         """This certifies nothing. Among points without a certificate, the one with the least objective is kept."""
         return merit <= best_merit + _DISTANCE_NOISE * (1 + distance * self._lengths(x) if self._has_slope else 1)
+
+    @property
+    def tolerance(self) -> float:
+        """The share of tol that is left to the methods."""
+        return self._tol
+
+    @property
+    def part_tolerance(self) -> float:
+        """That to which a working set's last part must be solved."""
+        return min(self._tol, _PART_TOL)
+
+    def part_error(self, x: Array) -> Array:
+        """Return how far Ax, and so any entry of the gradient, may be from that of the part's exact solution."""
+        return self.part_tolerance + _DISTANCE_NOISE * (1 + abs(x).sum(axis=1, keepdims=True))
+
+    def may_matter(self, region: Region, x: Array, gradient: Array) -> Array:
+        """Return which generators a working set cannot do without.
+
+        Any other can change nothing, or is pressed against its bound by more than the gradient's error, and so at the
+        part's exact solution too. If that holds for all outside the part, that solution is the one for the whole cone.
+        """
+        is_in_doubt = abs(gradient) <= self.part_error(x)
+        is_idle = (region.lower == region.upper) | (~self._operator.nonzero & (gradient == 0))
+        return (region.is_free(x, gradient) | is_in_doubt) & ~is_idle
 
     def newton_slack(self, correction_length: Array, distance: Array) -> Array:
         """Return how far below zero rounding may put a coefficient, and a multiplier, after a Newton step."""

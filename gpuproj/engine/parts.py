@@ -1,0 +1,48 @@
+"""Solves the parts of a cone that a working set picks, each as a problem of its own."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+from ..methods.base import Stage
+from ..methods.working_set import WorkingSet
+from ..operators.base import FactoredOperator
+from ..problem.answers import Answers
+from ..problem.batch import Batch
+from ..problem.description import ITSELF, Chunk, Problem
+from ..problem.export import export
+from . import recipes
+from .case import Case
+from .driver import Driver
+from .observers import Observer
+
+_ROUNDS = 200  # it needs about twenty, so this only ends a run that has gone astray
+
+
+def _solve_part(whole: Problem, part: FactoredOperator, chunk: Chunk, tol: float, allowed: int) -> Answers:
+    """The point comes at unit scale and with its weights, and only the coefficients are wanted back."""
+    problem = replace(
+        whole,
+        side=ITSELF,
+        z=chunk.z,
+        weighting=None,
+        wants_parts=False,
+        single=False,
+        tol=tol,
+        max_iter=allowed,
+        callback=None,
+        progress=False,
+    )
+    batch, case = Batch(problem, part, chunk), Case(problem, part)
+    if case.suits_pivoting():
+        stages = recipes.pivoting_first(case)
+    else:
+        stages = recipes.scouted_newton(case, case.tuning.part_scout_steps)
+    Driver(batch, Observer(problem)).run(stages)
+    return export(batch)
+
+
+def working_set(problem: Problem, case: Case) -> Stage:
+    start = partial(WorkingSet, solve_part=partial(_solve_part, problem), is_wide=case.is_very_wide())
+    return Stage(start, limit=_ROUNDS, group=1)
