@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from .. import __version__
 from .._errors import DeviceError
 from ..engine.plan import METHODS
-from . import bench, info, project, terms
+from . import bench, info, precompile, project, terms
 
 BAD_INPUT = 2
 INTERRUPTED = 130
@@ -56,6 +56,9 @@ def _parser() -> argparse.ArgumentParser:
         )
     )
     commands.add_parser("info", help="say which backends work").set_defaults(run=info.run)
+    commands.add_parser("compile", help="compile the CPU kernels ahead of their first use").set_defaults(
+        run=precompile.run
+    )
     bench.add_arguments(commands.add_parser("bench", help="time the CPU against each GPU", allow_abbrev=False))
     return parser
 

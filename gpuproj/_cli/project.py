@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import math
 import sys
 import time
@@ -20,7 +21,7 @@ from ..inputs import arrays
 from ..inputs.advice import failure_advice
 from ..inputs.options import Options
 from ..inputs.statement import ENTRY_AXES, PLAIN, Statement
-from . import terms, write
+from . import notice, terms, write
 from .cells import GUESSED_ENCODING, Dialect
 from .npy import NpyFile
 from .pairing import pair
@@ -161,7 +162,7 @@ def run(arguments: argparse.Namespace) -> int:
     progress = sys.stderr.isatty() and not arguments.quiet
     options = Options(arguments.method, arguments.device, arguments.tol, arguments.max_iter, progress=progress)
     names = arguments.a_file, arguments.points_file
-    with write.atomically(output) as out:
+    with write.atomically(output) as out, notice.of_compiling() if progress else contextlib.nullcontext():
         readings = read(names[0], _dialect(arguments, "a")), read(names[1], _dialect(arguments, "points"))
         job = _Run(arguments, *pair(*readings, arguments.points_in, names), options)
         job.save(output.suffix.lower(), out)

@@ -5,7 +5,6 @@ Numba's own files fail the call if they cannot be written or read, and notice ch
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import hashlib
 import pickle
@@ -18,6 +17,11 @@ import numba
 from numba.core import caching, serialize
 
 _SEAL_BYTES = hashlib.sha256().digest_size
+
+folders: set[str] = set()
+"""Where this process keeps its kernels."""
+failures: list[str] = []
+"""Why some could not be kept. Only `gpuproj compile` minds."""
 
 
 @functools.cache
@@ -66,7 +70,10 @@ class KernelCache(caching.FunctionCache):
         super().__init__(function)
         kernel = f"{function.__module__.rpartition('.')[2]}.{function.__name__}.{sys.implementation.cache_tag}"
         self._cache_file = _SealedFiles(self.cache_path, kernel)
+        folders.add(self.cache_path)
 
     def save_overload(self, signature: object, code: object) -> None:
-        with contextlib.suppress(OSError):
+        try:
             super().save_overload(signature, code)
+        except OSError as error:
+            failures.append(f"{self.cache_path}: {error.strerror}")

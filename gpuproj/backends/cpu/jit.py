@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable
 from typing import TypeVar, cast
 
 import numba
 from numba.core.compiler import Compiler
 
-from .cache import KernelCache
+from . import cache
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -33,8 +32,10 @@ class _Unoptimised(Compiler):
 def compiled(function: Function) -> Function:
     """Compile a kernel that Python calls."""
     kernel = numba.njit(**_OPTIONS)(function)
-    with contextlib.suppress(RuntimeError, OSError):  # no folder for the cache is writable
-        kernel._cache = KernelCache(function)
+    try:
+        kernel._cache = cache.KernelCache(function)
+    except (RuntimeError, OSError):
+        cache.failures.append("no folder for them is writable")
     return cast(Function, kernel)
 
 
