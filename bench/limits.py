@@ -102,25 +102,27 @@ def sparse() -> Figures:
     yield "its peak memory for each nonzero", f"{_traced(lambda: gpuproj.project(A, z))[0] / A.nnz:.0f} bytes"
 
 
+def stepper(method: Any, A: np.ndarray, Z: np.ndarray) -> Callable[[], float]:
+    """Return a function that takes a step as the driver does, and gives the mean log10 of what is left."""
+    problem = call.describe(A, Z, Options())
+    batch = Batch(problem, problem.generators.on(CPU), problem.chunk(slice(0, len(Z)), CPU)[0])
+    batch.normalise()
+    state = method(batch, np.arange(len(Z)))
+
+    def step() -> float:
+        state.step(1)
+        return state.tally()[2]
+
+    return step
+
+
 def steps() -> Figures:
-    def started(method: Any, A: np.ndarray, z: np.ndarray) -> Callable[[], None]:
-        problem = call.describe(A, z, Options())
-        batch = Batch(problem, problem.generators.on(CPU), z, None)
-        batch.normalise()
-        state = method(batch, np.arange(len(z)))
-
-        def step() -> None:
-            state.step(1)
-            state.tally()
-
-        return step
-
     A, z = workloads.make("gauss", 8000, points=1)
-    ratio = _ratio(started(Picard, A, z), lambda: A @ z[0], times=10)
+    ratio = _ratio(stepper(Picard, A, z), lambda: A @ z[0], times=10)
     yield "a Picard step at m = 8000, in GEMVs over A", f"{ratio:.2f}"
     A, Z = workloads.make("gauss", 256, points=CPU.tuning.chunk_bytes // (16 * 256))
     out = np.empty_like(Z)
-    ratio = _ratio(started(Picard2, A, Z), lambda: np.matmul(Z, A, out=out), times=30)
+    ratio = _ratio(stepper(Picard2, A, Z), lambda: np.matmul(Z, A, out=out), times=30)
     yield f"a Picard 2 step on a chunk of {len(Z)} points at m = 256, in its bare GEMMs", f"{ratio:.2f}"
 
 

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 
-from bench import experiment_2, stress, verdicts
+from bench import experiment_2, limits, stress, verdicts
 from bench.paper_runs import race
 from gpuproj._bench import sweep, workloads
+from gpuproj.methods.picard import Picard
+from gpuproj.methods.picard2 import Picard2
 from tests.support import scipy_coefficients
 
 
@@ -46,6 +48,13 @@ def test_the_stress_run_can_see_a_wrong_answer():
 def test_the_stress_run_can_see_an_answer_that_meets_only_the_heavy_row(rng):
     A, x, weights = np.vstack([rng.random((6, 3)), np.ones(3)]), np.array([0.5, 0.3, 0.2]), np.append(np.ones(6), 1e10)
     assert [verdicts.of_projection(A, A @ x, weights, answer) for answer in (x, np.eye(3)[0])] == ["right", "wrong"]
+
+
+@pytest.mark.parametrize("method", [Picard, Picard2])
+def test_the_steps_that_are_timed_make_progress(method):
+    step = limits.stepper(method, *workloads.make("paper", 20, points=1))
+    levels = [step() for _ in range(4)]
+    assert levels[-1] < levels[0] - 1
 
 
 def test_table_1_reproduces():
