@@ -39,8 +39,9 @@ check-wheel: $(VENV)/lint.stamp
 	$(PY) tools/check_wheel.py
 
 bench: $(VENV)/bench.stamp $(GPU)
+	$(TIMED) -m bench.race
+	$(TIMED) -m bench.bounds
 	$(TIMED) -m bench.compare
-	$(TIMED) -m bench.options
 	$(TIMED) -m bench.scaling
 	$(TIMED) -m bench.limits
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import os
 import re
@@ -10,11 +11,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import threadpoolctl
 
 from gpuproj._bench import machine
 
 RESULTS = Path(__file__).parent / "results"
 DATA_SETS = ("jasper_ridge", "breast560_signatures", "arsenic_xanes", "illc1033", "illc1850")
+PAUSE = 0.15
+"""Seconds between two timings, in which the last solver's BLAS threads stop spinning."""
 
 
 def data_set(name: str) -> tuple[np.ndarray, np.ndarray] | None:
@@ -41,6 +45,20 @@ def peak_bytes(run: Callable[[], Any]) -> int | None:
     return max(status("VmHWM") - before, 0)
 
 
+@functools.cache
+def _blas() -> threadpoolctl.ThreadpoolController:
+    """Finding the libraries takes longer than a small solve."""
+    return threadpoolctl.ThreadpoolController()
+
+
+def with_blas_threads(threads: int | None, run: Callable[[], np.ndarray]) -> np.ndarray:
+    """None leaves BLAS as it is."""
+    if threads is None:
+        return run()
+    with _blas().limit(limits=threads, user_api="blas"):
+        return run()
+
+
 def result_path(name: str) -> Path:
     RESULTS.mkdir(exist_ok=True)
     return RESULTS / name
@@ -48,7 +66,9 @@ def result_path(name: str) -> Path:
 
 def save(name: str, report: dict[str, Any]) -> None:
     path = result_path(f"{name}.json")
-    path.write_text(json.dumps({"machine": machine.describe("piqp", "adelie"), **report}, indent=1))
+    path.write_text(
+        json.dumps({"machine": machine.describe("piqp", "adelie", "daqp", "spams-bin"), **report}, indent=1)
+    )
     print(f"saved {path}")
 
 

@@ -43,13 +43,18 @@ def _lsq_linear(method: str) -> Callable[[np.ndarray, np.ndarray, float], np.nda
     return solve
 
 
-def piqp_dense(A: np.ndarray, Z: np.ndarray, tol: float) -> np.ndarray:
+def piqp_solver(tol: float, is_sparse: bool = False) -> Any:
     import piqp
 
-    sizes = np.linalg.norm(Z, axis=1, keepdims=True) / len(A) ** 0.5  # its tolerances suit entries near one
-    solver, linear, answers = piqp.DenseSolver(), -Z / sizes @ A, []
+    solver = piqp.SparseSolver() if is_sparse else piqp.DenseSolver()
     for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
         setattr(solver.settings, name, tol)
+    return solver
+
+
+def piqp_dense(A: np.ndarray, Z: np.ndarray, tol: float) -> np.ndarray:
+    sizes = np.linalg.norm(Z, axis=1, keepdims=True) / len(A) ** 0.5  # its tolerances suit entries near one
+    solver, linear, answers = piqp_solver(tol), -Z / sizes @ A, []
     solver.setup((A.T @ A).T, linear[0], x_l=np.zeros(A.shape[1]))
     for i, c in enumerate(linear):
         if i:

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from bench import experiment_2, limits, stress, verdicts
+import gpuproj
+from bench import experiment_2, jobs, limits, references, stress, verdicts
 from bench.paper_runs import race
 from gpuproj._bench import sweep, workloads
 from gpuproj.methods.picard import Picard
@@ -48,6 +49,29 @@ def test_the_stress_run_can_see_a_wrong_answer():
 def test_the_stress_run_can_see_an_answer_that_meets_only_the_heavy_row(rng):
     A, x, weights = np.vstack([rng.random((6, 3)), np.ones(3)]), np.array([0.5, 0.3, 0.2]), np.append(np.ones(6), 1e10)
     assert [verdicts.of_projection(A, A @ x, weights, answer) for answer in (x, np.eye(3)[0])] == ["right", "wrong"]
+
+
+@pytest.mark.parametrize(
+    ("make", "size"),
+    [
+        (jobs.relaxometry, 3),
+        (jobs.relaxometry_by_voxel, 3),
+        (jobs.diffusion, 3),
+        (jobs.unmixing, 3),
+        (jobs.factorisation, 3),
+        (jobs.regression, 500),
+        (jobs.stellar, 600),
+        (jobs.orbits, 100),
+        (jobs.spectrogram, 2),
+        (jobs.deblurring, 12),
+        (jobs.obstacle, 12),
+    ],
+)
+def test_the_race_tells_a_right_answer_from_one_that_is_slightly_off(rng, make, size):
+    job = make(rng, size)
+    X = gpuproj.solve_qp(*job.qp).x[None] if job.qp else gpuproj.solve_lsq(job.A, job.Z, total=job.total).x
+    right = references.solutions(job, X)
+    assert references.error(job, X, right) <= 1e-8 < references.error(job, X * (1 + 1e-5), right)
 
 
 @pytest.mark.parametrize("method", [Picard, Picard2])

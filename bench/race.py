@@ -1,0 +1,125 @@
+"""gpuproj beside the strongest rival on each of users' jobs. Prints a Markdown table, and saves JSON."""
+
+from __future__ import annotations
+
+import argparse
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import gpuproj
+from gpuproj._bench import workloads
+from gpuproj._bench.timing import interleaved
+
+from . import common, jobs, references, rivals
+from .jobs import Job, Rng
+from .rivals import Rival
+
+ACCURACY = workloads.ACCURACY["float64"]
+
+_JUDGED_POINTS = 20
+_TOO_SLOW_TO_REPEAT = 20  # seconds
+
+
+class Race(NamedTuple):
+    name: str
+    make: Callable[[Rng], Job]
+    rivals: dict[str, list[Rival]]
+    """Each may have several settings."""
+    sample: int = 1
+    """The rivals are timed on this many points, and scaled to the whole job."""
+
+
+_SCIPY, _DAQP, _SPAMS = {"SciPy": [rivals.scipy_loop]}, {"DAQP": [rivals.daqp_polar]}, {"SPAMS": [rivals.spams_lasso]}
+_PIQP_TOLERANCES = 1e-9, 1e-11, 1e-13
+
+RACES = (
+    Race("MRI relaxometry", jobs.relaxometry, _DAQP, 4000),
+    Race("MRI with a matrix for each voxel", jobs.relaxometry_by_voxel, _SCIPY, 3000),
+    Race("MRI fibre orientations", jobs.diffusion, _SPAMS | _DAQP, 5000),
+    Race("unmixing with a sum of one", jobs.unmixing, {"SPAMS": [rivals.spams_simplex]}, 50_000),
+    Race("matrix factorisation", jobs.factorisation, _SPAMS | _DAQP, 5000),
+    Race("regression", jobs.regression, {"SciPy on the factor": [rivals.scipy_on_factor]}),
+    Race(
+        "stellar spectrum",
+        jobs.stellar,
+        _SCIPY | {"PIQP": rivals.at_tolerances(rivals.piqp_on_gram, *_PIQP_TOLERANCES)},
+    ),
+    Race("galaxy orbits", jobs.orbits, _SCIPY),
+    Race("mel spectrogram", jobs.spectrogram, _DAQP, 300),
+    Race("deblurring, sparse", jobs.deblurring, {"L-BFGS-B": rivals.at_tolerances(rivals.lbfgsb, 1e-8, 3e-9, 1e-9)}),
+    Race("obstacle, a sparse QP", jobs.obstacle, {"PIQP": rivals.at_tolerances(rivals.piqp_on_qp, *_PIQP_TOLERANCES)}),
+)
+
+
+def _ours(job: Job) -> np.ndarray:
+    if job.qp is not None:
+        return gpuproj.solve_qp(*job.qp).x[None]
+    if job.total is not None or job.A.ndim == 3:
+        return gpuproj.solve_lsq(job.A, job.Z, total=job.total).x
+    return np.atleast_2d(gpuproj.nnls(job.A, job.Z.T)[0].T)
+
+
+def measure(race: Race, seed: int, repeats: int) -> dict[str, Any]:
+    job = race.make(np.random.default_rng(seed))
+    sample, judged, ours = job.first(race.sample), job.first(_JUDGED_POINTS), _ours(job)
+    answers, times, runs = {}, {}, {}
+    for name, settings in race.rivals.items():
+        for rival in settings:
+            start = time.perf_counter()
+            answers[name, rival] = rival(sample)
+            times[name, rival, None] = time.perf_counter() - start
+            if times[name, rival, None] < _TOO_SLOW_TO_REPEAT:
+                runs |= {
+                    (name, rival, threads): partial(common.with_blas_threads, threads, partial(rival, sample))
+                    for threads in (None, 1)
+                }
+    times |= interleaved({"ours": partial(_ours, job), **runs}, repeats, common.PAUSE, warm_up=False)[0]
+    seconds, right = times.pop("ours"), answers.get(("SciPy", rivals.scipy_loop))
+    right = references.solutions(judged, ours) if right is None else right
+    errors = {key: references.error(judged, X, right) for key, X in answers.items()}
+    best = min([key for key in times if errors[key[:2]] <= ACCURACY] or times, key=times.__getitem__)
+    return {
+        "job": race.name,
+        "shape": job.A.shape[-2:],
+        "points": len(job.Z),
+        "seconds": seconds,
+        "error": references.error(judged, ours, right),
+        "rival": best[0],
+        "rival_error": errors[best[:2]],
+        "speed_up": times[best] * len(job.Z) / len(sample.Z) / seconds,
+    }
+
+
+def _cells(row: dict[str, Any]) -> list[str]:
+    rival = row["rival"] + (f" (error {row['rival_error']:.0e})" if row["rival_error"] > ACCURACY else "")
+    sizes = "{:,} x {:,}".format(*row["shape"]), f"{row['points']:,}"
+    return [
+        row["job"],
+        *sizes,
+        common.duration(row["seconds"]),
+        f"{row['error']:.0e}",
+        rival,
+        f"**{row['speed_up']:.2g}**",
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", default=[""], metavar="TEXT", help="jobs whose name holds one of these")
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--seed", type=int, default=0)
+    options, rows = parser.parse_args(), []
+    common.print_heading(["job", "A", "points", "gpuproj", "its error", "strongest rival", "speed over it"])
+    for race in RACES:
+        if any(text in race.name for text in options.only):
+            rows.append(measure(race, options.seed, options.repeats))
+            common.print_row(_cells(rows[-1]))
+    common.save("race", {"seed": options.seed, "repeats": options.repeats, "rows": rows})
+
+
+if __name__ == "__main__":
+    main()
