@@ -63,22 +63,22 @@ def to_unit_length(columns: Array, max_length: float, scale: Array, diagonal: Ar
 
 @helper
 def fill_gram(columns: Array, gram: Array) -> None:
-    """Fill it, unless it is empty, in tiles of three by four that stay in registers."""
+    """Fill it, unless it is empty, in tiles of three by three. Larger ones overflow the sixteen registers of AVX2."""
     n, last = len(gram), len(gram) - 1
     for top in range(0, n, 3):
         p, q, r = top, min(top + 1, last), min(top + 2, last)
-        for left in range(0, r + 1, 4):
-            a, b, c, d = left, min(left + 1, last), min(left + 2, last), min(left + 3, last)
-            pa = pb = pc = pd = qa = qb = qc = qd = ra = rb = rc = rd = 0.0
+        for left in range(0, top + 1, 3):
+            a, b, c = left, min(left + 1, last), min(left + 2, last)
+            pa = pb = pc = qa = qb = qc = ra = rb = rc = 0.0
             for i in range(columns.shape[1]):
-                of_a, of_b, of_c, of_d = columns[a, i], columns[b, i], columns[c, i], columns[d, i]
+                of_a, of_b, of_c = columns[a, i], columns[b, i], columns[c, i]
                 of_p, of_q, of_r = columns[p, i], columns[q, i], columns[r, i]
-                pa, pb, pc, pd = pa + of_p * of_a, pb + of_p * of_b, pc + of_p * of_c, pd + of_p * of_d
-                qa, qb, qc, qd = qa + of_q * of_a, qb + of_q * of_b, qc + of_q * of_c, qd + of_q * of_d
-                ra, rb, rc, rd = ra + of_r * of_a, rb + of_r * of_b, rc + of_r * of_c, rd + of_r * of_d
-            gram[p, a], gram[p, b], gram[p, c], gram[p, d] = pa, pb, pc, pd
-            gram[q, a], gram[q, b], gram[q, c], gram[q, d] = qa, qb, qc, qd
-            gram[r, a], gram[r, b], gram[r, c], gram[r, d] = ra, rb, rc, rd
+                pa, pb, pc = pa + of_p * of_a, pb + of_p * of_b, pc + of_p * of_c
+                qa, qb, qc = qa + of_q * of_a, qb + of_q * of_b, qc + of_q * of_c
+                ra, rb, rc = ra + of_r * of_a, rb + of_r * of_b, rc + of_r * of_c
+            gram[p, a], gram[p, b], gram[p, c] = pa, pb, pc
+            gram[q, a], gram[q, b], gram[q, c] = qa, qb, qc
+            gram[r, a], gram[r, b], gram[r, c] = ra, rb, rc
     for i in range(n):
         for j in range(i):
             gram[j, i] = gram[i, j]
