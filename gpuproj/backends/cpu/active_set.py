@@ -27,6 +27,7 @@ from .pivoting import (
 )
 from .products import dots
 from .vectors import add_row, dot, length
+from .whole_face import enter_all
 
 _ROUNDS = 4  # of pivoting and then refining; each gains three digits or more, if the factor is believable
 _LONGEST_RUN = 16  # of generators that enter between two solves on the face
@@ -131,8 +132,10 @@ def _nothing_pulls(work: Work, limits: Limits | None, x: Array, size: int, noise
 
 
 @helper
-def solve(job: PointJob, rule: FaceRule, work: Work, limits: Limits | None, point: Point, stop: Array) -> Verdict:
-    """`work.room` must hold the diagonal of G."""
+def solve(
+    job: PointJob, rule: FaceRule, work: Work, limits: Limits | None, whole: Array, point: Point, stop: Array
+) -> Verdict:
+    """`work.room` must hold the diagonal of G. `whole` is the factor of all of G, or empty."""
     z, x, lightness = point.z, point.x, point.lightness
     norm, unforced, has_slope, has_box = length(z), True, False, False
     if limits is not None:
@@ -146,6 +149,9 @@ def solve(job: PointJob, rule: FaceRule, work: Work, limits: Limits | None, poin
     hold_all(work, limits, x)
     _pull_at_start(job.columns, work, limits, point)
     size, steps = enter_start(job, work, limits, x, rule.min_room, stop), 0
+    if limits is not None:  # noqa: SIM102 - Numba drops the branch only if this test stands alone
+        if 0 < len(whole) <= job.max_steps and not size:
+            size = steps = enter_all(whole, work, limits, x)
 
     least = Entry(rule.min_room, _COLD_NOISE * rule.pull_noise * norm, rule.gain_noise * norm)
     hush = min(1.0, lightness / rule.drowning_lightness)
@@ -225,7 +231,7 @@ def _solve_each(job: PointJob, rule: FaceRule, work: Work, z: Array, answers: Po
         )
         for j in range(len(work.room)):
             work.room[j] = 1.0
-        verdict = solve(job, rule, work, None, point, stop)
+        verdict = solve(job, rule, work, None, job.gram[:0], point, stop)
         answers.distance[i], answers.residual[i], answers.certified[i], answers.pivots[i] = verdict
 
 

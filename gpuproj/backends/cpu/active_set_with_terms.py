@@ -15,6 +15,7 @@ from .limits import Limits, load_limits, load_start, new_limits, row_of, store_c
 from .own_columns import copy_columns, to_unit_length
 from .pivoting import Work, new_work
 from .vectors import length
+from .whole_face import factor_whole, may_pay
 
 
 class _Store(NamedTuple):
@@ -28,14 +29,17 @@ class _Store(NamedTuple):
     image: Array
     rest: Array
     inverse: Array
+    whole: Array
 
 
 @allocator
 def _new_store(job: PointJob, terms: PointTerms, own: PointMatrices, m: int, n: int) -> _Store:
     columns = np.empty((n, m)) if len(own.matrix) else job.columns
     work, limits = new_work(m + min(len(terms.total), 1), n), new_limits(terms, n)
-    few = n if n <= FEW_GENERATORS and len(job.gram) and not job.warm else 0
-    return _Store(work, limits, columns, np.empty(n), np.empty(n), np.empty(m), np.empty(m), np.empty((few + 1, few)))
+    shared = 0 if job.warm else len(job.gram)
+    few = shared if n <= FEW_GENERATORS else 0
+    inverse, whole = np.empty((few + 1, few)), np.empty((shared if may_pay(terms, m) else 0, n))
+    return _Store(work, limits, columns, np.empty(n), np.empty(n), np.empty(m), np.empty(m), inverse, whole)
 
 
 @helper
@@ -66,6 +70,7 @@ def _solve_each(
     job = PointJob(store.columns, job.gram, scale if own.single else scale[:0], job.max_steps, job.warm)
     all_alike = max(len(terms.lower), len(terms.upper), len(terms.linear), len(terms.total), len(own.matrix) + 1) == 1
     sigma, wants_rest = 0.0, len(answers.rest) > 0 or own.rows < len(store.rest)
+    whole = store.whole[: factor_whole(job.gram, own.diagonal[0], store.whole) if len(store.whole) else 0]
     for p in range(len(z)):
         verdict = Verdict(0.0, 0.0, False, 0)
         image, rest = (answers.image[p], answers.rest[p]) if len(answers.image) else (store.image, store.rest)
@@ -82,7 +87,7 @@ def _solve_each(
                 )
             if not verdict.certified:
                 load_start(answers.x[p], job.warm, scale, x)
-                verdict = solve(job, rule, store.work, limits, point, stop)
+                verdict = solve(job, rule, store.work, limits, whole, point, stop)
             store_coefficients(terms, p, scale, limits, x, answers.x[p])
         elif not job.warm:
             for j in range(len(x)):

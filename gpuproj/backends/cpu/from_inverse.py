@@ -17,7 +17,8 @@ from .vectors import add_row, dot
 
 FEW_GENERATORS = 12
 """With more, the first face that this comes to is too seldom right."""
-_CLEAR_ROOM = 1e-6  # of a generator above the span of the others; one refinement then makes up for the inverse
+CLEAR_ROOM = 1e-6
+"""Of a generator above the span of the others. One refinement then makes up for an inverse's or factor's rounding."""
 
 
 class ShortCut(NamedTuple):
@@ -41,7 +42,7 @@ def invert(gram: Array, diagonal: Array, limits: Limits, inverse: Array) -> floa
             inverse[k, i] = summands[k] * summands[i] + (diagonal[k] if i == k else gram[k, i])
     for k in range(n):  # Gauss and Jordan's method, in place
         pivot, inverse[k, k] = inverse[k, k], 1.0
-        if not pivot > _CLEAR_ROOM:
+        if not pivot > CLEAR_ROOM:
             return 0.0
         for i in range(n):
             inverse[k, i] /= pivot
@@ -81,7 +82,7 @@ def _hold_offenders(inverse: Array, work: Work, limits: Limits, x: Array) -> int
             weight = work.factor[earlier, worst]
             for j in range(n):
                 row[j] -= weight * work.factor[earlier, j] * is_free[j]
-        if not row[worst] > _CLEAR_ROOM * inverse[worst, worst]:
+        if not row[worst] > CLEAR_ROOM * inverse[worst, worst]:
             break
         step, scale = (bound - x[worst]) / row[worst], 1 / math.sqrt(row[worst])
         for j in range(n):

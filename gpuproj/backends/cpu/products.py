@@ -20,7 +20,8 @@ _MOST_STRIPS_PER_THREAD = 8  # each has a total of its own to add up
 
 @helper
 def dots(columns: Array, vector: Array, out: Array) -> None:
-    n, m = columns.shape
+    """A short vector meets only the first entries of each."""
+    n, m = len(columns), len(vector)
     for j in range(0, n - 3, 4):
         a = b = c = d = 0.0
         for i in range(m):

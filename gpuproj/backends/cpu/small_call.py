@@ -17,6 +17,7 @@ from .limits import load_limits, new_limits, store_coefficients
 from .own_columns import copy_columns, fill_gram, to_unit_length
 from .pivoting import new_work
 from .vectors import length
+from .whole_face import factor_whole, may_pay
 
 
 @helper
@@ -44,7 +45,9 @@ def solve_once(
     stop = np.empty(1, np.bool_)
     stop[0] = False
     job = PointJob(columns, columns[:0], nothing, max_steps, stop[0])
-    distance, residual, certified, pivots = solve(job, rule, work, None, Point(z, x, point, polar, lightness), stop)
+    distance, residual, certified, pivots = solve(
+        job, rule, work, None, job.gram, Point(z, x, point, polar, lightness), stop
+    )
     for j in range(n):
         x[j] *= scale[j]
     return distance, residual, certified, pivots
@@ -94,14 +97,16 @@ def solve_once_with_terms(
     load_limits(terms, 0, scale, limits)
     stop = np.empty(1, np.bool_)
     stop[0] = False
-    gram = np.empty((n if n <= 2 * m and length(terms.lower[0]) != 0 else 0, n))  # most generators will enter
+    most_will_enter, tries_all = n <= 2 * m and length(terms.lower[0]) != 0, may_pay(terms, m)
+    gram, whole = np.empty((n if most_will_enter or tries_all else 0, n)), np.empty((n if tries_all else 0, n))
     fill_gram(columns, gram)
+    whole = whole[: factor_whole(gram, work.room, whole)]
     job = PointJob(columns, gram, x[:0], max_steps, stop[0])
-    whole, residual, certified, pivots = solve(
-        job, rule, work, limits, Point(parts[0], unit_x, parts[1], parts[2], lightness), stop
+    distance, residual, certified, pivots = solve(
+        job, rule, work, limits, whole, Point(parts[0], unit_x, parts[1], parts[2], lightness), stop
     )
     store_coefficients(terms, 0, scale, limits, unit_x, x)
-    objective = whole**2 / 2
+    objective = distance**2 / 2
     for j in range(n):
         objective += l1 * x[j]
     return objective, length(parts[2, :rows]), residual, certified, pivots

@@ -1,0 +1,65 @@
+"""The CPU's start from the face of all generators must give the answer of the pivots that it saves."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+
+import gpuproj
+
+ROWS, GENERATORS = 60, 30
+
+
+def by_scipy(A, z, bounds):
+    return scipy.optimize.lsq_linear(A, z, bounds, "bvls", 1e-15).x
+
+
+@pytest.fixture
+def A(rng):
+    return rng.standard_normal((ROWS, GENERATORS)) * rng.uniform(0.1, 10, GENERATORS)
+
+
+@pytest.mark.parametrize("batch", [(), (5,)])
+@pytest.mark.parametrize("bounds", [(0, 1), (-1, 1), (0.05, np.inf), (-np.inf, 1)])
+def test_a_fit_inside_its_bounds_turns_no_generator_back(A, rng, batch, bounds):
+    x = rng.uniform(0.1, 0.9, (*batch, GENERATORS))
+    result = gpuproj.solve_lsq(A, x @ A.T, bounds=bounds)
+    np.testing.assert_allclose(result.x, x, atol=1e-12)
+    assert result.converged.all() and (result.iterations == GENERATORS).all()
+
+
+@pytest.mark.parametrize("batch", [(), (1,)])
+@pytest.mark.parametrize("outside", [1, 7, 8, 25])
+@pytest.mark.parametrize("lower", [0, 0.05, -0.05])
+def test_any_number_of_bounds_may_be_reached(A, rng, batch, outside, lower):
+    x = rng.uniform(0.1, 0.9, GENERATORS)
+    x[rng.permutation(GENERATORS)[:outside]] = rng.choice([-0.2, 1.2], outside)
+    result = gpuproj.solve_lsq(A, (A @ x).reshape(*batch, ROWS), bounds=(lower, 1))
+    np.testing.assert_allclose(result.x.ravel(), by_scipy(A, A @ x, (lower, 1)), atol=1e-10)
+    assert result.converged.all() and result.method == "active_set"
+
+
+@pytest.mark.parametrize("batch", [(), (1,)])
+def test_penalties_and_a_fixed_coefficient(A, rng, batch):
+    z, lower, upper = A @ rng.uniform(0.3, 0.7, GENERATORS), np.zeros(GENERATORS), np.ones(GENERATORS)
+    lower[3] = upper[3] = 0.5
+    result = gpuproj.solve_lsq(A, z.reshape(*batch, ROWS), bounds=(lower, upper), ridge=0.2, l1=0.1)
+    x = result.x.ravel()
+    gradient = (A @ x - z) @ A + 0.2 * x + 0.1
+    assert x[3] == 0.5 and result.converged.all()
+    np.testing.assert_allclose(np.clip(x - gradient, lower, upper), x, atol=1e-10)
+
+
+@pytest.mark.parametrize("batch", [(), (1,)])
+@pytest.mark.parametrize("likeness", [0, 1])
+def test_a_zero_or_repeated_generator_is_left_to_the_pivots(A, rng, batch, likeness):
+    A[:, 9] = likeness * A[:, 4]
+    z = A @ rng.uniform(0.1, 0.9, GENERATORS)
+    result = gpuproj.solve_lsq(A, z.reshape(*batch, ROWS), bounds=(0, 1))
+    np.testing.assert_allclose(A @ result.x.ravel(), z, atol=1e-10)
+    assert result.converged.all()
+
+
+def test_it_keeps_to_max_iter(A, rng):
+    with pytest.warns(gpuproj.ConvergenceWarning):
+        result = gpuproj.solve_lsq(A, A @ rng.random(GENERATORS), bounds=(0, 1), max_iter=GENERATORS - 1)
+    assert result.iterations < GENERATORS
