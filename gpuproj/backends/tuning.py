@@ -168,5 +168,7 @@ GPU_TUNING = CPU_TUNING._replace(
 
 SMALL_CALL_ENTRIES = 300 * 300
 """Up to this many entries of A, one point on the CPU is solved in a single compiled call."""
+BOUNDED_SMALL_CALL_ENTRIES = 512 * 512
+"""The same with bounds, a tall A and no total. That call forms G, which keeps it ahead of the route for longer."""
 KEPT_SMALL_CALL_ENTRIES = 80 * 80
 """The same for a `Cone`. Beyond this, its own Gram matrix is the greater saving."""

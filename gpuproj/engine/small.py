@@ -10,7 +10,7 @@ from typing import cast
 import numpy as np
 
 from .._results import LSQResult
-from ..backends.tuning import KEPT_SMALL_CALL_ENTRIES, SMALL_CALL_ENTRIES
+from ..backends.tuning import BOUNDED_SMALL_CALL_ENTRIES, KEPT_SMALL_CALL_ENTRIES, SMALL_CALL_ENTRIES
 from ..backends.types import REAL_KINDS, Array, is_single
 from ..methods.active_set import ActiveSet
 from ..problem import judge
@@ -96,9 +96,11 @@ def _vector(value: object, length: int, default: Array) -> Array | None:
 
 def fit(A: object, z: object, terms: tuple[object, ...], max_iter: int | None) -> LSQResult | None:
     """Do the same for `solve_lsq`. `terms` are the arrays of its `Statement`, which the kernel checks itself."""
-    if type(A) is not np.ndarray or type(z) is not np.ndarray or not _is_small(A, z, SMALL_CALL_ENTRIES, True):
+    if type(A) is not np.ndarray or type(z) is not np.ndarray or not _is_small(A, z, BOUNDED_SMALL_CALL_ENTRIES, True):
         return None
     (m, n), (lower, upper, weights, total, ridge, l1) = A.shape, terms
+    if m * n > SMALL_CALL_ENTRIES and not (lower is not None and total is None and n <= m):
+        return None
     ridge, l1 = 0 if ridge is None else ridge, 0 if l1 is None else l1
     if not (
         isinstance(ridge, _NUMBERS) and isinstance(l1, _NUMBERS) and (total is None or isinstance(total, _NUMBERS))
