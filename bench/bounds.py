@@ -16,7 +16,8 @@ from gpuproj._bench.timing import interleaved
 
 from . import common
 
-SIZES, WIDTHS = (30, 100, 300), (0.5, 2.0)
+SHAPES = (60, 30), (200, 100), (600, 300), (10_000, 100)
+BOUNDS = (-0.5, 0.5), (-2.0, 2.0), (-9.0, 9.0), (0.0, 1.0)
 _LOOPED_WORK = 2e6  # entries of A, summed over the calls that are timed together, so that a clock can see them
 
 
@@ -24,9 +25,9 @@ def _repeated(solve: Callable[[], np.ndarray], calls: int) -> np.ndarray:
     return [solve() for _ in range(calls)][-1]
 
 
-def _row(rng: np.random.Generator, n: int, width: float, repeats: int) -> list[str]:
-    A = rng.standard_normal((2 * n, n))
-    z, lower, upper = A @ rng.standard_normal(n), np.full(n, -width), np.full(n, width)
+def _row(rng: np.random.Generator, shape: tuple[int, int], bounds: tuple[float, float], repeats: int) -> list[str]:
+    A, n = rng.standard_normal(shape), shape[1]
+    z, lower, upper = A @ rng.standard_normal(n), np.full(n, bounds[0]), np.full(n, bounds[1])
     no_rows, kinds, calls = np.zeros((0, n)), np.zeros(n, np.intc), max(1, int(_LOOPED_WORK / A.size / n**0.5))
     peers = {
         "DAQP": lambda: daqp.solve(A.T @ A, -(z @ A), no_rows, upper, lower, kinds)[0],
@@ -41,8 +42,9 @@ def _row(rng: np.random.Generator, n: int, width: float, repeats: int) -> list[s
     times, answers = interleaved({"ours": ours, **runs}, repeats, common.PAUSE)
     best, x = min(runs, key=times.__getitem__), answers["ours"]
     return [
-        f"{2 * n} x {n}",
-        f"{np.mean(abs(x) == width):.0%}",
+        "{:,} x {:,}".format(*shape),
+        "{:g} to {:g}".format(*bounds),
+        f"{np.isin(x, bounds).mean():.0%}",
         common.duration(times["ours"] / calls),
         best[0],
         f"{times[best] / times['ours']:.2g}",
@@ -56,9 +58,9 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     options, rows = parser.parse_args(), []
     rng = np.random.default_rng(options.seed)
-    common.print_heading(["A", "bounds reached", "gpuproj", "strongest peer", "speed over it", "difference"])
-    for n, width in itertools.product(SIZES, WIDTHS):
-        rows.append(_row(rng, n, width, options.repeats))
+    common.print_heading(["A", "bounds", "reached", "gpuproj", "strongest peer", "speed over it", "difference"])
+    for shape, bounds in itertools.product(SHAPES, BOUNDS):
+        rows.append(_row(rng, shape, bounds, options.repeats))
         common.print_row(rows[-1])
     common.save("bounds", {"rows": rows})
 
