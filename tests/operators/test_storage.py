@@ -53,7 +53,7 @@ def test_max_iter_and_the_callback_span_both_forms(rng, form):
     A, z = wide(rng)
     methods = []
     whole = gpuproj.project(form(A), z, callback=lambda step: methods.append(step.method))
-    assert methods[0] == "picard" and methods[-1] == "active_set"
+    assert methods[0] == "picard" and methods[-1] == "working_set"  # which needs the dense copy
     with pytest.warns(gpuproj.ConvergenceWarning, match="max_iter"):
         assert gpuproj.project(form(A), z, max_iter=int(whole.iterations) - 9).iterations == whole.iterations - 9
 
