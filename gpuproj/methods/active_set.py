@@ -12,8 +12,7 @@ from ..problem.batch import Batch
 from ..problem.judge import GramJudge
 from .base import OneStepMethod
 
-# A run takes a few pivots for each generator, so these limits only end one that cycles.
-_LEAST_PIVOT_LIMIT, _PIVOTS_PER_GENERATOR = 100, 30
+_LEAST_PIVOT_LIMIT = 100
 
 # The kernel computes a row of G whenever a generator enters, so G itself must save enough rows to repay its cost.
 _GRAM_WIDTH = 4  # generators a row, beyond which a single point uses too few of its rows
@@ -31,6 +30,8 @@ class PerPoint(OneStepMethod):
     """What it shares with the QR method."""
 
     exact: Array
+    most_pivots = 30
+    """For each generator. A run takes a few, so this only ends one that cycles or creeps."""
 
     def __init__(self, batch: Batch, rows: Array) -> None:
         super().__init__(batch, rows)
@@ -44,7 +45,7 @@ class PerPoint(OneStepMethod):
         self.exact, self.pivots = self.xp.empty(len(rows), "bool"), self.xp.empty(len(rows), "int64")
 
     def _limit(self, allowed: int) -> int:
-        return min(allowed, _LEAST_PIVOT_LIMIT + _PIVOTS_PER_GENERATOR * self._operator.shape[1])
+        return min(allowed, _LEAST_PIVOT_LIMIT + self.most_pivots * self._operator.shape[1])
 
     def _point_terms(self) -> PointTerms:
         return self._terms.for_kernel(self._operator.shape[1])

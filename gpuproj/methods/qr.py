@@ -37,6 +37,7 @@ class QRActiveSet(PerPoint):
     """Pivots on A by reflections, so it needs none of the digits that G loses."""
 
     name = "qr"
+    most_pivots = 100  # nothing stronger follows, and with graded weights and a total it may need over 30
 
     def __init__(self, batch: Batch, rows: Array, scipy_pivots: bool = False) -> None:
         super().__init__(batch, rows)
