@@ -9,7 +9,7 @@ from scipy.linalg.lapack import dpbtrf, dpbtrs
 from ..types import Array, FactorableGram, Solve
 from . import guest
 
-_ENTRY_COST = 100  # multiply-adds of BLAS that take as long as copying and masking an entry of the band
+_ENTRY_COST = 100  # multiply-adds of BLAS that take as long as filling an entry of the band
 
 
 def band_cost(n: int, width: int) -> float:
@@ -31,17 +31,16 @@ def band_width(gram: scipy.sparse.csr_array, order: Array) -> int:
 class BandedGram(FactorableGram):
     def __init__(self, gram: scipy.sparse.csr_array, order: Array) -> None:
         column, offset, values = _in_order(gram, order)
-        band, lower = np.zeros((len(order), offset.max(initial=0) + 1)), offset >= 0
-        band[column[lower], offset[lower]] = values[lower]
-        self.cost = band_cost(*band.shape)
-        self._order, self._band = order, band  # band[i, d] is G[order[i + d], order[i]]
+        lower = offset >= 0
+        self._order, self._shape = order, (len(order), int(offset.max(initial=0)) + 1)
+        self._entries = column[lower], offset[lower], values[lower]
+        self.cost = band_cost(*self._shape)
 
     def factor(self, shift: Array | float, face: Array | None = None) -> Solve | None:
-        order, band = self._order, self._band.copy()
+        order, (column, offset, values) = self._order, self._entries
         inside = np.ones(len(order), bool) if face is None else face[order]
-        if face is not None:
-            padded = np.pad(inside, (0, band.shape[1] - 1))
-            band *= np.lib.stride_tricks.sliding_window_view(padded, band.shape[1]) & inside[:, None]
+        band = np.zeros(self._shape)  # band[i, d] is G[order[i + d], order[i]]
+        band[column, offset] = values * (inside[column] & inside[column + offset])
         band[:, 0] = np.where(inside, band[:, 0] + np.broadcast_to(shift, order.shape)[order], 1.0)
         guest.before_blas(band.size * band.shape[1])
         factor, failed = dpbtrf(band.T, lower=True, overwrite_ab=True)
