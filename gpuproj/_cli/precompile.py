@@ -8,8 +8,6 @@ import time
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import laplacian
 
 from .._isotonic import isotonic_regression
 from .._lsq import solve_lsq
@@ -60,6 +58,9 @@ def _quadratic_problems(rng: Rng) -> None:
 
 
 def _sparse_problems(rng: Rng) -> None:
+    import scipy.sparse
+    from scipy.sparse.csgraph import laplacian
+
     children = np.arange(1, _NODES)
     edges = scipy.sparse.coo_array((np.ones(_NODES - 1), (children, children // 2)), shape=(_NODES, _NODES))
     solve_qp(laplacian(edges + edges.T) + 1e-6 * scipy.sparse.eye_array(_NODES), rng.standard_normal(_NODES))

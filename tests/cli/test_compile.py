@@ -26,6 +26,11 @@ for module in pkgutil.iter_modules(cpu.__path__):
 """
 
 
+def test_the_examples_do_not_slow_the_start_of_other_commands():
+    script = "import sys, gpuproj._cli.main; print(sorted({'numba', 'scipy'} & set(sys.modules)))"
+    assert run_python(script).strip() == "[]"
+
+
 def test_every_kernel_is_compiled():
     lines = run_python(LIST_UNUSED_KERNELS).splitlines()
     assert "used solve_once" in lines
