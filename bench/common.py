@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import json
 import os
 import re
@@ -11,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import threadpoolctl
 
 from gpuproj._bench import machine
+from gpuproj.backends.cpu import cores
 
 RESULTS = Path(__file__).parent / "results"
 DATA_SETS = ("jasper_ridge", "breast560_signatures", "arsenic_xanes", "illc1033", "illc1850")
@@ -45,17 +44,11 @@ def peak_bytes(run: Callable[[], Any]) -> int | None:
     return max(status("VmHWM") - before, 0)
 
 
-@functools.cache
-def _blas() -> threadpoolctl.ThreadpoolController:
-    """Finding the libraries takes longer than a small solve."""
-    return threadpoolctl.ThreadpoolController()
-
-
 def with_blas_threads(threads: int | None, run: Callable[[], np.ndarray]) -> np.ndarray:
     """None leaves BLAS as it is."""
     if threads is None:
         return run()
-    with _blas().limit(limits=threads, user_api="blas"):
+    with cores.blas().limit(limits=threads):
         return run()
 
 
