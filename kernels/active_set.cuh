@@ -20,6 +20,7 @@ struct FaceRule {
     double max_move;
     double max_drift;
     double min_room;
+    double min_passing_room;
     double max_inverse;
     double pull_noise;
     double gain_noise;
@@ -100,6 +101,15 @@ struct GramSolver : Pivoting<TERMS> {
         return team_sum(count) == 0;
     }
 
+    __device__ bool is_thin() {
+        double count = 0;
+        FOR_THREADS(k, size) {
+            double pivot = this->row(k)[members[k]];
+            count += pivot * pivot < rule.min_room;
+        }
+        return team_sum(count) != 0;
+    }
+
     __device__ bool pivot_and_refine(double norm, index_t max_steps) {
         Entry least{rule.min_room, COLD_NOISE * rule.pull_noise * norm, rule.gain_noise * norm};
         for (int round = 0; round < ROUNDS; ++round) {
@@ -117,12 +127,13 @@ struct GramSolver : Pivoting<TERMS> {
             // The judge's face_rule gives the argument for this test.
             double magnitude = norm + length_of(x, n), allowed = rule.max_move * norm;
             double hush = fmin(1.0, rule.lightness / rule.drowning_lightness);
-            least = {rule.min_room, rule.lightness * rule.pull_noise * distance, hush * rule.gain_noise * magnitude};
+            double least_pull = rule.lightness * rule.pull_noise * distance;
+            least = {rule.min_passing_room, least_pull, hush * rule.gain_noise * magnitude};
             bool only_rounding = move <= rule.gain_noise * magnitude && change <= rule.max_move * magnitude;
             bool negligible = move <= (only_rounding && round ? allowed : rule.lightness * allowed);
-            bool believable = change * change <= rule.max_inverse * move * move;
+            bool believable = !is_thin() && change * change <= rule.max_inverse * move * move;
             double doubt = (1 - hush) * rule.pull_noise * change;
-            bool optimal = nothing_pulls({least.room, least.pull - doubt, least.gain}) && believable;
+            bool optimal = nothing_pulls({rule.min_room, least.pull - doubt, least.gain}) && believable;
             bool is_near = distance + EPS * magnitude <= rule.lightness * allowed && !this->has_slope();
             if (feasible && ((optimal && negligible) || is_near)) return true;
             if (!believable || steps >= max_steps) break;

@@ -4,6 +4,7 @@
 #include "face.cuh"
 
 constexpr int SOLO_GENERATORS = 8, SOLO_DIMENSION = 32;  // the most that one thread takes on
+constexpr double CUSHION = 1e-5;
 
 struct Entry {
     double room, pull, gain;
@@ -152,9 +153,9 @@ struct Pivoting : Face<TERMS> {
         if (!size && has_total()) return this->first_to_fill(pull);
         Best best{0, -1};
         FOR_THREADS(j, n) {
-            double gain = pull[j] * pull[j] / room[j];
+            double square = pull[j] * pull[j];
             bool may_enter = this->feasible_pull(j, pull[j]) > least.pull && room[j] > least.room;
-            if (may_enter && gain > least.gain * least.gain) best.offer(gain, j);
+            if (may_enter && square > least.gain * least.gain * room[j]) best.offer(square / (room[j] + CUSHION), j);
         }
         return team_best(best).index;
     }

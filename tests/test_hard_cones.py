@@ -15,6 +15,22 @@ from tests.support import METHODS, assert_close, assert_right, exact_projection,
 FAMILIES = (*workloads.DENSE, "cond9", "cond12")
 
 
+def test_a_face_does_not_creep_through_a_smooth_dictionary(device, rng):
+    A = np.exp(-np.outer(np.linspace(0, 5, 20), np.logspace(-1, 2, 500)))
+    Z = A[:, [60, 200, 330]].sum(axis=1) + 0.01 * rng.standard_normal((8, 20))
+    result = gpuproj.project(device(A), device(Z))
+    assert_right(result, A, Z)
+    assert host(result.iterations).mean() < 100
+
+
+def test_near_copies_of_a_generator_are_told_apart_without_the_qr_method(device, rng):
+    A = np.exp(-np.outer(np.linspace(0, 5, 30), np.logspace(-1, 2, 100)))
+    Z = A[:, 20] + np.eye(30)[0] + 0.01 * rng.standard_normal((10, 30))
+    result = gpuproj.project(device(A), device(Z))
+    assert result.method == "active_set"
+    assert_right(result, A, Z)
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(("m", "points"), [(2, 5), (17, None), (40, 3), (135, None)])
 def test_families(device, family, m, points):

@@ -84,6 +84,8 @@ class FaceRule(NamedTuple):
     """How far rounding to float32 may move it, relative to |z|."""
     min_room: float
     """The least squared distance from the face's span at which a generator may enter."""
+    min_passing_room: float
+    """The same for a generator that is to push out a neighbour. No face that is this thin is certified."""
     max_inverse: float
     """The largest |inv(G[face, face])| at which the factor is believed."""
     pull_noise: float

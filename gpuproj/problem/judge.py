@@ -47,6 +47,7 @@ _SPECTRUM_MARGIN, _NOISE_MARGIN, _GRAM_MARGIN = 10, 2, 4
 _NEGLIGIBLE_MOVE = 0.01  # of tol; a refinement by a believable factor finds the error to well within this factor
 _MAX_INVERSE = 1e13  # at this |inv(G[face, face])|, a Cholesky solve still has about three digits
 _MIN_ROOM = 1e-11  # nearer to the face's span than the root of this, G has too few digits left to bring a generator in
+_MIN_PASSING_ROOM = 1e-14  # it still has a digit or two, which is enough to tell which member the generator replaces
 _MULTIPLIER_NOISE = 4 * EPS  # a product with z - Ax, relative to its length
 _COEFFICIENT_NOISE = 1e-13  # a solve, relative to the correction that it finds
 _PLAUSIBLE_ROUNDINGS = 1000  # for each generator, in the residual of a point on its exact face
@@ -90,6 +91,7 @@ def face_rule(tol: float, single: bool = False, lightness: float = 1.0) -> FaceR
         max_move=_NEGLIGIBLE_MOVE * _solver_tolerance(tol, single),
         max_drift=tol / 2,
         min_room=_MIN_ROOM,
+        min_passing_room=_MIN_PASSING_ROOM,
         max_inverse=_MAX_INVERSE,
         pull_noise=_MULTIPLIER_NOISE,
         gain_noise=_GAIN_NOISE,

@@ -132,6 +132,14 @@ def _nothing_pulls(work: Work, limits: Limits | None, x: Array, size: int, noise
 
 
 @helper
+def _is_thin(work: Work, size: int, min_room: float) -> bool:
+    is_thin = False
+    for k in range(size):
+        is_thin |= min_room * work.inverse_pivots[k] ** 2 > 1
+    return is_thin
+
+
+@helper
 def solve(
     job: PointJob, rule: FaceRule, work: Work, limits: Limits | None, whole: Array, point: Point, stop: Array
 ) -> Verdict:
@@ -173,13 +181,13 @@ def solve(
 
         # The judge's face_rule gives the argument for this test.
         magnitude, allowed = norm + length(x), rule.max_move * norm
-        least = Entry(rule.min_room, lightness * rule.pull_noise * distance, hush * rule.gain_noise * magnitude)
+        least = Entry(rule.min_passing_room, lightness * rule.pull_noise * distance, hush * rule.gain_noise * magnitude)
         only_rounding = move <= rule.gain_noise * magnitude and change <= rule.max_move * magnitude
         negligible = move <= (allowed if only_rounding and attempt else lightness * allowed)
         doubt = (1 - hush) * rule.pull_noise * change  # the refinement's own rounding, which may hide a light pull
-        believable = change**2 <= rule.max_inverse * move**2
+        believable = change**2 <= rule.max_inverse * move**2 and not _is_thin(work, size, rule.min_room)
         optimal = believable and _nothing_pulls(
-            work, limits, x, size, Entry(least.room, least.pull - doubt, least.gain)
+            work, limits, x, size, Entry(rule.min_room, least.pull - doubt, least.gain)
         )
         is_near = distance + EPS * magnitude <= lightness * allowed and not has_slope
         certified = feasible and ((optimal and negligible) or is_near)

@@ -1,7 +1,7 @@
 """Pivots for one point on the Gram matrix. kernels/pivoting.cuh is its twin.
 
 It keeps a Cholesky factor L of the face's block of G up to date. That gives every generator's distance from the face's
-span, so the one that enters is the one that gains most.
+span, so the one that enters is about the one that gains most.
 
 A sum s'x is kept on the face by its multiplier, which is folded into b. G is then taken as G + ss', which is the same
 on the feasible set and is nonsingular on every face that has one solution.
@@ -31,6 +31,10 @@ from .limits import (
 from .products import dots
 from .vectors import add_row, length
 
+# Added to each generator's room when they are ranked. By gain alone, the face would creep through a smooth dictionary
+# from one neighbour to the next.
+_CUSHION = 1e-5
+
 
 class Work(NamedTuple):
     """The solver's state for one point. What goes by position in the face has only `size` entries that count."""
@@ -38,6 +42,8 @@ class Work(NamedTuple):
     face: Array
     factor: Array
     """inv(L) G[face, :]."""
+    triangle: Array
+    """L, whose rows are the face's columns of `factor`. A solve would otherwise gather them from all over its rows."""
     inverse_pivots: Array
     """A solve would otherwise wait for a division at each step."""
     target: Array
@@ -53,7 +59,7 @@ class Work(NamedTuple):
     """The best coefficients on the face, within their bounds or not, by position in it."""
     scratch: Array
     used: Array
-    """Room for a list of generators."""
+    """Room for a list of generators, or of positions in the face."""
 
 
 class Entry(NamedTuple):
@@ -66,8 +72,9 @@ class Entry(NamedTuple):
 
 @allocator
 def new_work(rank: int, n: int) -> Work:
-    v, lists = np.empty((8, n)), np.empty((2, n), np.uint64)
-    return Work(lists[0], np.empty((min(rank, n), n)), v[7], v[0], v[1], v[2], v[3], v[4], v[5], v[6], lists[1])
+    most, v, lists = min(rank, n), np.empty((8, n)), np.empty((2, n), np.uint64)
+    factor, triangle = np.empty((most, n)), np.empty((most, most))
+    return Work(lists[0], factor, triangle, v[7], v[0], v[1], v[2], v[3], v[4], v[5], v[6], lists[1])
 
 
 @helper
@@ -90,14 +97,19 @@ def _enter(job: PointJob, work: Work, limits: Limits | None, size: int, j: int, 
         dots(job.columns, job.columns[j], row)
     if limits is not None:
         add_row(row, limits.summands[j], limits.summands)
-    for k in range(0, size - 3, 4):
-        a, b, c, d = factor[k, j], factor[k + 1, j], factor[k + 2, j], factor[k + 3, j]
+    used, count = work.used, 0
+    for k in range(size):  # if the generators seldom overlap, few rows have a part in the new one
+        used[count], work.triangle[size, k] = k, factor[k, j]
+        count += factor[k, j] != 0
+    for k in range(0, count - 3, 4):
+        p, q, r, s = used[k], used[k + 1], used[k + 2], used[k + 3]
+        a, b, c, d = factor[p, j], factor[q, j], factor[r, j], factor[s, j]
         for i in range(n):
-            row[i] -= a * factor[k, i] + b * factor[k + 1, i] + c * factor[k + 2, i] + d * factor[k + 3, i]
-    for k in range(size - size % 4, size):
-        a = factor[k, j]
+            row[i] -= a * factor[p, i] + b * factor[q, i] + c * factor[r, i] + d * factor[s, i]
+    for k in range(count - count % 4, count):
+        p, a = used[k], factor[used[k], j]
         for i in range(n):
-            row[i] -= a * factor[k, i]
+            row[i] -= a * factor[p, i]
     pivot = math.sqrt(room[j])
     inverse = 1 / pivot
     gain = pull[j] * inverse
@@ -141,6 +153,9 @@ def _leave(work: Work, limits: Limits | None, size: int, position: int, held: fl
         _rotate(target, k, cos, sin)
         if limits is not None:
             _rotate(work.sum_target, k, cos, sin)
+    for later in range(position, size - 1):
+        for k in range(later):
+            work.triangle[later, k] = factor[k, face[later]]
     gain, last = target[size - 1], factor[size - 1]
     for i in range(len(pull)):
         pull[i] += gain * last[i]
@@ -166,25 +181,37 @@ def _balance(work: Work, limits: Limits, size: int, x: Array) -> float:
 
 @helper
 def _back_substitute(work: Work, size: int, right: Array, out: Array) -> None:
-    factor, face = work.factor, work.face
-    for k in range(size - 1, -1, -1):
-        total, later, known = right[k], face[k + 1 : size], out[k + 1 : size]
-        for i in range(len(later)):
-            total -= factor[k, later[i]] * known[i]
-        out[k] = total * work.inverse_pivots[k]
+    """Four rows at a time, since starting a short loop takes longer than running it."""
+    triangle, inverse, rest = work.triangle, work.inverse_pivots, size % 4
+    for k in range(size):
+        out[k] = right[k]
+    for k in range(size - 4, rest - 1, -4):
+        p, q, r, s = triangle[k], triangle[k + 1], triangle[k + 2], triangle[k + 3]
+        d = out[k + 3] = out[k + 3] * inverse[k + 3]
+        c = out[k + 2] = (out[k + 2] - d * s[k + 2]) * inverse[k + 2]
+        b = out[k + 1] = (out[k + 1] - d * s[k + 1] - c * r[k + 1]) * inverse[k + 1]
+        a = out[k] = (out[k] - d * s[k] - c * r[k] - b * q[k]) * inverse[k]
+        for i in range(k):
+            out[i] -= a * p[i] + b * q[i] + c * r[i] + d * s[i]
+    for k in range(rest - 1, -1, -1):
+        a = out[k] = out[k] * inverse[k]
+        for i in range(k):
+            out[i] -= a * triangle[k, i]
 
 
 @helper
 def _best_to_enter(work: Work, limits: Limits | None, x: Array, least: Entry) -> int:
-    pull, room, gains = work.pull, work.room, work.scratch
+    """The low bits of each score give way to its index, so that one loop, which vectorises, finds the best."""
+    pull, room, best, index_bits = work.pull, work.room, 0, 1
+    while index_bits < len(pull):  # no more than it takes, since near copies of a generator differ only in the rest
+        index_bits = 2 * index_bits + 1
     for j in range(len(pull)):
+        square = pull[j] * pull[j]
         may_enter = (feasible_pull(limits, x, j, pull[j]) > least.pull) & (room[j] > least.room)
-        gains[j] = pull[j] * pull[j] / room[j] if may_enter else 0.0
-    best, most = -1, least.gain * least.gain
-    for j in range(len(pull)):
-        if gains[j] > most:
-            best, most = j, gains[j]
-    return best
+        may_enter &= square > least.gain * least.gain * room[j]
+        score = int(np.float64(square / (room[j] + _CUSHION)).view(np.int64))
+        best = max(best, (score | index_bits) - j if may_enter else 0)
+    return index_bits - (best & index_bits) if best else -1
 
 
 @helper

@@ -22,7 +22,7 @@ from .whole_face import factor_whole, may_pay
 
 @helper
 def _rule(t: Array) -> FaceRule:
-    return FaceRule(t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7], t[8], t[9])
+    return FaceRule(t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7], t[8], t[9], t[10])
 
 
 @compiled

@@ -60,6 +60,7 @@ def enter_all(whole: Array, work: Work, limits: Limits, x: Array) -> int:
     for j in range(n):
         held = 0.0
         for i in range(n):
+            work.triangle[j, i] = whole[j, i]
             entry = work.factor[j, i] = whole[j, i] if i >= j else 0.0
             held += entry * x[i]
         target[j] += held
