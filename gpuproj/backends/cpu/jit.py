@@ -7,6 +7,7 @@ from typing import TypeVar, cast
 
 import numba
 from numba.core.compiler import Compiler
+from numba.core.types.misc import unliteral
 
 from . import cache
 
@@ -50,4 +51,8 @@ def helper(function: Function) -> Function:
     It counts no references: on arrays that threads share, the atomic counts cost more than the arithmetic.
     """
     inlined = {"forceinline": True, "no_cpython_wrapper": True, "pipeline_class": _Unoptimised}
-    return cast(Function, numba.njit(_nrt=False, **inlined, **_OPTIONS)(function))
+    dispatcher = numba.njit(_nrt=False, **inlined, **_OPTIONS)(function)
+    if specialise := getattr(dispatcher, "get_call_template", None):
+        # Numba would compile it once more for each constant that it is given, such as a count that starts at zero.
+        dispatcher.get_call_template = lambda args, keywords: specialise(tuple(map(unliteral, args)), keywords)
+    return cast(Function, dispatcher)
