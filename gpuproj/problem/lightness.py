@@ -18,10 +18,12 @@ def _of_rows(backend: Backend, squares: Array, lost: float) -> float:
     xp, count = backend.xp, squares.shape[-1]
     squares = squares.reshape(-1, count)  # a stack has a row for each matrix, and the lightest decides
     ordinary = squares.sum(axis=1, keepdims=True) / (count * _ORDINARY_SPREAD**2)
-    if not (squares < ordinary).any():
+    if not (is_short := squares < ordinary).any():
         return 1.0
     zeros = xp.count_nonzero(squares < lost**2 * ordinary, axis=1)[:, None]
     rank = zeros + (_IGNORED_ROWS * (count - zeros)).astype("int64")
+    if (xp.count_nonzero(is_short, axis=1)[:, None] <= rank).all():  # which saves a sort
+        return 1.0
     light = xp.take_along_axis(xp.sort(squares, axis=1), rank, axis=1)
     return min(1.0, float(xp.where(ordinary > 0, light / ordinary, 1.0).min()) ** 0.5)
 
