@@ -20,6 +20,7 @@ Rng = np.random.Generator
 
 _TYPES, _BOUNDS = ("float64", "float32"), ((0, np.inf), (0, 1))
 _LARGE = 730  # rows and generators with which products take the kernels for a large A
+_TALL = 10_000, 50  # with which G comes from the pass that checks A
 _LONG = 1 << 18  # entries with which a row is pooled in pieces
 _NODES = 1000  # of a tree, with which its sparse Q gets a general factor rather than a band
 
@@ -51,6 +52,14 @@ def _large_cones(rng: Rng) -> None:
         solve_lsq(A.astype(dtype), Z.astype(dtype), bounds=bounds)
 
 
+def _tall_cones(rng: Rng) -> None:
+    m, n = _TALL
+    A, Z = rng.standard_normal((m, n)), rng.standard_normal((n, m))
+    for dtype, matrix in itertools.product(_TYPES, (A, np.asfortranarray(A))):
+        solve_lsq(matrix.astype(dtype), Z[0])
+    solve_lsq(A[: m // 4], Z[:, : m // 4])
+
+
 def _quadratic_problems(rng: Rng) -> None:
     A = rng.standard_normal((2, 6, 3))
     for Q in (A[0].T @ A[0], A.transpose(0, 2, 1) @ A):
@@ -77,6 +86,7 @@ EXAMPLES: dict[str, Callable[[Rng], None]] = {
     "ill-conditioned problems": _hard_problems,
     "the methods that can be named": _named_methods,
     "large cones": _large_cones,
+    "tall cones": _tall_cones,
     "quadratic problems": _quadratic_problems,
     "sparse problems": _sparse_problems,
     "isotonic fits": _isotonic_fits,

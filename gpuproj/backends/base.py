@@ -116,6 +116,19 @@ class Backend(ABC):
     def row_and_column_squares(self, matrix: Array) -> tuple[Array, Array]:
         return self.squares(matrix, 1), self.squares(matrix, 0)
 
+    def gram_and_row_squares(self, matrix: Array) -> tuple[Array, Array]:
+        return self.gram(matrix), self.squares(matrix, 1)
+
+    def reduce_points(self, matrix: Array, factor: Array, rows: Array) -> tuple[Array, Array]:
+        """Return for each row z, of any type and layout, inv(L) A'z and then its distance from the span of A.
+
+        The factor is the L of A'A = LL'. The lengths of the rows are returned too.
+        """
+        xp, z = self.xp, self.xp.ascontiguousarray(rows, "float64")
+        inside, squares = self.triangular_solve(factor, self.wide_product(z, matrix)), self.squares(z, 1)
+        outside = xp.sqrt(xp.maximum(squares - self.squares(inside, 1), 0))
+        return xp.ascontiguousarray(xp.concatenate([inside, outside[:, None]], axis=1)), xp.sqrt(squares)
+
     @abstractmethod
     def dots(self, a: Array, b: Array) -> Array:
         """Return the scalar product of each row of a with the same row of b."""

@@ -28,6 +28,22 @@ class Tuning(NamedTuple):
     very_wide_ratio: float
     """A support is no larger than the number of rows. With so many generators a row, a part is therefore small."""
 
+    # Which cones are tall.
+    tall_ratio: float
+    """With this many rows a generator, points are far shorter in the span of the generators than they are given."""
+    tall_rows: int
+    """With fewer, a point stays in the nearest cache, and passes over it cost little beside its pivots."""
+    reduction_generators: int
+    """With fewer, writing `point` and `polar` takes longer than those passes, so they are best done together."""
+    reduction_overhead: float
+    """Entries of A that could be read in the time that it takes to set up the problem in that span."""
+    tall_entries: float
+    """From this many, A is no longer in cache, so each pass over it counts, and a copy costs as much as ten."""
+    very_tall_ratio: float
+    """With this many rows a generator, a step of Newton costs little beside such a pass."""
+    one_pass_generators: int
+    """Up to this many, the pass that checks A forms G about as quickly as BLAS would."""
+
     # Which batches are solved by matrix products.
     batch_points: int
     """With fewer points, a matrix product runs little faster than one product a point."""
@@ -118,6 +134,13 @@ CPU_TUNING = Tuning(
     working_set_entries=3e5,
     generators_per_working_set=100,
     very_wide_ratio=4,
+    tall_ratio=4,
+    tall_rows=400,
+    reduction_generators=32,
+    reduction_overhead=4e6,
+    tall_entries=5e5,
+    very_tall_ratio=50,
+    one_pass_generators=128,
     batch_points=32,
     batch_generators=48,
     batch_work=3e6,

@@ -11,6 +11,9 @@ from ..problem.judge import SPECTRUM_UP_TO
 # The shortest generator over the longest. Below this, G loses the long ones' share in a sum and its pivots cycle.
 _UNEVEN_SUM = 1e-11
 
+_POINTS_PER_COPY = 3  # the per-point solver's copy of A takes as long as its passes for so many points
+_SPECTRUM_COST = 2  # of n**3, in entries of A that those passes read in that time
+
 
 def has_small_faces(tuning: Tuning, m: int, n: int) -> bool:
     return n > tuning.wide_ratio * m and m <= tuning.per_point_rows
@@ -62,6 +65,20 @@ class Case:
             and self.points * n * n >= tuning.batch_work
         )
         return (n <= tuning.per_point_generators and not is_batch) or has_small_faces(tuning, m, n)
+
+    def suits_reduction(self) -> bool:
+        """It saves some passes over A for each point, and a copy of A. It costs the eigenvalues of G."""
+        tuning, m, n = self.tuning, self.rows, self.generators
+        if not (self.is_small() and self.needs_no_conversion()) or self.is_quadratic:
+            return False
+        saved, cost = m * n * (self.points + _POINTS_PER_COPY), _SPECTRUM_COST * n**3 + tuning.reduction_overhead
+        is_tall = m >= max(tuning.tall_ratio * n, tuning.tall_rows)
+        is_bound_by_output = self._problem.wants_parts and n < tuning.reduction_generators
+        return self.is_too_tall_to_copy() or (is_tall and saved >= cost and not is_bound_by_output)
+
+    def is_too_tall_to_copy(self) -> bool:
+        tuning, m, n = self.tuning, self.rows, self.generators
+        return m >= tuning.very_tall_ratio * n and m * n >= tuning.tall_entries
 
     def is_very_wide(self) -> bool:
         return self.generators >= self.tuning.very_wide_ratio * self.rows

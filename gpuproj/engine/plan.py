@@ -45,6 +45,8 @@ class Plan(NamedTuple):
     stages: list[Stage]
     chunk_points: int
     fallback: Fallback | None
+    reduces: bool = False
+    """The points are first solved in the span of the generators. The stages get those that this leaves."""
 
 
 def first_operator(problem: Problem, backend: Backend) -> Operator:
@@ -59,7 +61,7 @@ def first_operator(problem: Problem, backend: Backend) -> Operator:
 
 
 def choose(problem: Problem, operator: Operator) -> Plan:
-    case, method, fallback = Case(problem, operator), problem.method, None
+    case, method, fallback, reduces = Case(problem, operator), problem.method, None, False
     if method == NO_STEPS or not (case.rows and case.generators and case.points):
         stages = []
     elif method == SCIPY_PIVOTS:
@@ -68,9 +70,11 @@ def choose(problem: Problem, operator: Operator) -> Plan:
         storage = Storage(problem.generators, operator.backend, case.points)
         stages = _by_products(method, case, storage)
         fallback = Fallback(storage, method in _FIRST_ORDER) if is_attainable(problem.tol) else None
+    elif method == "auto":
+        stages, reduces = _automatic(problem, case), case.suits_reduction()
     else:
-        stages = _automatic(problem, case) if method == "auto" else _named(method, case)
-    return Plan(stages, _chunk_points(case, stages), fallback)
+        stages = _named(method, case)
+    return Plan(stages, _chunk_points(case, reduces or any(stage.opens for stage in stages)), fallback, reduces)
 
 
 def for_varying(problem: Problem, backend: Backend) -> Plan:
@@ -92,10 +96,10 @@ def resume(problem: Problem, dense_copy: Operator, fallback: Fallback) -> list[S
     return [stage for stage in choose(problem, dense_copy).stages if not stage.opens]
 
 
-def _chunk_points(case: Case, stages: list[Stage]) -> int:
+def _chunk_points(case: Case, in_one_pass: bool) -> int:
     tuning = case.tuning
     points = max(tuning.chunk_bytes // (8 * (case.rows + case.generators) or 1), 1)
-    if stages and stages[0].opens:
+    if in_one_pass:
         return points * tuning.per_point_chunks
     if case.dense:
         return max(points, min(case.generators // tuning.generators_per_point, tuning.least_chunk_points))
@@ -120,7 +124,7 @@ def _on_all_generators(case: Case) -> list[Stage]:
     if case.lacks_memory():
         return [*recipes.by_products_alone(case, PATIENCE, reruns=3), *recipes.iterative_check(recipes.cg_steps(case))]
     if case.suits_pivoting():
-        return recipes.pivoting_first(case)
+        return recipes.newton(case) if case.is_too_tall_to_copy() else recipes.pivoting_first(case)
     if case.has_few_points() and case.is_small():
         scout = [] if case.has_total else [Stage(Picard, limit=tuning.picard_scout_steps, scout=True)]
         return [*scout, *recipes.newton(case)]

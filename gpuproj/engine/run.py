@@ -9,6 +9,7 @@ from ..backends.base import Backend
 from ..backends.types import Array
 from ..methods.base import Stage
 from ..operators.base import Operator
+from ..operators.dense import DenseOperator
 from ..operators.gram import GramOperator
 from ..problem.answers import Answers
 from ..problem.batch import Batch
@@ -19,6 +20,7 @@ from . import plan
 from .driver import Driver
 from .observers import Observer
 from .quadratic import Quadratic
+from .reduction import Reduction
 
 
 def through_stages(
@@ -47,6 +49,9 @@ class Run:
         self._operator = plan.first_operator(problem, backend)
         self._plan = plan.choose(problem, self._operator)
         self.chunk_points = self._plan.chunk_points
+        self._reduction: Reduction | None = None
+        if self._plan.reduces and isinstance(self._operator, DenseOperator):
+            self._reduction = Reduction(problem, self._operator)
 
     def answer(self, rows: slice, observer: Observer) -> Answers:
         return self.solve(self._problem.chunk(rows, self._backend)[0], observer)
@@ -57,6 +62,13 @@ class Run:
                 self._problem, self._operator, chunk, self._plan.stages, observer, self._plan.fallback
             )
 
+        def by_own_plan(problem: Problem, operator: Operator, chunk: Chunk) -> Answers:
+            return through_stages(problem, operator, chunk, plan.choose(problem, operator).stages, observer)
+
+        if self._reduction and (found := self._reduction.answer(chunk, by_own_plan)):
+            if len(rows := self._backend.xp.flatnonzero(~found.converged)):
+                found.put(rows, stages(chunk.of(rows)))
+            return found
         if not isinstance(self._operator, GramOperator):
             return stages(chunk)
         found, is_too_coarse = Quadratic(self._problem, self._operator).answer(chunk, stages)

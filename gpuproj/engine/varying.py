@@ -27,7 +27,7 @@ from .run import Run, through_stages
 class VaryingRun:
     def __init__(self, problem: Problem, backend: Backend) -> None:
         self._problem, self._backend = problem, backend
-        self._stages, self.chunk_points, _ = plan.for_varying(problem, backend)
+        self._stages, self.chunk_points, *_ = plan.for_varying(problem, backend)
         self._shared: Array | None = None
         generators = problem.generators
         if self._stages and not isinstance(generators, StackedGenerators):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from ..backends.base import Backend
+from ..backends.tuning import Tuning
 from ..backends.types import Array
 from .base import FactoredOperator, NormalProduct
 from .scaling import TAME_SINGLE_LENGTH, reciprocal, tame
@@ -10,6 +11,11 @@ from .scaling import TAME_SINGLE_LENGTH, reciprocal, tame
 _NARROW_UP_TO = 1 << 25  # entries of A; beyond this a float32 copy is not worth its memory
 _GENERATORS_PER_POINT = 8  # Picard takes few steps, so it needs more points than other methods to repay G
 _GRAM_BYTES = 16  # for each entry: G, and room for a float32 copy
+
+
+def _gets_gram_at_once(tuning: Tuning, m: int, n: int) -> bool:
+    """Every plan forms the G of such an A, so the pass that checks A does that too."""
+    return n <= tuning.one_pass_generators and m * n >= tuning.tall_entries
 
 
 class DenseOperator(FactoredOperator):
@@ -21,9 +27,15 @@ class DenseOperator(FactoredOperator):
         matrix = backend.asarray(matrix, dtype)
         if not (matrix.flags.c_contiguous or matrix.flags.f_contiguous):
             matrix = matrix.copy()
-        self.row_squares, column_squares = backend.row_and_column_squares(matrix)
+        self._unscaled_gram: Array | None = None
+        if _gets_gram_at_once(backend.tuning, *matrix.shape):
+            self._unscaled_gram, self.row_squares = backend.gram_and_row_squares(matrix)
+            column_squares = self._unscaled_gram.diagonal()
+        else:
+            self.row_squares, column_squares = backend.row_and_column_squares(matrix)
         tamed, lengths, exponents = tame(backend, matrix, 0, "A", column_squares)
         if exponents is not None:  # the squares may have left the range
+            self._unscaled_gram = None
             self.row_squares = backend.squares(backend.xp.ldexp(tamed, exponents - exponents.max()), 1)
         self.matrix, self.exponents = (tamed, exponents) if scaled else (matrix, None)
         self._scaled, self.nonzero = scaled, lengths > 0
@@ -76,13 +88,32 @@ class DenseOperator(FactoredOperator):
         return columns, 2 * mantissas
 
     def _gram(self) -> Array:
-        gram = self.backend.gram(self.matrix)
+        gram = self.backend.gram(self.matrix) if self._unscaled_gram is None else self._unscaled_gram.copy()
         if not self._scaled:
             return gram
         gram *= self.scale
         gram *= self.scale[:, None]
         gram.reshape(-1)[:: len(gram) + 1] = self.nonzero if self.zeros_count else 1
         return gram
+
+    def _triangle(self) -> Array:
+        """Return the L of A'A = LL'. The generators must be clearly independent."""
+        return self.cached("triangle", lambda: self.backend.xp.tril(self._factor(0.0, "float64")) / self.scale[:, None])
+
+    def reduced(self) -> DenseOperator:
+        """Return the same generators in the n + 1 coordinates of `reduce`."""
+
+        def build() -> DenseOperator:
+            xp, n = self.backend.xp, self.shape[1]
+            operator = DenseOperator(self.backend, xp.concatenate([self._triangle().T, xp.zeros((1, n))]))
+            operator.row_squares = None  # its rows say nothing of the user's weights
+            return operator
+
+        return self.cached("reduced", build)
+
+    def reduce(self, z: Array) -> tuple[Array, Array]:
+        """Return points in an orthonormal basis of the span and, last, their distance from it; and their lengths."""
+        return self.backend.reduce_points(self.matrix, self._triangle(), z)
 
 
 def part_of(whole: FactoredOperator, index: Array) -> tuple[DenseOperator, Array]:

@@ -9,6 +9,7 @@ shortest feasible x counts as a part of |z|. A point is certified by one of:
 - `certify`: it is near z, its residual bounds its error or is mere rounding, or a method found its exact face.
 - `face_rule`, `qr_rule` and `newton_is_exact`: what finding the exact face means for each method that can.
 - `may_matter`: a certificate for a part of the generators holds for them all, if none of the others may matter.
+- `ReductionJudge`: a certificate for a tall A's triangular factor holds for A, if their difference cannot matter.
 - `pooling_is_exact`: the monotone cone's closed form.
 - `GramJudge`, for a QP, which has no A: its residual bounds its error, or is mere rounding.
 
@@ -21,7 +22,7 @@ from __future__ import annotations
 from ..backends.base import EPS
 from ..backends.state import FaceRule, QRRule
 from ..backends.types import Array
-from ..operators.base import Operator
+from ..operators.base import FactoredOperator, Operator
 from ..operators.gram import GramOperator
 from ..operators.semidefinite import ROUNDINGS
 from .answers import Answers
@@ -54,6 +55,10 @@ _PLAUSIBLE_ROUNDINGS = 1000  # for each generator, in the residual of a point on
 _GAIN_NOISE = 16 * EPS  # in a move of the point, relative to |z| + |x|
 
 _PART_TOL = 1e-12  # of a working set's part; the less it is, the fewer generators are in doubt
+
+# A tall A's triangular factor.
+_CLEAR_SIGMA = 1e-3  # from this least singular value on, coefficients that come from G and b have about ten digits
+_CLEAR_DISTANCE = 1e-3  # of |z| + |x|; the same for a distance
 
 # Noise is estimated from whole vectors, but a light row has only its own. Below this lightness the estimates are
 # lowered with it, at the price of some pivots on mere noise. Rows often differ by less than that without any weights.
@@ -300,6 +305,31 @@ class Judge:
 
     def _lengths(self, rows: Array) -> Array:
         return self._xp.sqrt(self._backend.squares(rows, 1))
+
+
+class ReductionJudge:
+    """The rule for an answer that was certified for the factor of G, and for b = A'z, in place of A and z.
+
+    Rounding in those moves the gradient by less than eps sqrt(mn) (|z| + |x|), and so the point by less than that over
+    the least singular value. It must be as negligible as a refinement's move. Lengths are at the caller's scale.
+    """
+
+    def __init__(self, operator: FactoredOperator, lightness: float, tol: float, single: bool) -> None:
+        rule, (m, n) = face_rule(tol, single), operator.shape
+        self.tolerance = lightness * tol
+        """That for the factor, whose rows do not show the weights."""
+        self._sigma = operator.spectrum().least ** 0.5 if operator.nonzero.all() else 0.0
+        self._most_magnitude = lightness * rule.max_move * self._sigma / (EPS * (m * n) ** 0.5)
+        self._max_length = rule.max_single_length if single else rule.max_length
+
+    def may_hold(self) -> bool:
+        """Return whether it would for an x as long as z."""
+        return self._sigma >= _CLEAR_SIGMA and self._most_magnitude >= 2
+
+    def holds(self, lengths: Array, outside: Array, x_lengths: Array) -> Array:
+        """`outside` is the distance of z from the span. It is a difference of squares, so a small one has no digits."""
+        magnitudes, in_range = lengths + x_lengths, (lengths > 1 / self._max_length) & (lengths < self._max_length)
+        return in_range & (magnitudes <= self._most_magnitude * lengths) & (outside >= _CLEAR_DISTANCE * magnitudes)
 
 
 class GramJudge(Judge):

@@ -57,6 +57,27 @@ def test_products(device, rng, shape, order, dtype, tol):
         assert_close(backend.gram(device(A)), wide.T @ wide, 1e-12)
 
 
+@pytest.mark.parametrize("shape", [(1, 1), (519, 4), (521, 5), (5000, 33)])
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_gram_and_row_squares(device, rng, shape, order, dtype):
+    A = np.asarray(rng.standard_normal(shape), dtype, order)
+    (gram, squares), wide = device.backend.gram_and_row_squares(device(A)), A.astype(float)
+    assert_close(gram, wide.T @ wide, 1e-13)
+    assert_close(squares, (wide**2).sum(axis=1), 1e-13)
+
+
+@pytest.mark.parametrize(("n", "points"), [(1, 1), (4, 2), (4, 5), (7, 700)])
+@pytest.mark.parametrize(("dtype", "order"), [("float64", "C"), ("float32", "F"), ("int16", "C")])
+def test_reduce_points(device, rng, n, points, dtype, order):
+    A, Z = rng.standard_normal((203, n)), np.asarray(100 * rng.standard_normal((points, 203)), dtype, order)
+    basis, triangle = np.linalg.qr(A)
+    reduced, lengths = device.backend.reduce_points(device(A), device(triangle.T.copy()), device(Z))
+    assert_close(reduced[:, :n], Z @ basis, 1e-13)
+    assert_close(reduced[:, n], np.linalg.norm(Z - Z @ basis @ basis.T, axis=1), 1e-13)
+    assert_close(lengths, np.linalg.norm(Z.astype(float), axis=1), 1e-13)
+
+
 def test_a_large_copy_rounds_and_overflows_without_a_warning(device):
     source = np.resize([0.1, 1e300], (device.size(4000, 4), 1000))
     target = device.xp.empty(source.shape, "float32")

@@ -115,6 +115,18 @@ class CpuBackend(Backend):
 
         return blas.gram(matrix)
 
+    def gram_and_row_squares(self, matrix: Array) -> tuple[Array, Array]:
+        from .tall import gram_and_row_squares
+
+        return gram_and_row_squares(matrix)
+
+    def reduce_points(self, matrix: Array, factor: Array, rows: Array) -> tuple[Array, Array]:
+        if matrix.size >= _ONE_PASS_FROM or len(rows) < matrix.shape[1]:  # a transposed copy of A would not pay
+            return super().reduce_points(matrix, factor, rows)
+        from .tall import reduce_points
+
+        return reduce_points(matrix, factor, rows)
+
     def squares(self, matrix: Array, axis: int) -> Array:
         return np.einsum("ij,ij->" + "ji"[axis], matrix, matrix, dtype=np.float64)
 

@@ -59,26 +59,3 @@ def to_unit_length(columns: Array, max_length: float, scale: Array, diagonal: Ar
     for j in range(n):
         scale[j] = scale[j] if diagonal[j] else 1 / shortest if longest else 1.0
     return lightness * shortest / longest if longest else 1.0  # long generators may hide the weights by that much
-
-
-@helper
-def fill_gram(columns: Array, gram: Array) -> None:
-    """Fill it, unless it is empty, in tiles of three by three. Larger ones overflow the sixteen registers of AVX2."""
-    n, last = len(gram), len(gram) - 1
-    for top in range(0, n, 3):
-        p, q, r = top, min(top + 1, last), min(top + 2, last)
-        for left in range(0, top + 1, 3):
-            a, b, c = left, min(left + 1, last), min(left + 2, last)
-            pa = pb = pc = qa = qb = qc = ra = rb = rc = 0.0
-            for i in range(columns.shape[1]):
-                of_a, of_b, of_c = columns[a, i], columns[b, i], columns[c, i]
-                of_p, of_q, of_r = columns[p, i], columns[q, i], columns[r, i]
-                pa, pb, pc = pa + of_p * of_a, pb + of_p * of_b, pc + of_p * of_c
-                qa, qb, qc = qa + of_q * of_a, qb + of_q * of_b, qc + of_q * of_c
-                ra, rb, rc = ra + of_r * of_a, rb + of_r * of_b, rc + of_r * of_c
-            gram[p, a], gram[p, b], gram[p, c] = pa, pb, pc
-            gram[q, a], gram[q, b], gram[q, c] = qa, qb, qc
-            gram[r, a], gram[r, b], gram[r, c] = ra, rb, rc
-    for i in range(n):
-        for j in range(i):
-            gram[j, i] = gram[i, j]

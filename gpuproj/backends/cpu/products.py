@@ -8,7 +8,6 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from ..types import Array, CsrMatrix
 from . import threads
@@ -92,12 +91,12 @@ def _row_dots(matrix: Array, vector: Array, out: Array) -> None:
     dots(matrix, vector, out)
 
 
-def _summed_over_rows(add: Callable[[slice, Array], None], matrix: Array, dtype: DTypeLike) -> Array:
+def summed_over_rows(add: Callable[[slice, Array], None], matrix: Array, zero: Array) -> Array:
     """Call add(rows, total) on strips of the matrix. Each has its own total, so the sum is reproducible."""
-    m, n = matrix.shape
+    m = len(matrix)
     strips = threads.count() * max(1, min(_MOST_STRIPS_PER_THREAD, matrix.size // (threads.count() * _STRIP_ENTRIES)))
-    height, totals = -(-m // strips), np.zeros((strips, n), dtype)
-    threads.share(lambda part, _: add(part, totals[part.start // height]), m, n, height)
+    height, totals = -(-m // strips), np.stack([zero] * strips)
+    threads.share(lambda part, _: add(part, totals[part.start // height]), m, zero.size, height)
     return totals.sum(axis=0)
 
 
@@ -108,7 +107,7 @@ def image_and_gradient(matrix: Array, x: Array, z: Array) -> tuple[Array, Array]
     def add(part: slice, total: Array) -> None:
         _add_gradient(matrix[part], x, z[part], image[part], total)
 
-    return image, _summed_over_rows(add, matrix, x.dtype)
+    return image, summed_over_rows(add, matrix, np.zeros_like(x))
 
 
 def row_and_column_squares(matrix: Array) -> tuple[Array, Array]:
@@ -117,13 +116,13 @@ def row_and_column_squares(matrix: Array) -> tuple[Array, Array]:
     def add(part: slice, total: Array) -> None:
         _add_squares(matrix[part], of_rows[part], total)
 
-    return of_rows, _summed_over_rows(add, matrix, np.float64)
+    return of_rows, summed_over_rows(add, matrix, np.zeros(matrix.shape[1]))
 
 
 def wide_product(row: Array, matrix: Array) -> Array:
+    out = np.zeros(matrix.shape[1])
     if matrix.flags.c_contiguous:
-        return _summed_over_rows(lambda part, total: _add_rows(matrix[part], row[part], total), matrix, np.float64)
-    out = np.empty(matrix.shape[1])
+        return summed_over_rows(lambda part, total: _add_rows(matrix[part], row[part], total), matrix, out)
     threads.share(lambda part, _: _row_dots(matrix.T[part], row, out[part]), len(out), len(row))
     return out
 

@@ -14,8 +14,9 @@ from ..types import Array
 from .active_set import Point, solve
 from .jit import compiled, helper
 from .limits import load_limits, new_limits, store_coefficients
-from .own_columns import copy_columns, fill_gram, to_unit_length
+from .own_columns import copy_columns, to_unit_length
 from .pivoting import new_work
+from .tiles import fill_gram
 from .vectors import length
 from .whole_face import factor_whole, may_pay
 
