@@ -27,17 +27,23 @@ _JUDGED_POINTS = 3  # of a batch; all of its points must converge
 
 _SHORTEST_PLANTED = 1e-100  # a shorter column is set to zero, since planting a solution would underflow
 
+SIZES = ("small", "large", "tall")
 _LARGEST_SMALL = 120
 # The last size before each change of plan, in generators, rows and points. One more is drawn as often.
 _GENERATOR_EDGES = {128: 0.1, 199: 0.1, 300: 0.15, 512: 0.45, 799: 0.12, 1024: 0.05, 1500: 0.03}  # with their shares
 _ROW_EDGE, _WIDE_RATIO, _BATCH_EDGE = 1024, 1.5, 31
+# A tall cone has about the entries from which one point is solved in its span, or a batch of this many points is.
+_TALL_GENERATORS, _TALL_ENTRIES = 150, {1: 500_000, 40: 100_000}
 
 
-def _size(large: bool, rng: Rng) -> tuple[int, int, int]:
+def _shape(size: str, rng: Rng) -> tuple[int, int, int]:
     """Return the numbers of rows, generators and points."""
-    if not large:
+    if size == "small":
         m, n = np.exp(rng.uniform(0, np.log(_LARGEST_SMALL), 2)).round().astype(int)
         return m, n, rng.choice([1, 1, 1, 3])
+    if size == "tall":
+        n, points = round(_TALL_GENERATORS ** rng.uniform(0.3, 1)), rng.choice(list(_TALL_ENTRIES))
+        return round(_TALL_ENTRIES[points] * rng.uniform(0.95, 1.5) / n), n, points
     n = rng.choice(list(_GENERATOR_EDGES), p=list(_GENERATOR_EDGES.values())) + rng.integers(2)
     m = rng.choice([n // 5, int(n / _WIDE_RATIO), n, min(int(1.4 * n), 1500), _ROW_EDGE]) + rng.integers(2)
     return m, n, _BATCH_EDGE + rng.integers(2) if n < 799 and rng.random() < 0.1 else rng.choice([1, 1, 1, 1, 2])
@@ -108,10 +114,10 @@ def _bounded_qp(A: np.ndarray, rng: Rng, options: dict[str, Any]) -> str:
     return verdicts.of_qp(A, solution, np.atleast_2d(result.x)[-1], given) if result.converged.all() else UNCONVERGED
 
 
-def trial(number: int, large: bool, seed: int, **options: Any) -> Counter[tuple[str, str]]:
+def trial(number: int, size: str, seed: int, **options: Any) -> Counter[tuple[str, str]]:
     """Draw and solve one problem. Return how many of its points had each outcome, under its kind."""
-    rng = np.random.default_rng([seed, large, number])
-    (m, n, points), kind = _size(large, rng), rng.choice(KINDS, p=_KIND_SHARES)
+    rng = np.random.default_rng([seed, SIZES.index(size), number])
+    (m, n, points), kind = _shape(size, rng), rng.choice(KINDS, p=_KIND_SHARES)
     cone = rng.choice(list(hard_problems.CONES))
     A = hard_problems.CONES[cone](m, n, rng)
     with warnings.catch_warnings(action="ignore", category=gpuproj.ConvergenceWarning):
@@ -124,29 +130,30 @@ def trial(number: int, large: bool, seed: int, **options: Any) -> Counter[tuple[
         else:
             outcomes = list(_projections(A, points, kind == "weighted rows", rng, options))
     for outcome in {verdicts.WRONG, UNCONVERGED} & set(outcomes):
-        print(f"{outcome}: seed {seed}, problem {number}, {kind}, {cone}, {m} x {n}", flush=True)
+        print(f"{outcome}: seed {seed}, {size} problem {number}, {kind}, {cone}, {m} x {n}", flush=True)
     return Counter((kind, outcome) for outcome in ["problems", *outcomes])
 
 
-def run(problems: int, large: bool, seed: int, processes: int = 1, **options: Any) -> Counter[tuple[str, str]]:
-    solve = functools.partial(trial, large=large, seed=seed, **options)
+def run(problems: int, size: str, seed: int, processes: int = 1, **options: Any) -> Counter[tuple[str, str]]:
+    solve = functools.partial(trial, size=size, seed=seed, **options)
     if processes == 1:
         return sum(map(solve, range(problems)), Counter())
     with multiprocessing.get_context("spawn").Pool(processes) as pool:
-        return sum(pool.imap_unordered(solve, range(problems), 1 if large else 500), Counter())
+        return sum(pool.imap_unordered(solve, range(problems), 500 if size == "small" else 1), Counter())
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", type=int, default=300_000, help="problems of up to 120 x 120")
     parser.add_argument("--large", type=int, default=2000, help="problems of up to about 1,500 x 1,500")
+    parser.add_argument("--tall", type=int, default=2000, help="problems of up to 150 generators and many more rows")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--method", default="auto")
     parser.add_argument("--device")
     options = vars(parser.parse_args())
-    problems = {size: options.pop(size) for size in ("small", "large")}
-    counts = {size: run(count, size == "large", **options) for size, count in problems.items()}
+    problems = {size: options.pop(size) for size in SIZES}
+    counts = {size: run(count, size, **options) for size, count in problems.items()}
     columns = ("problems", *OUTCOMES)
     print("| size | kind |", " | ".join(columns), "|\n|" + "---|" * (2 + len(columns)))
     for size, found in counts.items():

@@ -15,7 +15,7 @@ from tests.support import scipy_coefficients
 def test_a_short_stress_run(device, monkeypatch):
     monkeypatch.setattr(stress, "_LARGEST_SMALL", 25)
     problems = device.size(1500, 40)
-    counts = stress.run(problems, large=False, seed=1, device=device.name)
+    counts = stress.run(problems, size="small", seed=1, device=device.name)
     for kind in stress.KINDS:
         assert counts[kind, "right"] >= 0.9 * counts[kind, "problems"] > 0
         assert counts[kind, "wrong"] == counts[kind, "unconverged"] == 0
@@ -23,7 +23,7 @@ def test_a_short_stress_run(device, monkeypatch):
 
 def test_a_refinement_that_diverges_is_not_kept(monkeypatch):
     monkeypatch.setattr(stress, "_KIND_SHARES", (0.55, 0.3, 0.15, 0, 0))
-    counts = stress.trial(264_818, large=False, seed=0)  # a face with a condition number near 1e16
+    counts = stress.trial(264_818, size="small", seed=0)  # a face with a condition number near 1e16
     assert counts["weighted rows", "problems"] and not counts["weighted rows", "wrong"]
 
 
@@ -31,11 +31,11 @@ def test_a_refinement_that_diverges_is_not_kept(monkeypatch):
     "problem", [50_402, 172_216, 160_866, 50_276, 59_683, 147_376, 170_423, 227_594, 234_923, 236_874]
 )
 def test_problems_whose_coefficients_may_grow_very_long(problem):
-    assert not {"wrong", "unconverged"} & {outcome for _, outcome in stress.trial(problem, large=False, seed=0)}
+    assert not {"wrong", "unconverged"} & {outcome for _, outcome in stress.trial(problem, size="small", seed=0)}
 
 
 def test_a_faint_pull_of_a_dependent_generator_under_a_mild_weight():
-    assert stress.trial(247_335, large=False, seed=0)["weighted rows", "right"] == 3
+    assert stress.trial(247_335, size="small", seed=0)["weighted rows", "right"] == 3
 
 
 def test_the_stress_run_can_see_a_wrong_answer():
