@@ -73,6 +73,8 @@ def _sparse_problems(rng: Rng) -> None:
     children = np.arange(1, _NODES)
     edges = scipy.sparse.coo_array((np.ones(_NODES - 1), (children, children // 2)), shape=(_NODES, _NODES))
     solve_qp(laplacian(edges + edges.T) + 1e-6 * scipy.sparse.eye_array(_NODES), rng.standard_normal(_NODES))
+    band = scipy.sparse.eye_array(_NODES) + 0.1 * scipy.sparse.eye_array(_NODES, k=1)
+    project(band, rng.standard_normal(_NODES))
 
 
 def _isotonic_fits(rng: Rng) -> None:

@@ -189,6 +189,10 @@ class Backend(ABC):
     def sparse_product(self, matrix: CsrMatrix, rows: Array, out: Array | None = None) -> Array:
         """Return rows @ matrix.T for a CSR matrix."""
 
+    def sparse_normal_product(self, columns: CsrMatrix, rows: CsrMatrix) -> Callable[[Array, Array], object]:
+        """Take A' and A. Return a function, to be called many times, that sets its second argument to x @ A'A."""
+        return lambda x, out: self.sparse_product(columns, self.sparse_product(rows, x), out)
+
     def sparse_gram(self, columns: CsrMatrix, rows: CsrMatrix, most_cost: float) -> FactorableGram | None:
         """Return a factorable form of the Gram matrix of sparse unit generators.
 

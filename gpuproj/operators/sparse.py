@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import cast
 
 from ..backends.base import Backend
@@ -72,11 +73,15 @@ class SparseOperator(SparselyFactored):
         return self.backend.sparse_product(self._columns, r)
 
     def normal_product(self, points: int, narrow: bool = False) -> NormalProduct:
-        return NormalProduct(
-            lambda x, out: self.backend.sparse_product(self._columns, self.apply(x), out),
-            self.backend.xp.ones(self.shape[1]),
-            "float64",
-        )
+        return NormalProduct(self._normal_product(), self.backend.xp.ones(self.shape[1]), "float64")
+
+    def unrounded_normal(self, x: Array) -> Array:
+        out = self.backend.xp.empty(x.shape)
+        self._normal_product()(x, out)
+        return out
+
+    def _normal_product(self) -> Callable[[Array, Array], object]:
+        return self.cached("normal product", lambda: self.backend.sparse_normal_product(self._columns, self._rows))
 
     def _factorable(self, most_cost: float) -> FactorableGram | None:
         return self.backend.sparse_gram(self._columns, self._rows, most_cost)

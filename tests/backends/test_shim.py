@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse
 
 from tests.support import assert_close, host
 
@@ -76,6 +77,16 @@ def test_reduce_points(device, rng, n, points, dtype, order):
     assert_close(reduced[:, :n], Z @ basis, 1e-13)
     assert_close(reduced[:, n], np.linalg.norm(Z - Z @ basis @ basis.T, axis=1), 1e-13)
     assert_close(lengths, np.linalg.norm(Z.astype(float), axis=1), 1e-13)
+
+
+@pytest.mark.parametrize("shape", [(40, 40), (5000, 4100), (4100, 5000)])
+@pytest.mark.parametrize("offsets", [[0], [-3, 0, 1], [2, 9], [-39, -1, 0, 1, 39], [-39, 0, 30, 35, 39]], ids=str)
+@pytest.mark.parametrize("points", [1, 3])
+def test_a_sparse_normal_product_of_a_few_diagonals(device, rng, shape, offsets, points):
+    A = scipy.sparse.dia_array((rng.standard_normal((len(offsets), shape[1])), offsets), shape=shape).tocsr()
+    x, out = rng.standard_normal((points, shape[1])), device(np.full((points, shape[1]), np.nan))
+    device.backend.sparse_normal_product(device(A.T.tocsr()), device(A))(device(x), out)
+    assert_close(out, x @ A.T @ A, 1e-13)
 
 
 def test_a_large_copy_rounds_and_overflows_without_a_warning(device):

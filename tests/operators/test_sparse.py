@@ -9,6 +9,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import gpuproj
 from gpuproj._bench import workloads
+from gpuproj.backends.cpu.diagonals import as_diagonals
 from gpuproj.engine.storage import Storage
 from tests.support import METHODS, assert_close, assert_right, host, matrix_free, planted, scipy_coefficients
 
@@ -50,6 +51,23 @@ def test_a_cone_too_large_to_densify(device, no_dense_copy, rng, method, points,
     result = gpuproj.project(wrap(A), z, method=method, device=device.name)
     assert result.converged.all()
     assert_close(result.coefficients, x)
+
+
+@pytest.mark.parametrize("method", ["auto", "picard"])
+def test_a_filter_with_gaps_in_its_diagonals(device, no_dense_copy, rng, method):
+    offsets = [-50, -1, 0, 1, 50]
+    entries = rng.random((5, 3000)) * (rng.random((5, 3000)) < 0.9) + 5 * np.equal(offsets, 0)[:, None]
+    A = scipy.sparse.dia_array((entries, offsets), shape=(3000, 3000)).tocsr()
+    z, x = planted(A, rng, 2)
+    result = gpuproj.project(A, z, method=method, device=device.name)
+    assert result.converged.all()
+    assert_close(result.coefficients, x)
+
+
+def test_only_well_filled_diagonals_are_stored_as_such():
+    band, scattered = scipy.sparse.eye_array(300) + scipy.sparse.eye_array(300, k=7), workloads.make("sparse", 300)[0]
+    assert as_diagonals(band.tocsr()) is not None
+    assert as_diagonals(scattered.tocsr()) is None
 
 
 def test_memory_follows_the_nonzeros():

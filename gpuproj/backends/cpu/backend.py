@@ -226,6 +226,12 @@ class CpuBackend(Backend):
         sparse_product(matrix, rows, out)
         return out
 
+    def sparse_normal_product(self, columns: CsrMatrix, rows: CsrMatrix) -> Callable[[Array, Array], object]:
+        from .diagonals import as_diagonals
+
+        diagonals = as_diagonals(columns)
+        return super().sparse_normal_product(columns, rows) if diagonals is None else diagonals.normal_product
+
     def sparse_gram(self, columns: CsrMatrix, rows: CsrMatrix, most_cost: float) -> FactorableGram | None:
         from .sparse_gram import sparse_gram
 
