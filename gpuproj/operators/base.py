@@ -25,6 +25,9 @@ BYTES_PER_GRAM_ENTRY = 24
 REGULARISATION = 1e-13
 """Added to the diagonal, it keeps the factor of a singular G above its rounding."""
 
+LEAST_USEFUL_EIGENVALUE = 1e-12
+"""A bound on the error from a smaller one would ask for a residual below rounding."""
+
 _CACHED_SHIFTS = 3  # factors of G + wI that a cone keeps, beside the one in use
 
 # Conjugate gradients, where nothing can be factored.

@@ -8,9 +8,7 @@ from numpy.typing import DTypeLike
 
 from ..backends.base import Backend
 from ..backends.types import Array, Solve
-from .base import FaceSolver, NormalProduct, Operator
-
-_LEAST_USEFUL_EIGENVALUE = 1e-12  # a bound from a smaller one would ask for a residual below rounding
+from .base import LEAST_USEFUL_EIGENVALUE, FaceSolver, NormalProduct, Operator
 
 
 class BidiagonalOperator(Operator):
@@ -57,4 +55,4 @@ class BidiagonalOperator(Operator):
 
     def extremes(self) -> tuple[float, float] | None:
         least = 2 * math.sin(math.pi / (4 * self.shape[0] + 2)) ** 2
-        return (least, 2.0) if least > _LEAST_USEFUL_EIGENVALUE else None
+        return (least, 2.0) if least > LEAST_USEFUL_EIGENVALUE else None

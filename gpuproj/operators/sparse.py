@@ -9,7 +9,7 @@ from typing import cast
 from ..backends.base import Backend
 from ..backends.finite import not_finite_sparse
 from ..backends.types import Array, FactorableGram, Solve, SparseMatrix
-from .base import REGULARISATION, CannotFactor, NormalProduct, Operator
+from .base import LEAST_USEFUL_EIGENVALUE, REGULARISATION, CannotFactor, NormalProduct, Operator
 from .scaling import TAME_LENGTH, reciprocal
 
 
@@ -82,6 +82,23 @@ class SparseOperator(SparselyFactored):
 
     def _normal_product(self) -> Callable[[Array, Array], object]:
         return self.cached("normal product", lambda: self.backend.sparse_normal_product(self._columns, self._rows))
+
+    def extremes(self) -> tuple[float, float] | None:
+        return self.cached("extremes", self._extremes_by_damping)
+
+    def _extremes_by_damping(self) -> tuple[float, float] | None:
+        """A row with one entry, as from damping or a ridge, adds to G's diagonal. The rest is semidefinite."""
+        xp, rows, (m, n) = self.backend.xp, self._rows, self.shape
+        lone = rows.indptr[xp.flatnonzero(xp.diff(rows.indptr) == 1)]
+        if not 0 < n <= len(lone):
+            return None
+        least = float(xp.bincount(rows.indices[lone], rows.data[lone] ** 2, minlength=n).min())
+        if least <= LEAST_USEFUL_EIGENVALUE:
+            return None
+        columns = self._columns
+        row_sums = xp.bincount(columns.indices, abs(columns.data), minlength=m)
+        column_sums = xp.bincount(rows.indices, abs(rows.data), minlength=n)
+        return least, float(row_sums.max() * column_sums.max())
 
     def _factorable(self, most_cost: float) -> FactorableGram | None:
         return self.backend.sparse_gram(self._columns, self._rows, most_cost)

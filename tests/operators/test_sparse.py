@@ -11,6 +11,7 @@ import gpuproj
 from gpuproj._bench import workloads
 from gpuproj.backends.cpu.diagonals import as_diagonals
 from gpuproj.engine.storage import Storage
+from gpuproj.operators.sparse import SparseOperator
 from tests.support import METHODS, assert_close, assert_right, host, matrix_free, planted, scipy_coefficients
 
 
@@ -68,6 +69,28 @@ def test_only_well_filled_diagonals_are_stored_as_such():
     band, scattered = scipy.sparse.eye_array(300) + scipy.sparse.eye_array(300, k=7), workloads.make("sparse", 300)[0]
     assert as_diagonals(band.tocsr()) is not None
     assert as_diagonals(scattered.tocsr()) is None
+
+
+def damped_blur(n, damping):
+    blur = scipy.sparse.diags_array([1.0, 2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n))
+    return scipy.sparse.vstack([blur, scipy.sparse.diags_array(damping * np.ones(n))], "csr")
+
+
+def test_damping_rows_bound_the_spectrum(device, rng):
+    A = damped_blur(60, rng.uniform(0.1, 0.15, 60)) * rng.uniform(0.01, 100, 60)
+    singular = np.linalg.svd(A.toarray() / np.linalg.norm(A.toarray(), axis=0), compute_uv=False)
+    least, most = SparseOperator(device.backend, A).extremes()
+    assert singular[-1] ** 2 / 3 < least <= singular[-1] ** 2 and singular[0] ** 2 <= most < 2 * singular[0] ** 2
+    assert SparseOperator(device.backend, scipy.sparse.vstack([A[:-1], A[60:62]])).extremes() is None
+
+
+def test_with_damping_rows_a_looser_tolerance_is_met_sooner(device, no_dense_copy, rng):
+    A = damped_blur(600, 0.3)
+    z = A @ rng.random(600) + 0.1 * rng.standard_normal(1200)
+    loose, tight = (gpuproj.project(A, z, tol=tol, device=device.name) for tol in (1e-3, 1e-8))
+    assert_right(loose, A.toarray(), z, 1e-3)
+    assert_right(tight, A.toarray(), z, 1e-8)
+    assert loose.iterations < 0.7 * tight.iterations
 
 
 def test_memory_follows_the_nonzeros():
