@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 
 from numpy.typing import DTypeLike
 
@@ -42,6 +42,10 @@ class Backend(ABC):
     @abstractmethod
     def active(self) -> AbstractContextManager[object]:
         """Return a context in which new work goes to this device."""
+
+    def setting_up(self, cost: float) -> AbstractContextManager[object]:
+        """Return a context for library calls of this many multiply-adds, which a far longer kernel is to follow."""
+        return nullcontext()
 
     @abstractmethod
     def asarray(self, array: Array, dtype: DTypeLike | None = None) -> Array:

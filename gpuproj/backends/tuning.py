@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+FEW_GENERATORS = 12
+"""With more, the first face that the CPU's short cut by an inverse comes to is too seldom right."""
+
 
 class Tuning(NamedTuple):
     """Where one way of working overtakes another on a device. `bench.scaling` measures the CPU's."""
@@ -17,6 +20,10 @@ class Tuning(NamedTuple):
     """With more generators a row than this, G is too singular for the methods that factor it."""
     pivoting_gram_generators: int
     """Beyond this many, G takes too much memory for the per-point solver, which then computes its rows as needed."""
+    inverse_generators: int
+    """Up to this many, that solver can start from one inverse of G. Only the CPU's has that short cut."""
+    inverse_points: int
+    """With fewer, the short cut saves too little to be worth the longer wait for its kernel to be compiled."""
 
     # Which cones are solved on a part of the generators at a time.
     working_set_generators: int
@@ -130,6 +137,8 @@ CPU_TUNING = Tuning(
     per_point_rows=1024,
     wide_ratio=1.5,
     pivoting_gram_generators=4096,
+    inverse_generators=FEW_GENERATORS,
+    inverse_points=2000,
     working_set_generators=512,
     working_set_entries=3e5,
     generators_per_working_set=100,
@@ -182,6 +191,7 @@ CPU_TUNING = Tuning(
 GPU_TUNING = CPU_TUNING._replace(
     per_point_generators=128,
     per_point_rows=256,
+    inverse_generators=0,
     working_set_generators=2048,
     check_interval=12,
     chunk_bytes=1 << 26,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..backends.state import Coefficients, FaceRule, PointAnswers, PointJob, PointMatrices, PointTerms, QuadraticJob
 from ..backends.types import Array
-from ..operators.base import FactoredOperator
+from ..operators.base import FactoredOperator, Operator
 from ..operators.gram import GramOperator
 from ..operators.stacked import VaryingOperator
 from ..problem.answers import Answers
@@ -19,11 +19,22 @@ _GRAM_WIDTH = 4  # generators a row, beyond which a single point uses too few of
 _GRAM_FROM = 64  # points times generators, below which the call costs more than the rows
 
 
-def _repays_gram(operator: FactoredOperator, points: int) -> bool:
-    m, n = operator.shape
+def _gram_if_repaid(operator: FactoredOperator, points: int) -> Array:
+    backend, (m, n) = operator.backend, operator.shape
     uses_most_rows = n <= _GRAM_WIDTH * m or points * m >= n
-    fits = n <= operator.backend.tuning.pivoting_gram_generators
-    return operator.has_gram() or (fits and uses_most_rows and points * n > _GRAM_FROM)
+    fits = n <= backend.tuning.pivoting_gram_generators
+    if not (operator.has_gram() or (fits and uses_most_rows and points * n > _GRAM_FROM)):
+        return backend.xp.empty((0, 0))
+    if operator.has_gram() or points < n:  # with few points, G is a large part of the work
+        return operator.gram()
+    with backend.setting_up(m * n * n):
+        return operator.gram()
+
+
+def _repays_inverse(operator: Operator, points: int) -> bool:
+    """The kernel for terms has a short cut for a few independent generators, which a plain cone can use too."""
+    tuning, (m, n) = operator.backend.tuning, operator.shape
+    return n <= min(m, tuning.inverse_generators) and points >= tuning.inverse_points
 
 
 class PerPoint(OneStepMethod):
@@ -73,10 +84,9 @@ class ActiveSet(PerPoint):
         self._found = PointAnswers(self._x, image, rest, xp.empty(k), xp.empty(k), self.exact, self.pivots)
         job = PointJob(nothing, nothing, xp.empty(0), self._limit(allowed), self._warm)
         if isinstance(operator, FactoredOperator):
-            job = job._replace(
-                columns=operator.columns(), gram=operator.gram() if _repays_gram(operator, k) else nothing
-            )
-        if len(job.columns) and self._terms.is_plain and problem.fitted_rows == self._z.shape[1]:
+            job = job._replace(columns=operator.columns(), gram=_gram_if_repaid(operator, k))
+        is_plain = len(job.columns) and self._terms.is_plain and problem.fitted_rows == self._z.shape[1]
+        if is_plain and not _repays_inverse(operator, len(problem.z)):
             self._solve_plain(job, rule, final)
         else:
             own = self._matrices(final and problem.single)

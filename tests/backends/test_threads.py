@@ -122,6 +122,15 @@ def test_blas_is_left_alone_on_an_idle_machine(two_threads, rng, monkeypatch):
     assert blas_threads_in_a_solve(rng) == threads.count()
 
 
+def test_blas_has_one_thread_for_a_set_up_and_is_put_back(two_threads):
+    before = blas_threads()
+    with CPU.active():
+        with pytest.raises(KeyboardInterrupt), CPU.setting_up(1e9):
+            assert max(blas_threads()) == 1
+            raise KeyboardInterrupt
+        assert blas_threads() == before
+
+
 @pytest.mark.parametrize("late", ["threading.Thread(target=work).start()", "atexit.register(work)"])
 def test_the_first_call_may_come_after_the_main_thread_has_ended(late):
     script = f"""

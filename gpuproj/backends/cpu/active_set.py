@@ -210,7 +210,7 @@ def solve_by_inverse(
     norm = math.sqrt(z_squared + starting_size(limits)[0] ** 2)
     dots(job.columns, z, b)
     size = guess(job.gram, short_cut.inverse, b, work, limits, x)
-    if size < 0 or len(x) - size > job.max_steps or not 1 / rule.max_length < norm < rule.max_length:
+    if size < 0 or not 1 / rule.max_length < norm < rule.max_length:
         return Verdict(0.0, 0.0, False, 0)
 
     allowed, magnitude = point.lightness * rule.max_move * norm * short_cut.sigma, norm + length(x)

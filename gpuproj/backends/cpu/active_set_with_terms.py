@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..state import FaceRule, PointAnswers, PointJob, PointMatrices, PointTerms
+from ..tuning import FEW_GENERATORS
 from ..types import Array
 from .active_set import Point, Verdict, solve, solve_by_inverse
-from .from_inverse import FEW_GENERATORS, ShortCut, invert
+from .from_inverse import ShortCut, invert
 from .jit import allocator, compiled, helper
-from .limits import Limits, load_limits, load_start, new_limits, row_of, store_coefficients
+from .limits import Limits, is_warm, load_limits, load_start, new_limits, row_of, store_coefficients
 from .own_columns import copy_columns, to_unit_length
 from .pivoting import Work, new_work
 from .vectors import length
@@ -36,9 +37,9 @@ class _Store(NamedTuple):
 def _new_store(job: PointJob, terms: PointTerms, own: PointMatrices, m: int, n: int) -> _Store:
     columns = np.empty((n, m)) if len(own.matrix) else job.columns
     work, limits = new_work(m + min(len(terms.total), 1), n), new_limits(terms, n)
-    shared = 0 if job.warm else len(job.gram)
-    few = shared if n <= FEW_GENERATORS else 0
-    inverse, whole = np.empty((few + 1, few)), np.empty((shared if may_pay(terms, m) else 0, n))
+    few = len(job.gram) if n <= min(FEW_GENERATORS, job.max_steps) else 0
+    tries_all = may_pay(terms, m) and not job.warm
+    inverse, whole = np.empty((few + 1, few)), np.empty((len(job.gram) if tries_all else 0, n))
     return _Store(work, limits, columns, np.empty(n), np.empty(n), np.empty(m), np.empty(m), inverse, whole)
 
 
@@ -53,6 +54,15 @@ def _load_generators(own: PointMatrices, rule: FaceRule, p: int, store: _Store) 
     damping = own.damping[row_of(own.damping, p)] if len(own.damping) else 0.0
     copy_columns(own.matrix[row_of(own.matrix, p)], factors, damping, store.columns)
     return to_unit_length(store.columns, rule.max_length, store.scale, store.work.room, store.rest)
+
+
+@helper
+def _changes_of_side(limits: Limits, start: Array, scale: Array, x: Array) -> int:
+    """The short cut needs no start, and is quicker than using one. Count the pivots that would lead from it to x."""
+    count = 0
+    for j in range(len(x)):
+        count += is_warm(limits, j, start[j] / scale[j]) != is_warm(limits, j, x[j])
+    return count
 
 
 @helper
@@ -85,6 +95,9 @@ def _solve_each(
                 verdict = solve_by_inverse(
                     job, rule, store.work, limits, point, ShortCut(store.inverse, sigma, wants_rest)
                 )
+            if verdict.certified and job.warm:
+                changes = _changes_of_side(limits, answers.x[p], scale, x)
+                verdict = Verdict(verdict.distance, verdict.residual, True, changes)
             if not verdict.certified:
                 load_start(answers.x[p], job.warm, scale, x)
                 verdict = solve(job, rule, store.work, limits, whole, point, stop)

@@ -51,6 +51,9 @@ class CpuBackend(Backend):
     def active(self) -> AbstractContextManager[object]:
         return guest.Visit()
 
+    def setting_up(self, cost: float) -> AbstractContextManager[object]:
+        return guest.one_blas_thread(cost)
+
     def asarray(self, array: Array, dtype: DTypeLike | None = None) -> Array:
         return np.asarray(array if isinstance(array, np.ndarray) else array.get(order="A"), dtype)
 

@@ -15,8 +15,6 @@ from .limits import Limits, clipped, sum_gap
 from .pivoting import Work, kkt_residual
 from .vectors import add_row, dot
 
-FEW_GENERATORS = 12
-"""With more, the first face that this comes to is too seldom right."""
 CLEAR_ROOM = 1e-6
 """Of a generator above the span of the others. One refinement then makes up for an inverse's or factor's rounding."""
 

@@ -6,7 +6,8 @@ import math
 import os
 import threading
 import time
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 
@@ -34,6 +35,13 @@ def _restore_blas() -> None:
         narrowing.close()
 
 
+def _narrow_blas(threads: int) -> None:
+    if _narrowing.acquire(blocking=False):
+        _call.narrowing = ExitStack()
+        _call.narrowing.callback(_narrowing.release)
+        _call.narrowing.enter_context(cores.blas().limit(limits=threads))
+
+
 def _look() -> _Call:
     if (now := time.monotonic()) >= _call.next_look or not _call.depth:
         _restore_blas()
@@ -59,10 +67,18 @@ def before_blas(cost: float) -> None:
     """Hold BLAS to the free cores until the call ends, if it has more threads than that. `cost` is in multiply-adds."""
     if cost < _THREADED_FROM or not _call.depth or free() >= _call.blas_threads:
         return
-    if _narrowing.acquire(blocking=False):
-        _call.narrowing = ExitStack()
-        _call.narrowing.callback(_narrowing.release)
-        _call.narrowing.enter_context(cores.blas().limit(limits=_call.free))
+    _narrow_blas(_call.free)
+
+
+@contextmanager
+def one_blas_thread(cost: float) -> Iterator[None]:
+    """BLAS's threads spin for a while after a call, on the cores that our own are about to need."""
+    if cost >= _THREADED_FROM and _look().blas_threads > 1:
+        _narrow_blas(1)
+    try:
+        yield
+    finally:
+        _restore_blas()
 
 
 class Visit:
