@@ -20,7 +20,7 @@ from .base import Method, Unsuitable
 SolvePart = Callable[[FactoredOperator, Chunk, float, int], Answers]
 """Takes some generators, a point, the tolerance and the iterations that are allowed."""
 
-_LEAST_NEWCOMERS = 32  # a round with fewer would take no less time
+_LEAST_NEWCOMERS = 48  # a round with fewer would take no less time
 _RANK_POWER = 3  # the worst violators are often neighbours, so newcomers' ranks grow as this power of their number
 
 # Unless A is wide, nothing keeps the support small, and these tell early that it is not.
