@@ -92,8 +92,11 @@ def solve_lsq(
     statement = state(bounds, total, weights, ridge, l1, nan_policy)
     has_options = method != "auto" or not (device is tol is max_iter is None) or progress
     options = Options(method, device, tol, max_iter, progress=progress) if has_options else _DEFAULTS
-    if x0 is None and options.suit_small_call() and (found := small.fit(A, z, statement[:-1], options.max_iter)):
-        return found
+    if x0 is None and options.suit_small_call():
+        if nan_policy == "raise":  # otherwise a list may hold masked rows
+            A, z = arrays.unlisted(A, "A"), arrays.unlisted(z, "z")
+        if found := small.fit(A, z, statement[:-1], options.tol, options.max_iter):
+            return found
     if arrays.is_dask(z):
         return _fit_lazily(A, z, statement, options, x0)
     return _fit_block(A, z, statement, x0, options)

@@ -32,10 +32,12 @@ def _as_scipy_reads(value: object, name: str) -> object:
     """SciPy parses numbers out of text, and raises ValueError where it cannot."""
     if isinstance(value, list | tuple | np.ndarray) and not isinstance(value, np.ma.MaskedArray):
         try:
-            if np.asarray(value).dtype.kind in "USO":
+            if (array := np.asarray(value)).dtype.kind in "USO":
                 return np.asarray(value, np.float64)
         except ValueError as error:
             raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+        if not arrays.has_masked_rows(value):  # those are refused later
+            return array
     return value
 
 

@@ -10,7 +10,7 @@ from . import backends
 from ._results import QPResult
 from .backends.finite import check_finite
 from .backends.types import Array
-from .engine import route
+from .engine import route, small
 from .inputs import arrays, call
 from .inputs.advice import warn_of_failures
 from .inputs.options import Options
@@ -76,9 +76,12 @@ def solve_qp(
     matrix = arrays.matrix(Q, "Q", allows_stack=True)
     if matrix.shape[-2] != matrix.shape[-1]:
         raise ValueError(f"Q must be a square matrix, or a stack of them, but has shape {matrix.shape}")
-    b = arrays.real_array(b, "b")
+    b, statement = arrays.real_array(b, "b"), state(bounds, total)
+    is_plain = x0 is None and options.suit_small_call()
+    if is_plain and (quick := small.minimise(matrix, b, statement[:-1], options.tol, options.max_iter)):
+        return quick
     check_finite("b", b)
-    problem = call.describe(matrix, b, options, x0, caller=_QP, statement=state(bounds, total))
+    problem = call.describe(matrix, b, options, x0, caller=_QP, statement=statement)
     found, home = route.solve(problem), backends.home_of(b)
     with home.active():
         _refuse_unbounded(home.xp.isnan(found.distance).reshape(-1), problem.batch_shape)

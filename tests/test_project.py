@@ -232,11 +232,3 @@ def test_points_that_the_first_stage_leaves_get_back_to_their_rows(device, monke
 def test_a_solution_is_certified_with_no_iterations_allowed(device):
     A, Z = workloads.make("gauss", 10, points=3)
     assert_right(gpuproj.project(device(A), device(Z), x0=scipy_coefficients(A, Z), max_iter=0), A, Z)
-
-
-def test_a_small_call_takes_the_short_cut_from_every_entry_point(monkeypatch):
-    monkeypatch.setattr("gpuproj.engine.route.solve", None)
-    A, z = workloads.make("gauss", 10)
-    assert_right(gpuproj.project(A, z), A, z)
-    assert_right(gpuproj.Cone(A).project(z), A, z)
-    assert_close(gpuproj.nnls(A, z, maxiter=30)[0], scipy_coefficients(A, z)[0])

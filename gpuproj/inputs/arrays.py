@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 import sys
-from typing import TYPE_CHECKING, TypeGuard, cast
+from typing import TYPE_CHECKING, TypeGuard, TypeVar, cast
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from ..problem.quadratic import DenseQuadratic, MatrixFreeQuadratic, SparseQuadr
 
 if TYPE_CHECKING:
     import dask.array
+
+T = TypeVar("T")
 
 _DLPACK_CUDA = (2, 13)  # device and managed memory
 
@@ -48,9 +50,13 @@ def _device_array(value: object) -> Array | None:
     return cupy.asarray(value) if by_interface else cupy.from_dlpack(value)
 
 
-def _host_array(value: object, name: str) -> Array:
+def has_masked_rows(value: object) -> bool:
     rows = value if isinstance(value, list | tuple) else [value]
-    if any(isinstance(row, np.ma.MaskedArray) and np.ma.is_masked(row) for row in rows):
+    return any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, rows))) and any(map(np.ma.is_masked, rows))
+
+
+def _host_array(value: object, name: str) -> Array:
+    if has_masked_rows(value):
         raise ValueError(f"{name} has masked entries: fill or remove them first")
     if hasattr(value, "__dlpack__") and not hasattr(value, "__array__"):
         return np.from_dlpack(value)
@@ -80,6 +86,11 @@ def real_array(value: object, name: str) -> Array:
         array = _host_array(value, name) if on_device is None else on_device
     check_real(array.dtype, name)
     return array
+
+
+def unlisted(value: T, name: str) -> T | Array:
+    """Return a list or tuple as an array, and anything else as it is."""
+    return real_array(value, name) if type(value) is list or type(value) is tuple else value
 
 
 def _unwrapped(value: object) -> object:

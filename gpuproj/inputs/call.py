@@ -40,7 +40,8 @@ def solve(
 ) -> Solution:
     """Solve, without a warning for points that are not certified. A may be the `Generators` that a cone keeps."""
     if x0 is None and side == ITSELF and options.suit_small_call():
-        solution = small.solve(A, z, options.max_iter, caller.wants_parts, caller.allows_single)
+        A, z = arrays.unlisted(A, "A"), arrays.unlisted(z, caller.name)
+        solution = small.solve(A, z, options.tol, options.max_iter, caller.wants_parts, caller.allows_single)
         if solution is not None:
             return solution
     return route.solve(describe(A, z, options, x0, side, caller))

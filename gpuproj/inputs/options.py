@@ -32,13 +32,14 @@ class Options:
                 raise TypeError(f"tol must be a number or None, not {type(self.tol).__name__}")
             if not 0 <= float(self.tol) < float("inf"):
                 raise ValueError(f"tol must be finite and not negative, but is {self.tol}")
+            self.tol = float(self.tol)
         if self.max_iter is not None:
             self.max_iter = check_count(self.max_iter, "max_iter")
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be callable or None, not {type(self.callback).__name__}")
 
     def tolerance(self, single: bool) -> float:
-        return judge.tolerance(None if self.tol is None else float(self.tol), single)
+        return judge.tolerance(self.tol, single)
 
     def check_keeps_total(self, has_total: bool) -> None:
         if has_total and self.method == "picard":
@@ -49,7 +50,7 @@ class Options:
             raise ValueError("callback and progress do not work when z is a Dask array: use Dask's own diagnostics")
 
     def suit_small_call(self) -> bool:
-        plain = self.method == "auto" and self.tol is None and self.callback is None and not self.progress
+        plain = self.method == "auto" and self.callback is None and not self.progress
         return plain and self.device in (None, "cpu", "auto")
 
 

@@ -343,7 +343,7 @@ class GramJudge(Judge):
     def __init__(self, operator: GramOperator, tol: float) -> None:
         super().__init__(operator, 1.0, tol, single=False, sums_polar=False, has_slope=True)
         self._norm, floor = operator.curvature.norm, operator.curvature.floor
-        self.noise = self._xp.minimum(self._xp.maximum(_FLOOR_SHARE * floor / self._norm, ROUNDINGS * EPS), tol)
+        self.noise = qp_noise(floor / self._norm, tol)
         """The share of the terms that may be left of the gradient."""
 
     def _share_that_bounds(self) -> float:
@@ -366,6 +366,11 @@ class GramJudge(Judge):
     def aim(self, distance: Array) -> Array:
         by_spectrum = self._share_that_bounds() / (_SPECTRUM_MARGIN * self._norm)
         return distance * self._xp.maximum(self.noise / _GRAM_MARGIN, by_spectrum)
+
+
+def qp_noise(floor_share: Array, tol: float) -> Array:
+    """Return the share of the gradient's terms that may be left of it, for a floor of this share of the norm."""
+    return (_FLOOR_SHARE * floor_share).clip(ROUNDINGS * EPS, None).clip(None, tol)
 
 
 def qp_is_certified(certified: Array, residual: Array, tol: float) -> Array:

@@ -15,7 +15,7 @@ from ..operators.sparse_gram import SparseGram
 from .generators import DenseGenerators, Generators, MatrixFreeGenerators, SparseGenerators, StackedGenerators
 from .spread import Spread
 
-_PADDING_STEP = 1e-4  # of the longest generator; magnified by so much, rounding is still far below the tolerance
+PADDING_STEP = 1e-4  # of the longest generator; magnified by so much, rounding is still far below the tolerance
 
 
 def precision_of(array: object) -> float:
@@ -28,7 +28,7 @@ class QuadraticGenerators(Generators):
 
     name = "Q"
     matrix: Matrix
-    _padding = _PADDING_STEP
+    _padding = PADDING_STEP
 
     @property
     def _least_share(self) -> float:
@@ -37,7 +37,7 @@ class QuadraticGenerators(Generators):
     def with_less_padding(self) -> QuadraticGenerators:
         """Return the same Q for a solution that lies among the padded variables."""
         lower = type(self)(self.matrix, self.shape)
-        lower.zeros_count, lower._padding = self.zeros_count, self._padding * _PADDING_STEP
+        lower.zeros_count, lower._padding = self.zeros_count, self._padding * PADDING_STEP
         return lower
 
     def _as_dense(self, backend: Backend, entries: Array) -> Operator:

@@ -7,7 +7,7 @@ import scipy.optimize
 import gpuproj
 from bench import hard_problems, planted, verdicts
 from gpuproj._bench import workloads
-from gpuproj.engine import parts
+from gpuproj.engine import parts, small
 from gpuproj.methods import working_set
 from tests.support import assert_right, host
 
@@ -17,6 +17,7 @@ def eager(device, monkeypatch):
     """Small cones then take as many rounds as large ones do."""
     device.tune(monkeypatch, working_set_generators=0, working_set_entries=0, generators_per_working_set=0)
     monkeypatch.setattr(working_set, "_LEAST_NEWCOMERS", 4)
+    monkeypatch.setattr(small, "_is_small", lambda *arguments: False)
     return device
 
 
@@ -37,9 +38,8 @@ def decays(m, n, rng):
     return A, A[:, [n // 5, n // 2, 4 * n // 5]] @ [1.0, 2, 1] + 0.01 * rng.standard_normal(m)
 
 
-def in_rounds(device, A, z, **options):
-    """A tolerance keeps a small call from its short cut."""
-    return gpuproj.project(device(A), device(z), tol=1e-8, **options)
+def project(device, A, z, **options):
+    return gpuproj.project(device(A), device(z), **options)
 
 
 @pytest.mark.parametrize("shape", [(20, 20_000), (600, 600)])
@@ -56,7 +56,7 @@ def test_a_smooth_dictionary_is_solved_on_few_of_its_generators(rng, part_sizes,
 def test_hard_cones(eager, rng, cone, point):
     A = hard_problems.CONES[cone](6, 90, rng)
     z = hard_problems.point(point, A, rng)
-    result = in_rounds(eager, A, z)
+    result = project(eager, A, z)
     assert result.converged
     assert verdicts.of_projection(A, z, np.ones(6), host(result.coefficients)) != verdicts.WRONG
 
@@ -65,7 +65,7 @@ def test_hard_cones(eager, rng, cone, point):
 def test_a_generator_that_hardly_pulls_is_not_left_out(eager, tilt):
     """It is almost opposite to the first one, so the two together reach z."""
     A = np.column_stack([[1, 0, 0], [-1, tilt, 0], *[[-1, -1, -k] for k in range(40)]])
-    result = in_rounds(eager, A, np.array([1, 1e-3, 0]))
+    result = project(eager, A, np.array([1, 1e-3, 0]))
     assert result.converged
     assert float(result.distance) < 1e-4
 
@@ -74,7 +74,7 @@ def test_a_generator_that_hardly_pulls_is_not_left_out(eager, tilt):
 def test_weighted_rows(eager, rng, weighting):
     A, z = decays(6, 90, rng)
     A, (z,), weights = hard_problems.weighted(weighting, A, z[None], rng)
-    result = in_rounds(eager, A * weights[:, None], z * weights)
+    result = project(eager, A * weights[:, None], z * weights)
     assert result.converged
     assert verdicts.of_projection(A, z, weights, host(result.coefficients)) != verdicts.WRONG
 
@@ -83,7 +83,7 @@ def test_weighted_rows(eager, rng, weighting):
 @pytest.mark.parametrize("bounds", planted.BOUNDS)
 def test_planted_fits(eager, rng, chosen, bounds):
     fit = planted.fit(rng.random((8, 60)), chosen, bounds, rng)
-    result = gpuproj.solve_lsq(eager(fit.A), eager(fit.z), tol=1e-8, **fit.options)
+    result = gpuproj.solve_lsq(eager(fit.A), eager(fit.z), **fit.options)
     assert result.converged
     assert verdicts.of_fit(fit, host(result.x)) != verdicts.WRONG
 
@@ -92,7 +92,7 @@ def test_planted_fits(eager, rng, chosen, bounds):
 def test_bounds_are_met_exactly_on_either_side(eager, rng, sign):
     A, z = decays(10, 200, rng)
     bounds = sorted([0, sign * 0.3])
-    result = gpuproj.solve_lsq(eager(A), eager(sign * z), bounds=bounds, tol=1e-8)
+    result = gpuproj.solve_lsq(eager(A), eager(sign * z), bounds=bounds)
     x, reference = host(result.x), scipy.optimize.lsq_linear(A, sign * z, bounds, "bvls", 1e-15, max_iter=10_000).x
     assert result.method == "working_set"
     assert (sign * x).min() == 0 and (sign * x).max() == 0.3
@@ -103,32 +103,32 @@ def test_bounds_are_met_exactly_on_either_side(eager, rng, sign):
 def test_forms_of_a(eager, rng, form):
     A, z = decays(10, 200, rng)
     A, Z = form(A), np.stack([z, z[::-1], 0 * z])
-    result = in_rounds(eager, A, Z)
+    result = project(eager, A, Z)
     assert result.method == "working_set"
     assert_right(result, A, Z)
 
 
 def test_extreme_scales(eager, rng):
     A, z = decays(10, 200, rng)
-    result = in_rounds(eager, A * 2.0**600, z * 2.0**600)
+    result = project(eager, A * 2.0**600, z * 2.0**600)
     assert result.method == "working_set"
     assert_right(result, A, z)
 
 
 def test_a_start_on_the_right_face_needs_one_round(eager, rng, part_sizes):
     A, z = decays(10, 200, rng)
-    first = in_rounds(eager, A, z)
+    first = project(eager, A, z)
     part_sizes.clear()
-    assert_right(in_rounds(eager, A, z, x0=first.coefficients * 1.01), A, z)
+    assert_right(project(eager, A, z, x0=first.coefficients * 1.01), A, z)
     assert len(part_sizes) == 1
 
 
 def test_max_iter_counts_the_pivots_of_all_rounds(eager, rng):
     A, z = decays(10, 200, rng)
     with pytest.warns(gpuproj.ConvergenceWarning):
-        result = in_rounds(eager, A, z, max_iter=7)
+        result = project(eager, A, z, max_iter=7)
     assert not result.converged and 0 < result.iterations <= 7
-    assert_right(in_rounds(eager, A, z, x0=result), A, z)
+    assert_right(project(eager, A, z, x0=result), A, z)
 
 
 @pytest.mark.parametrize(("family", "rounds"), [("gauss", 0), ("uniform", 1)])

@@ -52,7 +52,10 @@ def _measure(gram: Array, floor: float, work: Work, limits: Limits, x: Array, si
 
 
 @helper
-def _solve(quadratic: QuadraticJob, p: int, work: Work, limits: Limits, x: Array, stop: Array) -> tuple[bool, int]:
+def solve(
+    quadratic: QuadraticJob, p: int, work: Work, limits: Limits, x: Array, stop: Array
+) -> tuple[float, bool, int]:
+    """Return the residual over the gradient's terms, whether x is certified, and the pivots."""
     n, which = len(x), row_of(quadratic.gram, p)
     gram, floor, norm, noise = (
         quadratic.gram[which],
@@ -65,13 +68,13 @@ def _solve(quadratic: QuadraticJob, p: int, work: Work, limits: Limits, x: Array
     if not 1 / _MAX_LENGTH < forced < _MAX_LENGTH:
         for j in range(n if unforced else 0):
             x[j] = 0.0
-        return unforced, 0
+        return 0.0, unforced, 0
     for j in range(n):
         work.room[j] = gram[j, j]
     hold_all(work, limits, x)
     _measure(gram, floor, work, limits, x, 0)
     size, steps = enter_start(job, work, limits, x, _COLD_NOISE * floor, stop), 0
-    certified, before = False, math.inf
+    certified, before, residual, terms = False, math.inf, 0.0, 0.0
     # On a singular Q, the first round's rounding may send x far along a flat direction. The floor then brings it back.
     rounds_from_zero = 2 if floor > _LEAST_RESIDUAL * norm else 1
     for attempt in range(_ROUNDS):
@@ -101,7 +104,7 @@ def _solve(quadratic: QuadraticJob, p: int, work: Work, limits: Limits, x: Array
             break
         before = residual
         refine(work, limits, x, size)
-    return certified, steps
+    return residual / terms if terms else 0.0, certified, steps
 
 
 @helper
@@ -112,7 +115,7 @@ def _solve_each(
         scale = job.scale[row_of(job.scale, p)]
         load_limits(terms, p, scale, limits)
         load_start(answers.x[p], job.warm, scale, x)
-        answers.finished[p], answers.pivots[p] = _solve(job, p, work, limits, x, stop)
+        _, answers.finished[p], answers.pivots[p] = solve(job, p, work, limits, x, stop)
         store_coefficients(terms, p, scale, limits, x, answers.x[p])
 
 

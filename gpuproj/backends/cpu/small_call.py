@@ -55,7 +55,7 @@ def solve_once(
 
 
 @helper
-def _load_terms(lower: Array, upper: Array, l1: float, terms: PointTerms) -> bool:
+def load_terms(lower: Array, upper: Array, l1: float, terms: PointTerms) -> bool:
     """Return whether they are plainly valid. What is in doubt is left to the caller's checks."""
     valid, least, most = 0 <= l1 < math.inf, 0.0, 0.0
     for j in range(terms.lower.shape[1]):
@@ -93,7 +93,7 @@ def solve_once_with_terms(
         parts[0, i] = 0.0 if i >= rows else z[i] * factors[i] if len(weights) else z[i]
     copy_columns(matrix, factors, math.sqrt(ridge), columns)
     lightness = to_unit_length(columns, rule.max_length, scale, work.room, parts[2])
-    if not (lightness and _load_terms(lower, upper, l1, terms)):
+    if not (lightness and load_terms(lower, upper, l1, terms)):
         return declined
     load_limits(terms, 0, scale, limits)
     stop = np.empty(1, np.bool_)

@@ -1,0 +1,88 @@
+"""One small problem on the CPU is solved in a single compiled call, and whatever is in doubt goes the usual way."""
+
+import numpy as np
+import pytest
+
+import gpuproj
+from gpuproj._bench import workloads
+from tests.reference import by_enumeration
+from tests.support import assert_close, assert_right, scipy_coefficients
+
+
+@pytest.fixture
+def no_route(monkeypatch):
+    monkeypatch.setattr("gpuproj.engine.route.solve", None)
+
+
+@pytest.fixture
+def Q(rng):
+    A = rng.standard_normal((8, 5)) * rng.uniform(0.1, 10, 5)
+    return A.T @ A
+
+
+@pytest.mark.parametrize("form", [np.asarray, np.ndarray.tolist], ids=["arrays", "lists"])
+@pytest.mark.parametrize("tol", [None, 1e-3, 1e-10, np.float32(1e-6)])
+def test_every_entry_point_takes_the_short_cut(no_route, form, tol):
+    A, z = workloads.make("gauss", 10)
+    x = scipy_coefficients(A, z)[0]
+    assert_right(gpuproj.project(form(A), form(z), tol=tol), A, z)
+    assert_right(gpuproj.Cone(form(A)).project(form(z), tol=tol), A, z)
+    assert_close(gpuproj.nnls(form(A), form(z), maxiter=30)[0], x)
+    assert_close(gpuproj.solve_lsq(form(A), form(z), bounds=(form(np.zeros(10)), np.inf), tol=tol).x, x)
+    assert_close(gpuproj.solve_qp(form(A.T @ A), form(-z @ A), tol=tol).x, x)
+    assert_close(gpuproj.solve_lcp(form(A.T @ A), form(-z @ A), tol=tol).x, x)
+
+
+def test_a_tolerance_below_rounding_is_not_called_met():
+    A, z = workloads.make("gauss", 10)
+    for solve, problem in [(gpuproj.project, (A, z)), (gpuproj.solve_lsq, (A, z)), (gpuproj.solve_qp, (A.T @ A, z))]:
+        with pytest.warns(gpuproj.ConvergenceWarning):
+            assert not solve(*problem, tol=1e-25).converged
+
+
+@pytest.mark.parametrize("solve", [gpuproj.project, gpuproj.nnls, gpuproj.solve_lsq])
+def test_a_masked_row_in_a_list_is_refused(solve):
+    with pytest.raises(ValueError, match="masked"):
+        solve([[1.0, 0.0], np.ma.array([0.0, 1.0], mask=[False, True])], [1.0, 2.0])
+
+
+@pytest.mark.parametrize(
+    "bounds", [(0, np.inf), (-0.1, 0.3), (-np.inf, np.inf), ([0, 0.1, -1, 0, 0], [1, 0.1, 0, 9, 9])]
+)
+@pytest.mark.parametrize("total", [None, 1])
+def test_a_qp_agrees_with_trying_every_face(no_route, Q, rng, bounds, total):
+    for b in 10 * rng.standard_normal((10, 5)):
+        result, x = (
+            gpuproj.solve_qp(Q, b, bounds=bounds, total=total),
+            by_enumeration(Q, b, *map(np.array, bounds), total),
+        )
+        assert result.converged and result.residual < 1e-14
+        assert_close(result.x, x, 1e-10)
+        assert_close(result.y - b, Q @ x, 1e-10)
+        assert_close(result.objective, x @ (Q @ x / 2 + b), 1e-10)
+
+
+def test_a_qp_s_result_is_like_that_of_the_route(Q, rng):
+    b = rng.standard_normal(5)
+    quick, usual = gpuproj.solve_qp(Q, b), gpuproj.solve_qp(Q, b, x0=np.zeros(5))
+    for name in ("x", "y", "objective", "residual", "converged", "iterations"):
+        ours, theirs = getattr(quick, name), getattr(usual, name)
+        assert (type(ours), ours.dtype, ours.shape) == (type(theirs), theirs.dtype, theirs.shape)
+
+
+@pytest.mark.parametrize(
+    ("Q", "b", "options", "message"),
+    [
+        ([[1, 2], [2, 1]], [1, 1], {}, "semidefinite"),
+        ([[1, 0], [0, -1]], [1, 1], {}, "semidefinite"),
+        ([[1, 0.5], [0.4, 1]], [1, 1], {}, "symmetric"),
+        ([[1, np.nan], [np.nan, 1]], [1, 1], {}, "^Q "),
+        ([[1, 0], [0, 1]], [1, np.inf], {}, "^b "),
+        ([[1, -1], [-1, 1]], [-1, -1], {}, "unbounded"),
+        ([[1, 0], [0, 1]], [1, 1], {"bounds": (1, 0)}, "bound"),
+        ([[1, 0], [0, 1]], [1, 1], {"bounds": (0, 1), "total": 3}, "total"),
+    ],
+)
+def test_a_bad_qp_is_still_refused(Q, b, options, message):
+    with pytest.raises(ValueError, match=message):
+        gpuproj.solve_qp(np.array(Q), np.array(b), **options)
