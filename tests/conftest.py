@@ -55,6 +55,12 @@ def pytest_runtest_makereport(item):
     return report
 
 
+@pytest.fixture(autouse=True)
+def batches_take_the_route(monkeypatch):
+    """The tests' small batches stand for large ones, so only test_small_calls.py lets them take the short cut."""
+    monkeypatch.setattr("gpuproj.engine.small.SMALL_BATCH_ENTRIES", 0)
+
+
 @pytest.fixture
 def device(request):
     return Device(request.param)

@@ -10,6 +10,11 @@ from tests.support import assert_close, assert_right, scipy_coefficients
 
 
 @pytest.fixture
+def batches_take_the_route():
+    """This overrides the fixture in conftest.py."""
+
+
+@pytest.fixture
 def no_route(monkeypatch):
     monkeypatch.setattr("gpuproj.engine.route.solve", None)
 
@@ -31,6 +36,26 @@ def test_every_entry_point_takes_the_short_cut(no_route, form, tol):
     assert_close(gpuproj.solve_lsq(form(A), form(z), bounds=(form(np.zeros(10)), np.inf), tol=tol).x, x)
     assert_close(gpuproj.solve_qp(form(A.T @ A), form(-z @ A), tol=tol).x, x)
     assert_close(gpuproj.solve_lcp(form(A.T @ A), form(-z @ A), tol=tol).x, x)
+
+
+@pytest.mark.parametrize("points", [1, 6])
+def test_a_few_points_take_it_too(no_route, rng, points):
+    A, Z = rng.standard_normal((12, 9)), rng.standard_normal((points, 12))
+    result, X = gpuproj.project(A, Z), scipy_coefficients(A, Z)
+    assert_close(result.coefficients, X)
+    assert_close(result.point, X @ A.T)
+    assert_close(result.polar, Z - X @ A.T)
+    assert_close(result.distance, np.linalg.norm(Z - X @ A.T, axis=1))
+    assert result.converged.tolist() == [True] * points and (result.iterations >= (X > 0).sum(axis=1)).all()
+    assert_close(gpuproj.nnls(A, Z.T)[0].reshape(9, points), X.T)
+
+
+def test_one_point_in_doubt_sends_all_of_them_the_usual_way(rng):
+    A, Z, sizes = rng.standard_normal((12, 9)), rng.standard_normal((3, 12)), np.array([[1], [1e200], [1]])
+    assert_close(gpuproj.project(A, Z * sizes).coefficients / sizes, scipy_coefficients(A, Z))
+    Z[2, 0] = np.nan
+    with pytest.raises(ValueError, match=r"^z "):
+        gpuproj.project(A, Z)
 
 
 def test_a_tolerance_below_rounding_is_not_called_met():

@@ -205,3 +205,5 @@ BOUNDED_SMALL_CALL_ENTRIES = 512 * 512
 """The same with bounds, a tall A and no total. That call forms G, which keeps it ahead of the route for longer."""
 KEPT_SMALL_CALL_ENTRIES = 80 * 80
 """The same for a `Cone`. Beyond this, its own Gram matrix is the greater saving."""
+SMALL_BATCH_ENTRIES = 80_000
+"""Up to this many entries of A times points, a call for each point takes less time than setting up the route."""

@@ -1,9 +1,10 @@
-"""The one short cut: a small problem on the CPU, in one compiled call. The route's set-up would outweigh the solve."""
+"""The one short cut: a small problem on the CPU, in one compiled call a point. The route would take far longer."""
 
 from __future__ import annotations
 
 import functools
 import math
+from dataclasses import replace
 from types import ModuleType
 from typing import cast
 
@@ -11,7 +12,12 @@ import numpy as np
 
 from .._results import LSQResult, QPResult
 from ..backends.base import EPS
-from ..backends.tuning import BOUNDED_SMALL_CALL_ENTRIES, KEPT_SMALL_CALL_ENTRIES, SMALL_CALL_ENTRIES
+from ..backends.tuning import (
+    BOUNDED_SMALL_CALL_ENTRIES,
+    KEPT_SMALL_CALL_ENTRIES,
+    SMALL_BATCH_ENTRIES,
+    SMALL_CALL_ENTRIES,
+)
 from ..backends.types import REAL_KINDS, Array, is_single
 from ..methods.active_set import ActiveSet
 from ..operators import semidefinite
@@ -22,6 +28,7 @@ from ..problem.quadratic import PADDING_STEP
 from .solution import Solution
 
 _PIVOTS_PER_GENERATOR = 10  # a problem that needs more is better served by the route
+_POINT_OVERHEAD = 600  # entries of A that take as long as a call to the kernel does
 _NUMBERS = int, float  # a union would be built anew at each test
 _FLOAT64 = np.dtype(np.float64)
 _KEPT_TOLERANCES = 16  # a program seldom uses more than one
@@ -85,15 +92,20 @@ def _limit(n: int, max_iter: int | None) -> int:
 def solve(
     A: object, z: object, tol: float | None, max_iter: int | None, wants_parts: bool, allows_single: bool
 ) -> Solution | None:
-    """Solve for one point, if A and z are small NumPy arrays whose answer is in float64.
+    """Solve for one point, or a few in rows, if A and z are small NumPy arrays whose answer is in float64.
 
     Return None for any other problem, and for one that is not certified. The route then checks it and solves it.
     """
     most = SMALL_CALL_ENTRIES
     if type(A) is DenseGenerators:
         A, most = A.matrix, KEPT_SMALL_CALL_ENTRIES
-    if type(A) is not np.ndarray or type(z) is not np.ndarray or not _is_small(A, z, most, allows_single):
+    if type(A) is not np.ndarray or type(z) is not np.ndarray:
         return None
+    if not _is_small(A, z, most, allows_single):
+        is_few = z.ndim == 2 and 0 < len(z) * (A.size + _POINT_OVERHEAD) <= SMALL_BATCH_ENTRIES
+        return (
+            _solve_few(A, z, tol, max_iter, wants_parts) if is_few and _is_small(A, z[0], most, allows_single) else None
+        )
     m, n = A.shape
     x, limit = np.empty(n), _limit(n, max_iter)
     point, polar = (np.empty(m), np.empty(m)) if wants_parts else (_NOTHING, _NOTHING)
@@ -114,6 +126,19 @@ def solve(
         "cpu",
         True,
     )
+
+
+def _solve_few(A: Array, z: Array, tol: float | None, max_iter: int | None, wants_parts: bool) -> Solution | None:
+    A, z, k, (m, n) = _plain(A), _plain(z), len(z), A.shape
+    x, point, polar = np.empty((k, n)), np.empty((k, m)), np.empty((k, m))
+    distance, residual, certified, pivots = np.empty(k), np.empty(k), np.empty(k, bool), np.empty(k, np.int64)
+    solve_once, rule, limit = _kernels().solve_once, _face_rule(tol), _limit(n, max_iter)
+    for p in range(k):
+        distance[p], residual[p], certified[p], pivots[p] = solve_once(A, z[p], rule, limit, x[p], point[p], polar[p])
+        if not certified[p]:
+            return None
+    solution = Solution(point, polar, x, distance, residual, certified, pivots, ActiveSet.name, "cpu", True)
+    return solution if wants_parts else replace(solution, point=None, polar=None)
 
 
 def _vector(value: object, length: int, default: Array) -> Array | None:
