@@ -26,7 +26,7 @@ from gpuproj.methods.picard import Picard
 from gpuproj.methods.picard2 import Picard2
 from gpuproj.problem.batch import Batch
 
-from . import common
+from . import common, jobs
 from .peers import PEERS
 
 Figures = Iterator[tuple[str, str]]
@@ -42,6 +42,10 @@ def _ratio(first: Callable[[], Any], second: Callable[[], Any], repeats: int = 5
     return found[first] / found[second]
 
 
+def _listed(ratios: list[float]) -> str:
+    return " / ".join(f"{ratio:.2g}x" for ratio in ratios)
+
+
 def _traced(run: Callable[[], Any]) -> tuple[int, int]:
     """Return the peak of the memory that a call allocates, and how much of it the result keeps."""
     tracemalloc.start()
@@ -54,8 +58,25 @@ def _traced(run: Callable[[], Any]) -> tuple[int, int]:
 
 def small_calls() -> Figures:
     A, z = workloads.make("gauss", 10)
-    ratio = _ratio(lambda: scipy.optimize.nnls(A, z), lambda: gpuproj.nnls(A, z), times=5000)
-    yield "one 10 x 10 `nnls` call in a loop, over SciPy's", f"{ratio:.2g}x"
+    calls = {
+        "`nnls`": functools.partial(gpuproj.nnls, A, z),
+        "`project` with a `tol`": functools.partial(gpuproj.project, A, z, tol=1e-6),
+        "`solve_lsq`": functools.partial(gpuproj.solve_lsq, A, z),
+        "`solve_qp`": functools.partial(gpuproj.solve_qp, A.T @ A, -z @ A),
+    }
+    ratios = [_ratio(lambda: scipy.optimize.nnls(A, z), run, times=5000) for run in calls.values()]
+    yield f"one 10 x 10 call in a loop, over SciPy's `nnls`: {' / '.join(calls)}", _listed(ratios)
+
+
+def smooth_dictionaries() -> Figures:
+    rng, shapes, ratios = np.random.default_rng(0), ((20, 4000), (20, 50_000), (1500, 1500)), []
+    for m, n in shapes:
+        A = np.exp(-np.outer(np.linspace(0, 5, m), np.logspace(-1, 2, n)))
+        z = A[:, rng.choice(n, 4)].sum(axis=1) + 0.01 * rng.standard_normal(m)
+        theirs, ours = (functools.partial(solve, A, z) for solve in (scipy.optimize.nnls, gpuproj.nnls))
+        assert workloads.error(A, z, ours()[0], theirs()[0]) <= 1e-8
+        ratios.append(_ratio(theirs, ours))
+    yield f"four noisy decays, over SciPy: {' / '.join(f'{m:,} x {n:,}' for m, n in shapes)}", _listed(ratios)
 
 
 def isotonic() -> Figures:
@@ -81,11 +102,27 @@ def reuse() -> Figures:
             "warm": functools.partial(cone.project, moved, x0=earlier),
         }
         times, _ = interleaved(runs, 5)
-        gains = [f"{times['one-shot'] / times[name]:.2g}x" for name in ("kept", "warm")]
+        gains = [times["one-shot"] / times[name] for name in ("kept", "warm")]
         yield (
             f"{family} 1000, over one-shot: a kept `Cone` / also a start from a point 1e-6 away",
-            " / ".join(gains),
+            _listed(gains),
         )
+
+
+def warm_starts() -> Figures:
+    makers = {
+        "relaxometry": jobs.relaxometry,
+        "stellar spectrum": jobs.stellar,
+        "fibre orientations": jobs.diffusion,
+        "factorisation": jobs.factorisation,
+        "regression": jobs.regression,
+    }
+    gains = []
+    for make in makers.values():
+        job = make(np.random.default_rng(0))
+        cold = functools.partial(gpuproj.solve_lsq, job.A, job.Z)
+        gains.append(_ratio(cold, functools.partial(cold, x0=1.001 * cold().x)))
+    yield f"a start on the right face, over none: {' / '.join(makers)}", _listed(gains)
 
 
 def sparse() -> Figures:
@@ -150,10 +187,13 @@ def start_up() -> Figures:
                 f"a new process that projects a small point, with {name} compile cache",
                 common.duration(seconds),
             )
+    run = functools.partial(subprocess.run, [sys.executable, "-c", "import scipy.optimize"], check=True)
+    yield "one that only imports `scipy.optimize`", common.duration(interleaved({"run": run}, 5)[0]["run"])
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (small_calls, isotonic, reuse, sparse, steps, memory, start_up)}
+    every_part = small_calls, smooth_dictionaries, isotonic, reuse, warm_starts, sparse, steps, memory, start_up
+    parts = {part.__name__: part for part in every_part}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     rows = []
