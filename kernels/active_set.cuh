@@ -130,7 +130,8 @@ struct GramSolver : Pivoting<TERMS> {
             double least_pull = rule.lightness * rule.pull_noise * distance;
             least = {rule.min_passing_room, least_pull, hush * rule.gain_noise * magnitude};
             bool only_rounding = move <= rule.gain_noise * magnitude && change <= rule.max_move * magnitude;
-            bool negligible = move <= (only_rounding && round ? allowed : rule.lightness * allowed);
+            double share = round || steps >= max_steps ? rule.lightness : rule.lightness * rule.lightness;
+            bool negligible = move <= (only_rounding && round ? allowed : share * allowed);
             bool believable = !is_thin() && change * change <= rule.max_inverse * move * move;
             double doubt = (1 - hush) * rule.pull_noise * change;
             bool optimal = nothing_pulls({rule.min_room, least.pull - doubt, least.gain}) && believable;

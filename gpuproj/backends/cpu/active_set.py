@@ -183,7 +183,8 @@ def solve(
         magnitude, allowed = norm + length(x), rule.max_move * norm
         least = Entry(rule.min_passing_room, lightness * rule.pull_noise * distance, hush * rule.gain_noise * magnitude)
         only_rounding = move <= rule.gain_noise * magnitude and change <= rule.max_move * magnitude
-        negligible = move <= (allowed if only_rounding and attempt else lightness * allowed)
+        share = lightness if attempt or steps >= job.max_steps else lightness**2
+        negligible = move <= (allowed if only_rounding and attempt else share * allowed)
         doubt = (1 - hush) * rule.pull_noise * change  # the refinement's own rounding, which may hide a light pull
         believable = change**2 <= rule.max_inverse * move**2 and not _is_thin(work, size, rule.min_room)
         optimal = believable and _nothing_pulls(
