@@ -222,10 +222,14 @@ class Judge:
         return self.multiplier_noise(distance)
 
     def _allowed_error(self, sigma: float) -> float:
-        """The light rows are right if the error is small beside them, or if it leaves the coefficients right."""
+        """The light rows are right if the error is small beside them, or if it leaves the coefficients right.
+
+        The lightness is only an estimate, so there is a margin that grows with the weights.
+        """
         if self.lightness == 1:
             return self._tol
-        return self._tol * max(self.lightness, sigma * self._operator.evenness)
+        margin = max(self.lightness, _NEGLIGIBLE_MOVE)
+        return margin * self._tol * max(self.lightness, sigma * self._operator.evenness)
 
     def _is_plausible(self, residual: Array, rounding: Array, n: int) -> Array:
         """An error of tol leaves a residual of at most tol |A| <= tol sqrt(n). More shows that a method has failed."""

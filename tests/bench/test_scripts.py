@@ -38,8 +38,9 @@ def test_a_faint_pull_of_a_dependent_generator_under_a_mild_weight():
     assert stress.trial(247_335, size="small", seed=0)["weighted rows", "right"] == 3
 
 
-def test_light_rows_whose_share_of_z_is_far_smaller_than_their_share_of_a():
-    assert stress.trial(228, size="tall", seed=0)["weighted rows", "right"] == 3
+@pytest.mark.parametrize(("problem", "seed", "points"), [(228, 0, 3), (1348, 1224, 1)])
+def test_light_rows_whose_share_of_z_is_far_smaller_than_their_share_of_a(problem, seed, points):
+    assert stress.trial(problem, size="tall", seed=seed)["weighted rows", "right"] == points
 
 
 def test_the_stress_run_can_see_a_wrong_answer():
