@@ -26,7 +26,7 @@ test-cuda:
 
 .PHONY: emulated
 emulated: $(VENV)/hostcuda.stamp
-	PYTHONPATH=tools $(PY) -m pytest -q tools/hostcuda/test_hostcuda.py
+	PYTHONPATH=tools $(PY) -m pytest -q tools/hostcuda
 	PYTHONPATH=tools $(PY) -m hostcuda -m pytest -q -m cuda --require-cuda
 	PYTHONPATH=tools HOSTCUDA_REVERSE=1 $(PY) -m hostcuda -m pytest -q -m cuda --require-cuda
 

@@ -98,6 +98,7 @@ struct GramSolver : Pivoting<TERMS> {
         double count = 0;
         FOR_THREADS(j, n) count += may_gain(j, noise);
         FOR_THREADS(k, size) count -= may_gain(members[k], noise);
+        team_sync();  // other threads' entries have been read
         return team_sum(count) == 0;
     }
 
