@@ -5,8 +5,9 @@
 
 typedef struct { u64 time : 52, thread : 10, access : 2; } Stamp;
 
-/* Two readers are enough: a writer that is ordered after both is ordered after all. */
-typedef struct { Stamp write, first_read, other_read; } Place;
+/* Of accesses that do not race with their own kind, two are enough: what is ordered after both is ordered after all. */
+typedef struct { Stamp first, other; } Witnesses;
+typedef struct { Stamp write; Witnesses reads, atomics; } Place;
 
 /* A place is a word. Narrower accesses have places of their own, so that neighbouring bools do not race. */
 enum { WORD = 4, SHADOW_PAGES = 2 * ((1ull << 32) + (1ull << 37)) / PAGE };
@@ -28,8 +29,6 @@ static void forget_accesses(void) {
     }
 }
 
-static u32 thread_rank(void) { return 32 * hc_thread->warpid + hc_thread->laneid; }
-
 static pred comes_before_me(Stamp stamp, pred is_shared) {
     if (!stamp.time) return 1;
     if (stamp.time < block_start) return is_shared; /* each block has its own shared memory */
@@ -45,18 +44,21 @@ static void require_order(Stamp stamp, Access access, pred is_shared) {
              is_shared ? "shared" : "global");
 }
 
+static void meet(Witnesses *seen, Access kind, Stamp mine, pred is_shared) {
+    if (mine.access == kind) {
+        *(comes_before_me(seen->first, is_shared) ? &seen->first : &seen->other) = mine;
+    } else if (seen->first.time) {
+        require_order(seen->first, mine.access, is_shared);
+        require_order(seen->other, mine.access, is_shared);
+    }
+}
+
 static void visit(Place *place, Access access, pred is_shared) {
     Stamp mine = {now, thread_rank(), access};
-    pred both_atomic = access == ATOMIC && place->write.access == ATOMIC;
-    if (!both_atomic) require_order(place->write, access, is_shared);
-    if (access == READ) {
-        *(comes_before_me(place->first_read, is_shared) ? &place->first_read : &place->other_read) = mine;
-        return;
-    }
-    require_order(place->first_read, access, is_shared);
-    require_order(place->other_read, access, is_shared);
-    /* Another thread's atomic update is kept, since a plain access by this thread would still race with it. */
-    if (comes_before_me(place->write, is_shared)) place->write = mine;
+    require_order(place->write, access, is_shared);
+    meet(&place->reads, READ, mine, is_shared);
+    meet(&place->atomics, ATOMIC, mine, is_shared);
+    if (access == WRITE) place->write = mine;
 }
 
 /* `offset` is into the arena or into shared memory. An aligned access never crosses a page. */

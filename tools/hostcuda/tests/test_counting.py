@@ -1,0 +1,47 @@
+"""The counts agree with what can be worked out by hand."""
+
+import cupy as cp
+import pytest
+
+import hostcuda
+
+from .probes import random, run
+
+
+def test_counts() -> None:
+    a = random(16, 8)
+    with hostcuda.count() as outer:
+        da = cp.asarray(a)
+        with hostcuda.count() as inner:
+            factor = cp.linalg.cholesky(da.T @ da)
+        float(factor.sum())
+    assert inner.library == {"cublasGemmEx": 1, "cusolverDnDpotrf": 1}
+    assert (inner.syncs, inner.d2h_copies, inner.h2d_copies, inner.net_bytes) == (0, 0, 0, factor.nbytes)
+    assert outer.kernels - inner.kernels == {"cupy_sum": 1}
+    assert (outer.h2d_copies, outer.h2d_bytes, outer.d2h_copies, outer.d2h_bytes, outer.syncs) == (1, 1024, 1, 8, 1)
+    assert outer.peak_bytes == inner.peak_bytes + a.nbytes >= a.nbytes + 2 * factor.nbytes
+
+
+@pytest.mark.parametrize(
+    ("steps", "float64_instructions"),
+    [("100", 200), ("t == 3 ? 100 : 0", 100), ("t % 32", 62), ("t < 32 ? 10 : 70", 80)],
+)
+def test_a_warp_is_charged_for_its_busiest_lane(steps: str, float64_instructions: int) -> None:
+    with hostcuda.count() as counts:
+        run(f"double v = x[t]; for (int i = 0; i < ({steps}); i++) v = fma(v, v, 0.1); x[t] = v;", 64)
+    assert counts.float64_instructions == {"probe": float64_instructions}
+
+
+def test_barriers_and_the_longest_thread() -> None:
+    def counted(steps: int, blocks: int) -> hostcuda.Counts:
+        loop = f'_Pragma("unroll 1") for (int i = 0; i < {steps}; i++) {{ v = 1.5 / v; __syncthreads(); }}'
+        with hostcuda.count() as counts:
+            run(f"x += 64 * blockIdx.x; double v = x[t]; {loop} x[t] = v;", 64, 192, blocks)
+        return counts
+
+    short, long, wide = counted(100, 1), counted(1000, 1), counted(100, 3)
+    assert [counts.barriers["probe"] for counts in (short, long, wide)] == [100, 1000, 300]
+    assert short.float64_instructions["probe"] == 2 * 100 * 8
+    assert wide.warp_instructions["probe"] == 3 * short.warp_instructions["probe"] == 6 * short.longest_thread["probe"]
+    assert wide.longest_thread == short.longest_thread
+    assert long.longest_thread["probe"] == pytest.approx(10 * short.longest_thread["probe"], rel=0.1)
