@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 import numbers
-import sys
 from typing import TYPE_CHECKING, TypeGuard, TypeVar, cast
 
 import numpy as np
 
 from .. import backends
 from .._results import LSQResult, QPResult
-from ..backends import imported
+from ..backends import foreign, imported
 from ..backends.finite import check_finite
 from ..backends.types import Array, LinearOperator, Matrix, SparseMatrix, check_real
 from ..problem.generators import DenseGenerators, Generators, MatrixFreeGenerators, SparseGenerators, StackedGenerators
@@ -21,8 +20,6 @@ if TYPE_CHECKING:
     import dask.array
 
 T = TypeVar("T")
-
-_DLPACK_CUDA = (2, 13)  # device and managed memory
 
 
 def is_sparse(value: object) -> TypeGuard[SparseMatrix]:
@@ -36,18 +33,6 @@ def is_linear_operator(value: object) -> TypeGuard[LinearOperator]:
 
 def is_dask(value: object) -> TypeGuard[dask.array.Array]:
     return imported.is_instance(value, "dask.array", "Array")
-
-
-def _device_array(value: object) -> Array | None:
-    """Return a CuPy view of GPU memory, or None if the value lives on the host."""
-    by_interface = hasattr(value, "__cuda_array_interface__")
-    if not by_interface and not (hasattr(value, "__dlpack_device__") and value.__dlpack_device__()[0] in _DLPACK_CUDA):
-        return None
-    backends.gpu_count()
-    cupy = sys.modules["cupy"]
-    if isinstance(value, cupy.ndarray):
-        return value
-    return cupy.asarray(value) if by_interface else cupy.from_dlpack(value)
 
 
 def has_masked_rows(value: object) -> bool:
@@ -82,7 +67,7 @@ def real_array(value: object, name: str) -> Array:
     elif is_sparse(value):
         raise TypeError(f"{name} must be a dense array, not a sparse one: call its toarray()")
     else:
-        on_device = _device_array(value)
+        on_device = foreign.device_array(value)
         array = _host_array(value, name) if on_device is None else on_device
     check_real(array.dtype, name)
     return array

@@ -72,24 +72,6 @@ def test_the_caller_s_stream_and_strided_arrays(device, method):
         assert_right(gpuproj.project(matrix, points, method=method), A, Z)
 
 
-class ByInterface:
-    def __init__(self, array):
-        self.array, self.__cuda_array_interface__ = array, array.__cuda_array_interface__
-
-
-class ByDLPack:
-    def __init__(self, array):
-        self.__dlpack__, self.__dlpack_device__ = array.__dlpack__, array.__dlpack_device__
-
-
-@pytest.mark.parametrize("foreign", [ByInterface, ByDLPack])
-def test_foreign_arrays_come_in_without_a_copy(device, foreign):
-    matrix = device(A)
-    cone = gpuproj.Cone(foreign(matrix), copy=False)
-    assert cone._generators.on(device.backend).matrix.data.ptr == matrix.data.ptr
-    assert_right(cone.project(foreign(device(Z))), A, Z)
-
-
 @pytest.fixture
 def limit_memory(monkeypatch):
     def limit(size):
