@@ -55,7 +55,10 @@ class CpuBackend(Backend):
         return guest.one_blas_thread(cost)
 
     def asarray(self, array: Array, dtype: DTypeLike | None = None) -> Array:
-        return np.asarray(array if isinstance(array, np.ndarray) else array.get(order="A"), dtype)
+        if not isinstance(array, np.ndarray):
+            with array.device:  # or else the copy would not follow the work on that device's stream
+                array = array.get(order="A")
+        return np.asarray(array, dtype)
 
     def copy_into(self, target: Array, source: Array) -> None:
         """Most of the time goes into touching new memory, which all cores can do at once."""
@@ -210,8 +213,10 @@ class CpuBackend(Backend):
     def csr(self, matrix: SparseMatrix) -> CsrMatrix:
         import scipy.sparse
 
-        on_host = matrix if scipy.sparse.issparse(matrix) else matrix.get()  # type: ignore[attr-defined]
-        copy = scipy.sparse.csr_array(on_host.astype(np.float64))
+        if not scipy.sparse.issparse(matrix):
+            with matrix.data.device:  # type: ignore[attr-defined]
+                matrix = matrix.get()  # type: ignore[attr-defined]
+        copy = scipy.sparse.csr_array(matrix.astype(np.float64))
         copy.sum_duplicates()
         if max(copy.nnz, *copy.shape) <= np.iinfo(np.int32).max:  # products are bound by memory
             copy.indices, copy.indptr = (part.astype(np.int32, copy=False) for part in (copy.indices, copy.indptr))

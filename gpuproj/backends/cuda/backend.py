@@ -138,11 +138,8 @@ class CudaBackend(Backend):
         launch_flat("monotone", "tridiagonal_product", rows.size, rows, out, rows.size, rows.shape[1])
 
     def csr(self, matrix: sparse.spmatrix) -> CsrMatrix:
-        if not sparse.issparse(matrix):
+        if not sparse.issparse(matrix) or matrix.data.device.id != self.index:
             matrix = CpuBackend().csr(matrix)
-        elif matrix.data.device.id != self.index:
-            with matrix.data.device:
-                matrix = CpuBackend().csr(matrix)
         copy = sparse.csr_matrix(matrix.astype("float64").tocsr(), copy=True)
         copy.sum_duplicates()
         return copy
