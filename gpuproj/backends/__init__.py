@@ -47,9 +47,9 @@ def gpu_count() -> int:
 
 @functools.cache
 def _gpu(index: int) -> Backend:
-    from .cuda.backend import CudaBackend
-
     try:
+        from .cuda.backend import CudaBackend
+
         return CudaBackend(index)
     except (ImportError, RuntimeError, OSError) as error:
         raise DeviceError(f"CuPy sees a GPU but cannot use the CUDA libraries ({error}). {_INSTALL}.") from error

@@ -1,4 +1,4 @@
-"""These run in a new process, where CuPy is absent or finds no device."""
+"""These run in a new process, where CuPy is absent, finds no device, or lacks a library."""
 
 import os
 import subprocess
@@ -8,17 +8,20 @@ import pytest
 
 SCRIPT = """
 import sys, numpy as np, gpuproj
-assert not {"cupy", "numba", "scipy"} & {name for name, module in sys.modules.items() if module}
 assert gpuproj.project(np.eye(500), np.ones((100, 500)), device="auto").converged.all()
 try:
     gpuproj.project(np.eye(2), [1, 2], device="cuda")
 except gpuproj.DeviceError as error:
     print(error)
 """
+IMPORTS_LITTLE = """
+import sys, gpuproj
+assert not {"cupy", "numba", "scipy"} & set(sys.modules)
+"""
 
 
-def run(prefix=""):
-    command = [sys.executable, "-W", "error", "-c", prefix + SCRIPT]
+def run(script):
+    command = [sys.executable, "-W", "error", "-c", script]
     done = subprocess.run(
         command, capture_output=True, text=True, env=os.environ | {"CUDA_VISIBLE_DEVICES": ""}, check=False
     )
@@ -27,10 +30,25 @@ def run(prefix=""):
 
 
 def test_without_cupy():
-    message = run("import sys; sys.modules['cupy'] = None")
+    message = run(IMPORTS_LITTLE + "sys.modules['cupy'] = None" + SCRIPT)
     assert "needs CuPy, which is not installed" in message and "cuda13" in message
 
 
 @pytest.mark.cuda
 def test_with_cupy_but_no_driver():
-    assert "CuPy is installed but finds none" in run()
+    assert "CuPy is installed but finds none" in run(IMPORTS_LITTLE + SCRIPT)
+
+
+@pytest.mark.cuda
+@pytest.mark.emulated
+@pytest.mark.parametrize("library", ["cublas", "cusolver"])
+def test_with_a_gpu_but_without_a_library(library):
+    """CuPy's wrapper of a library fails to import if the library is missing."""
+    without = f"""
+import sys, hostcuda, cupy_backends.cuda.libs as libs
+hostcuda.install()
+del libs.{library}
+sys.modules["cupy_backends.cuda.libs.{library}"] = None
+"""
+    message = run(without + SCRIPT)
+    assert "cannot use the CUDA libraries" in message and library in message
