@@ -4,9 +4,9 @@ VENV ?= .venv
 PY = $(VENV)/bin/python
 INSTALL = $(PY) -m pip install --quiet
 
-# The CuPy extra that matches the NVIDIA driver, if there is one.
-DRIVER := $(shell nvidia-smi --query-gpu=driver_version --format=csv,noheader 2>/dev/null | sed -n '1s/^\([0-9]*\)\..*/\1/p')
-CUDA ?= $(if $(DRIVER),$(shell [ $(DRIVER) -ge 580 ] && echo cuda13 || echo cuda12))
+# The CuPy extra for the NVIDIA GPUs, if there are any. CUDA 13 needs driver 580 and compute capability 7.5.
+CUDA ?= $(shell nvidia-smi --query-gpu=driver_version,compute_cap --format=csv,noheader 2>/dev/null | \
+	LC_ALL=C awk -F, '/^[0-9]/ { n++; old += $$1 + 0 < 580 || $$2 + 0 < 7.5 } END { if (n) print old ? "cuda12" : "cuda13" }')
 GPU = $(if $(CUDA),$(VENV)/$(CUDA).stamp)
 
 # Timings need the BLAS kernels that the processor would get by default.

@@ -12,7 +12,10 @@ from .base import Backend
 from .cpu.backend import CpuBackend
 
 CPU = CpuBackend()
-_INSTALL = 'Install the "cuda13" or "cuda12" extra of gpuproj, whichever matches the driver (see nvidia-smi)'
+_INSTALL = (
+    'Install the "cuda13" extra of gpuproj, or "cuda12" if the driver is older than 580 or the GPU\'s compute '
+    "capability is below 7.5 (see nvidia-smi)"
+)
 
 
 def check_device_name(device: object) -> None:
@@ -30,7 +33,7 @@ def gpu_count() -> int:
         import cupy
     except ImportError as error:
         cause = "is not installed" if error.name == "cupy" else f"does not load ({error})"
-        raise DeviceError(f'device "cuda" needs CuPy, which {cause}. {_INSTALL}, e.g. cupy-cuda13x[ctk].') from None
+        raise DeviceError(f'device "cuda" needs CuPy, which {cause}. {_INSTALL}.') from None
     try:
         count = cupy.cuda.runtime.getDeviceCount()
     except RuntimeError as error:

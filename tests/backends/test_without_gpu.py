@@ -52,3 +52,10 @@ sys.modules["cupy_backends.cuda.libs.{library}"] = None
 """
     message = run(without + SCRIPT)
     assert "cannot use the CUDA libraries" in message and library in message
+
+
+@pytest.mark.cuda
+@pytest.mark.emulated
+def test_with_a_gpu_that_is_too_old():
+    message = run("import hostcuda; hostcuda.config.CAPABILITY = 7, 0; hostcuda.install()" + SCRIPT)
+    assert "need compute capability 7.5, and cuda:0 has 7.0" in message and "cuda12" in message

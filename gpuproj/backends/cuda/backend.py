@@ -52,10 +52,12 @@ class CudaBackend(Backend):
         self.index, self.name = index, f"cuda:{index}"
         with self.active() as device:
             self._resident_blocks = _BLOCKS_PER_MULTIPROCESSOR * device.attributes["MultiProcessorCount"]
-            # Missing libraries would otherwise show up in the middle of a solve.
+            # Missing or unsuitable libraries would otherwise show up in the middle of a solve.
+            capability, oldest = int(device.compute_capability), min(cupy.cuda.nvrtc.getSupportedArchs())
+            if capability < oldest:
+                raise RuntimeError(f"they need compute capability {oldest / 10}, and {self.name} has {capability / 10}")
             cupy.cuda.device.get_cublas_handle()
             cupy.cuda.device.get_cusolver_handle()
-            cupy.cuda.nvrtc.getVersion()
 
     def active(self) -> cupy.cuda.Device:
         return cupy.cuda.Device(self.index)
