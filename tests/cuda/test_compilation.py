@@ -19,10 +19,11 @@ def ptxas_report(file, define, architecture):
     """For a real architecture NVRTC runs its own copy of ptxas, whose report goes to the log."""
     nvrtc = sys.modules["cupy"].cuda.nvrtc
     program = nvrtc.createProgram(source(file), file, (), ())
+    options = ["--std=c++17", f"-D{define}", "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v"]
+    if nvrtc.getVersion() >= (12, 9):  # with a driver it keeps a cache, and what comes from there has no report
+        options.append("--no-cache")
     try:
-        nvrtc.compileProgram(
-            program, ["--std=c++17", f"-D{define}", "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v"]
-        )
+        nvrtc.compileProgram(program, options)
         return nvrtc.getProgramLog(program)
     finally:
         nvrtc.destroyProgram(program)
