@@ -62,6 +62,13 @@ def test_newton_factors_small_faces_as_a_batch(device):
     assert 0 < counts.library["cusolverDnDpotrfBatched"] < 20
 
 
+def test_a_batch_of_tiny_faces_is_split_for_cusolver(device):
+    rows = np.arange(65_536.0)[:, None]
+    counts, solved = counted(lambda: device.backend.solve_faces(*map(device, (np.array([[4.0]]), rows >= 0, rows))))
+    assert_close(solved, rows / 4)
+    assert counts.library["cusolverDnDpotrfBatched"] == 2
+
+
 @pytest.mark.parametrize(
     ("method", "family"),
     [("auto", "gauss"), ("auto", "cond12"), ("picard", "paper"), ("picard2", "paper"), ("newton", "blur")],

@@ -53,7 +53,7 @@ def solve_faces(gram: cupy.ndarray, faces: cupy.ndarray, rows: cupy.ndarray) -> 
     if not size:
         return out
     handle, lower = cupy.cuda.device.get_cusolver_handle(), cublas.CUBLAS_FILL_MODE_LOWER
-    at_once = max(1, _BATCH_BYTES // (8 * size * size))
+    at_once = max(1, min(_MOST_BATCHED, _BATCH_BYTES // (8 * size * size)))
     for start in range(0, len(rows), at_once):
         part = slice(start, start + at_once)
         k = len(rows[part])
