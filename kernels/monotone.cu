@@ -1,4 +1,4 @@
-// The monotone cone: the paper's tridiagonal system, and pooling adjacent violators. All are parallel within a row.
+// The paper's tridiagonal system for the monotone cone. Both kernels are parallel within a row.
 #include "common.cuh"
 
 // out = B'B x, a thread for each entry.
@@ -39,61 +39,4 @@ KERNEL solve_tridiagonal(const double* rows, double* out, double decay, double w
         carry = decay * (mirrored(rows, i, m) + carry);
         if (i <= last) out[i - 1] = weight * (out[i - 1] + carry);
     }
-}
-
-// Pooling goes up a binary tree. A block keeps its mean and mass at its first entry, and `link` joins its two ends.
-// `weights` may be null; otherwise it repeats every `period` entries.
-KERNEL pool_start(const double* y, const double* weights, index_t period, double sign, double* mean, double* mass,
-                  index_t* link, index_t count) {
-    index_t at = global_thread();
-    if (at >= count) return;
-    mean[at] = sign * y[at];
-    mass[at] = weights ? weights[at % period] : 1.0;
-    link[at] = at;
-}
-
-// Each thread joins two fitted runs of `half` entries by pooling outwards from the seam between them, and notes at the
-// seam which entries it pooled. Every pooling removes a block for good, so all levels together do linear work.
-KERNEL pool_level(double* mean, double* mass, index_t* link, index_t* pooled_first, index_t* pooled_last, index_t half,
-                  index_t seams, index_t points, index_t m) {
-    index_t point = global_thread() / seams;
-    if (point >= points) return;
-    index_t seam = point * m + (2 * (global_thread() % seams) + 1) * half;
-    index_t begin = seam - half, end = min(seam + half, (point + 1) * m), first = seam, last = link[seam];
-    double value = mean[seam], weight = mass[seam], total = value * weight;
-    while (true) {
-        index_t block;
-        if (first > begin && mean[link[first - 1]] > value) {
-            block = first = link[first - 1];
-        } else if (last + 1 < end && mean[last + 1] < value) {
-            block = last + 1;
-            last = link[block];
-        } else {
-            break;
-        }
-        total += mean[block] * mass[block];
-        weight += mass[block];
-        value = total / weight;
-    }
-    mean[first] = value;
-    mass[first] = weight;
-    link[first] = last;
-    link[last] = first;
-    pooled_first[seam] = first;
-    pooled_last[seam] = last;
-}
-
-// An entry belongs to the block of the highest seam that pooled it. `top` is the last level's `half`.
-KERNEL pool_finish(const double* mean, const index_t* pooled_first, const index_t* pooled_last, double sign,
-                   double* fit, index_t top, index_t count, index_t m) {
-    index_t at = global_thread(), i = at % m, head = at;
-    if (at >= count) return;
-    for (index_t half = top; half > 0; half /= 2) {
-        index_t seam = (i & -(2 * half)) + half, row = at - i;
-        if (seam < m && pooled_first[row + seam] <= at && at <= pooled_last[row + seam]) {
-            head = pooled_first[row + seam];
-            break;
-        }
-    }
-    fit[at] = sign * mean[head];
 }

@@ -55,6 +55,33 @@ def test_extreme_scales(device, size, weight):
     assert_close(fit / size, [1.4] * 3)
 
 
+def test_ordered_data_come_back_exactly(device, rng):
+    y = np.sort(rng.integers(50, size=500) / 7)
+    assert (host(gpuproj.isotonic_regression(device(y), device(rng.uniform(0.1, 9, 500))).x) == y).all()
+
+
+def test_near_ties_under_graded_weights_stay_in_order(device, rng):
+    y = 0.1 + np.spacing(0.1) * rng.integers(-9, 9, (40, 100)) * 10.0 ** rng.integers(3, size=(40, 1))
+    weights = 10 ** rng.uniform(-20, 20, y.shape)
+    fit = host(gpuproj.isotonic_regression(device(y), device(weights)).x)
+    assert (np.diff(fit) >= 0).all()
+    assert_close(
+        fit, [scipy.optimize.isotonic_regression(a, weights=b).x for a, b in zip(y, weights, strict=True)], 1e-14
+    )
+
+
+@pytest.mark.parametrize("decades", [0, 2, 20])
+def test_smooth_data_with_long_falls(device, rng, decades):
+    t = np.linspace(0, 1, 3001)
+    y = np.sin(rng.uniform(3, 40, (6, 1)) * t) + rng.uniform(0, 3, (6, 1)) * t
+    y[::2] = y[::2].round(2)
+    weights = 10 ** rng.uniform(-decades, decades, y.shape)
+    fit = host(gpuproj.isotonic_regression(device(y), device(weights)).x)
+    assert (np.diff(fit) >= 0).all()
+    expected = [scipy.optimize.isotonic_regression(a, weights=b).x for a, b in zip(y, weights, strict=True)]
+    assert_close(fit, expected, 1e-13)
+
+
 def test_types_and_empty_input(device):
     assert gpuproj.isotonic_regression(device(np.ones(3, "float32"))).x.dtype == "float32"
     assert_close(gpuproj.isotonic_regression(device(np.array([2, 1]))).x, [1.5, 1.5])
