@@ -26,11 +26,15 @@ constexpr int LANES = 1;
 __device__ inline int team_rank() { return 0; }
 __device__ inline int team_size() { return 1; }
 __device__ inline void team_sync() {}
+__device__ inline bool team_any(bool vote) { return vote; }
+__device__ inline double of_lane(int, double value) { return value; }
 #else
 constexpr int LANES = WARP;
 __device__ inline int team_rank() { return threadIdx.x; }
 __device__ inline int team_size() { return blockDim.x; }
 __device__ inline void team_sync() { __syncthreads(); }
+__device__ inline bool team_any(bool vote) { return __syncthreads_or(vote); }  // it is also a barrier
+__device__ inline double of_lane(int lane, double value) { return __shfl_sync(ALL_LANES, value, lane); }
 #endif
 
 #define FOR_THREADS(i, count) for (index_t i = team_rank(); i < (count); i += team_size())

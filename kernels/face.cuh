@@ -133,13 +133,29 @@ struct Face {
         return team_best(best).index;
     }
 
-    // Solves R solution = right in place of `right`, where R[k][i] is rows[k * pitch + members[i]].
-    __device__ void back_substitute(const double* rows, index_t pitch, double* right) {
-        for (int k = size - 1; k >= 0; --k) {
-            index_t j = members[k];
-            double value = right[k] / rows[k * pitch + j];
-            FOR_THREADS(i, k) right[i] -= value * rows[i * pitch + j];
-            if (team_rank() == 0) solution[k] = value;
+    // Solves R solution = right, where R[k][i] is rows[k * pitch + members[i]].
+    // Each entry waits for the one before, so one warp takes a panel of rows by shuffles, with no barrier between them.
+    __device__ void back_substitute(const double* rows, index_t pitch, const double* right) {
+        for (int end = size; end > 0; end -= LANES) {
+            int first = max(end - LANES, 0);
+            if (team_rank() < LANES) {
+                int i = min(first + team_rank(), end - 1);  // spare lanes repeat the last row
+                const double* row = rows + i * pitch;
+                double rest = first + team_rank() < end ? right[i] : 0.0, reciprocal = 1 / row[members[i]];
+                for (int k = end - 1; k > first; --k) {
+                    double value = of_lane(k - first, rest * reciprocal);
+                    if (i < k) rest -= value * row[members[k]];
+                }
+                if (first + team_rank() < end) solution[i] = rest * reciprocal;
+            }
+            team_sync();
+            if (!first) return;
+            FOR_THREADS(i, first) {
+                double rest = right[i];
+                for (int k = end - 1; k >= first; --k) rest -= solution[k] * rows[i * pitch + members[k]];
+                solution[i] = rest;
+            }
+            right = solution;
             team_sync();
         }
     }
@@ -165,7 +181,7 @@ struct Face {
             else if (solution[k] <= lower(j) || solution[k] >= upper(j))
                 first.offer(now != bound ? -fmin((now - bound) / (now - solution[k]), 1.0) : 0.0, k);
         }
-        first = team_best(first);
+        if (team_any(first.index >= 0)) first = team_best(first);
         FOR_THREADS(k, size) {
             int j = members[k];
             if (first.index < 0) x[j] = solution[k];

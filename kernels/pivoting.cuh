@@ -34,14 +34,14 @@ struct Pivoting : Face<TERMS> {
 
     // `source` is row j of G.
     __device__ void enter(int j, const double* source) {
-        double pivot = sqrt(room[j]), gain = pull[j] / pivot;
-        double held = TERMS ? x[j] : 0.0, sum_gain = TERMS ? sum_pull[j] / pivot : 0.0;
-        team_sync();
+        double pivot = sqrt(room[j]), reciprocal = 1 / pivot, gain = pull[j] * reciprocal;
+        double held = TERMS ? x[j] : 0.0, sum_gain = TERMS ? sum_pull[j] * reciprocal : 0.0;
         FOR_THREADS(i, n) {
+            if (i == j) continue;  // other threads may still be reading its entries
             double entry = source[i];
             if (TERMS) entry += summand(j) * summand(i);
             for (int k = 0; k < size; ++k) entry -= row(k)[j] * row(k)[i];
-            entry /= pivot;
+            entry *= reciprocal;
             row(size)[i] = entry;
             pull[i] -= gain * entry;
             room[i] -= entry * entry;
@@ -66,25 +66,38 @@ struct Pivoting : Face<TERMS> {
         team_sync();
     }
 
-    __device__ static void rotate(double& top, double& bottom, double c, double s) {
-        double a = top, b = bottom;
-        top = c * a + s * b;
-        bottom = c * b - s * a;
+    // Finds the rotations of rows k and k + 1, for a panel of k, that zero the entries below the diagonal.
+    // A lane follows a member's column. The cosines go to `solution`, and the sines to `scratch`.
+    __device__ void find_rotations(int first, int end) {
+        index_t j = members[min(first + team_rank(), end - 1)];
+        double top = row(first)[j];
+        for (int k = first; k < end; ++k) {
+            double bottom = row(k + 1)[j], a = of_lane(k - first, top), b = of_lane(k - first, bottom);
+            double radius = sqrt(a * a + b * b), c = a / radius, s = b / radius;
+            if (team_rank() == 0) solution[k] = c, scratch[k] = s;
+            top = c * bottom - s * top;
+        }
+    }
+
+    __device__ void rotate(double* column, index_t stride, int first, int end, index_t generator) {
+        double top = column[first * stride];
+        for (int k = first; k < end; ++k) {
+            double bottom = column[(k + 1) * stride], c = solution[k], s = scratch[k];
+            column[k * stride] = c * top + s * bottom;
+            top = members[k] == generator ? 0 : c * bottom - s * top;
+        }
+        column[end * stride] = top;
     }
 
     __device__ void leave(int position) {
         if (TERMS) FOR_THREADS(k, position + 1) target[k] -= x[members[position]] * row(k)[members[position]];
         this->remove(position);
-        for (int k = position; k < size; ++k) {
-            index_t j = members[k];
-            double *top = row(k), *bottom = row(k + 1);
-            double radius = sqrt(top[j] * top[j] + bottom[j] * bottom[j]), c = top[j] / radius, s = bottom[j] / radius;
+        for (int first = position; first < size; first += LANES) {
+            int end = min(first + LANES, size);
+            if (team_rank() < LANES) find_rotations(first, end);
             team_sync();
-            FOR_THREADS(i, n + 1) {  // the extra thread turns the targets
-                rotate(i < n ? top[i] : target[k], i < n ? bottom[i] : target[k + 1], c, s);
-                if (i == j) bottom[i] = 0;
-                if (TERMS && i == n) rotate(sum_target[k], sum_target[k + 1], c, s);
-            }
+            FOR_THREADS(i, n + 1 + TERMS)  // the extra threads turn the targets
+                rotate(i < n ? factor + i : i == n ? target : sum_target, i < n ? n : 1, first, end, i);
             team_sync();
         }
         FOR_THREADS(i, n) {
@@ -128,6 +141,7 @@ struct Pivoting : Face<TERMS> {
     __device__ void enter_start(double min_room, Rows gram_row) {
         for (int j = 0; j < n; ++j) {
             if (!(this->is_warm(j, solution[j]) && room[j] > min_room && size < rank)) continue;
+            team_sync();
             enter(j, gram_row(j));
             if (team_rank() == 0) x[j] = solution[j];
         }
@@ -138,9 +152,7 @@ struct Pivoting : Face<TERMS> {
     __device__ int settle() {
         for (int left = 0;; ++left) {
             balance();
-            FOR_THREADS(k, size) scratch[k] = target[k];
-            team_sync();
-            this->back_substitute(factor, n, scratch);
+            this->back_substitute(factor, n, target);
             int position = this->first_to_block();
             if (position < 0) return left;
             leave(position);
@@ -200,16 +212,28 @@ struct Pivoting : Face<TERMS> {
         return sqrt(team_sum(squares));
     }
 
+    // Solves a panel of R' steps = the face's part of `pull`, into `scratch`. A lane follows a member's column.
+    __device__ void find_steps(int first, int end) {
+        int own = min(first + team_rank(), end - 1);
+        index_t j = members[own];
+        double rest = pull[j], reciprocal = 1 / row(own)[j];
+        for (int k = first; k < end - 1; ++k) {
+            double step = of_lane(k - first, rest * reciprocal);
+            if (own > k) rest -= step * row(k)[j];
+        }
+        if (first + team_rank() < end) target[own] += scratch[own] = rest * reciprocal;
+    }
+
     // Moves the face's part of `pull` into `target`. Returns how far that moves the point, and the coefficients.
     __device__ double refine(double& change) {
-        for (int k = 0; k < size; ++k) {
-            index_t j = members[k];
-            double step = pull[j] / row(k)[j];
+        for (int first = 0; first < size; first += LANES) {
+            int end = min(first + LANES, size);
+            if (team_rank() < LANES) find_steps(first, end);
             team_sync();
-            FOR_THREADS(i, n) pull[i] = i == j ? 0 : pull[i] - step * row(k)[i];
-            if (team_rank() == 0) {
-                target[k] += step;
-                scratch[k] = step;
+            FOR_THREADS(i, n) {
+                double rest = pull[i];
+                for (int k = first; k < end; ++k) rest = i == members[k] ? 0 : rest - scratch[k] * row(k)[i];
+                pull[i] = rest;
             }
             team_sync();
         }
