@@ -129,7 +129,9 @@ class Tuning(NamedTuple):
     one_by_one_generators: int
     """From this many, one face fills the device, so faces are factored singly and not as a batch."""
     worth_moving: float
-    """The entries of A times points from which a job repays its transfer to this device."""
+    """The entries of A times points from which a job repays the launches and waits of this device."""
+    work_per_byte: float
+    """Multiply-adds that the CPU does in the time that a byte takes to reach this device, or to come back."""
 
 
 CPU_TUNING = Tuning(
@@ -185,6 +187,7 @@ CPU_TUNING = Tuning(
     least_chunk_points=256,
     one_by_one_generators=500,
     worth_moving=float("inf"),  # a job never leaves a GPU for speed
+    work_per_byte=float("inf"),
 )
 
 # These are estimates, since no GPU has been timed. The rest are the CPU's until one is.
@@ -197,6 +200,7 @@ GPU_TUNING = CPU_TUNING._replace(
     chunk_bytes=1 << 26,
     per_point_chunks=1,
     worth_moving=2e7,
+    work_per_byte=10,
 )
 
 SMALL_CALL_ENTRIES = 300 * 300

@@ -17,11 +17,18 @@ from .solution import Collector, Solution
 from .varying import VaryingRun
 
 
-def place(generators: Generators, device: str | None, z: Array | None = None) -> Backend:
+def _repays_moving(generators: Generators, points: int, wants_parts: bool) -> bool:
+    gpu, entries, (m, n) = tuning.GPU_TUNING, generators.movable_work(), generators.shape
+    moved = 8 * (entries + points * (n + (3 * m if wants_parts else m)))
+    is_large = entries * points >= gpu.worth_moving
+    return is_large and entries * generators.products_worth(points) >= gpu.work_per_byte * moved
+
+
+def place(generators: Generators, device: str | None, z: Array | None = None, wants_parts: bool = True) -> Backend:
     """Return where to compute. Without a device: on A's GPU, or else on z's, or else on the CPU."""
     backend = backends.choose(device, generators.matrix, z)
-    work = 0 if z is None else generators.movable_work() * len(z)
-    if device == "auto" and backend is backends.CPU and work >= tuning.GPU_TUNING.worth_moving:
+    may_move = device == "auto" and backend is backends.CPU
+    if may_move and z is not None and _repays_moving(generators, len(z), wants_parts):
         return backends.working_gpu() or backend
     return backend
 
@@ -29,7 +36,7 @@ def place(generators: Generators, device: str | None, z: Array | None = None) ->
 def solve(problem: Problem) -> Solution:
     """Return the solution, on the device that z is on."""
     generators = problem.generators
-    backend = place(generators, problem.device, problem.z)
+    backend = place(generators, problem.device, problem.z, problem.wants_parts)
     try:
         with generators.explaining_memory(backend):
             return _solve_on(backend, problem)

@@ -17,6 +17,7 @@ from ..operators.sparse import SparseOperator
 from .spread import Spread
 
 _WORKING_ARRAYS = 16  # about how many arrays the size of a point and its coefficients are alive at once
+_PRODUCTS_A_POINT = 100  # that a first-order method takes on an easy cone
 
 
 class Generators(ABC):
@@ -35,6 +36,10 @@ class Generators(ABC):
     @abstractmethod
     def movable_work(self) -> float:
         """Return the multiply-adds in one product with A that a GPU could take over."""
+
+    def products_worth(self, points: int) -> float:
+        """Return about how many such products take as long as a solve does."""
+        return _PRODUCTS_A_POINT * points
 
     def allows_single(self) -> bool:
         """Return whether float32 points get float32 answers."""
@@ -81,6 +86,11 @@ class DenseGenerators(Generators):
 
     def movable_work(self) -> float:
         return float(self.matrix.size)
+
+    def products_worth(self, points: int) -> float:
+        """G is formed once. Each point then takes a product, and the pivots for a face of half the rank."""
+        m, rank = max(self.shape[0], 1), min(self.shape)
+        return rank + points * (1 + (rank / 2) ** 2 / m)
 
 
 class ImplicitGenerators(Generators):

@@ -7,6 +7,8 @@ import gpuproj
 from gpuproj._bench import machine, workloads
 from gpuproj._cli.main import main
 from gpuproj.backends import tuning
+from gpuproj.engine import route
+from gpuproj.inputs import arrays
 from gpuproj.inputs.options import Options
 from tests.support import METHODS, assert_close, assert_right, hostcuda
 
@@ -31,10 +33,27 @@ def test_results_follow_z_and_work_follows_any_gpu_input(device, a_on_gpu, z_on_
 
 
 def test_auto_moves_a_large_job(device, monkeypatch):
-    monkeypatch.setattr(tuning, "GPU_TUNING", tuning.GPU_TUNING._replace(worth_moving=100))
+    monkeypatch.setattr(tuning, "GPU_TUNING", tuning.GPU_TUNING._replace(worth_moving=100, work_per_byte=0))
     cone = gpuproj.Cone(A, "auto")
     assert_right(cone.project(Z), A, Z)
     assert computed_on(cone, Z) == "cuda:0"
+
+
+@pytest.mark.parametrize(
+    ("shape", "points", "expected"),
+    [
+        ((198, 4), 10**6, "cpu"),
+        ((2000, 20), 5000, "cpu"),
+        ((10**6, 50), 1, "cpu"),
+        ((300, 300), 1, "cpu"),
+        ((32, 60), 20_000, "cuda:0"),
+        ((256, 256), 2000, "cuda:0"),
+        ((5000, 5000), 1, "cuda:0"),
+    ],
+)
+def test_auto_weighs_the_work_against_the_bytes_moved(shape, points, expected):
+    matrix, z = np.broadcast_to(1.0, shape), np.broadcast_to(1.0, (points, shape[0]))
+    assert route.place(arrays.generators(matrix), "auto", z, wants_parts=False).name == expected
 
 
 def test_a_device_that_does_not_exist():
@@ -100,7 +119,7 @@ def test_a_full_device_is_reported_or_left(limit_memory, monkeypatch, share):
     limit_memory(int(share * matrix.nbytes))
     with pytest.raises(MemoryError, match=r"Out of memory on cuda:0.*needs about \d+"):
         gpuproj.project(matrix, z, method="newton", device="cuda")
-    monkeypatch.setattr(tuning, "GPU_TUNING", tuning.GPU_TUNING._replace(worth_moving=0))
+    monkeypatch.setattr(tuning, "GPU_TUNING", tuning.GPU_TUNING._replace(worth_moving=0, work_per_byte=0))
     with pytest.warns(RuntimeWarning, match="Falling back to the CPU"):
         assert_right(gpuproj.project(matrix, z, method="newton", device="auto"), matrix, z)
 
