@@ -17,7 +17,7 @@ import numpy as np
 import scipy.optimize
 
 import gpuproj
-from gpuproj._bench import workloads
+from gpuproj._bench import jobs, workloads
 from gpuproj._bench.timing import interleaved
 from gpuproj.backends import CPU
 from gpuproj.inputs import call
@@ -26,7 +26,7 @@ from gpuproj.methods.picard import Picard
 from gpuproj.methods.picard2 import Picard2
 from gpuproj.problem.batch import Batch
 
-from . import common, jobs
+from . import common
 from .peers import PEERS
 
 Figures = Iterator[tuple[str, str]]

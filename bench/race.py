@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import argparse
 import time
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-import gpuproj
 from gpuproj._bench import workloads
+from gpuproj._bench.jobs import JOBS
 from gpuproj._bench.timing import interleaved
 
-from . import common, jobs, references, rivals
-from .jobs import Job, Rng
+from . import common, references, rivals
 from .rivals import Rival
 
 ACCURACY = workloads.ACCURACY["float64"]
@@ -26,7 +24,7 @@ _TOO_SLOW_TO_REPEAT = 20  # seconds
 
 class Race(NamedTuple):
     name: str
-    make: Callable[[Rng], Job]
+    """That of its job."""
     rivals: dict[str, list[Rival]]
     """Each may have several settings."""
     sample: int = 1
@@ -37,35 +35,26 @@ _SCIPY, _DAQP, _SPAMS = {"SciPy": [rivals.scipy_loop]}, {"DAQP": [rivals.daqp_po
 _PIQP_TOLERANCES = 1e-9, 1e-11, 1e-13
 
 RACES = (
-    Race("MRI relaxometry", jobs.relaxometry, _DAQP, 4000),
-    Race("MRI with a matrix for each voxel", jobs.relaxometry_by_voxel, _SCIPY, 3000),
-    Race("MRI fibre orientations", jobs.diffusion, _SPAMS | _DAQP, 5000),
-    Race("unmixing with a sum of one", jobs.unmixing, {"SPAMS": [rivals.spams_simplex]}, 50_000),
-    Race("matrix factorisation", jobs.factorisation, _SPAMS | _DAQP, 5000),
-    Race("regression", jobs.regression, {"SciPy on the factor": [rivals.scipy_on_factor]}),
+    Race("MRI relaxometry", _DAQP, 4000),
+    Race("MRI with a matrix for each voxel", _SCIPY, 3000),
+    Race("MRI fibre orientations", _SPAMS | _DAQP, 5000),
+    Race("unmixing with a sum of one", {"SPAMS": [rivals.spams_simplex]}, 50_000),
+    Race("matrix factorisation", _SPAMS | _DAQP, 5000),
+    Race("regression", {"SciPy on the factor": [rivals.scipy_on_factor]}),
     Race(
         "stellar spectrum",
-        jobs.stellar,
         _SCIPY | {"PIQP": rivals.at_tolerances(rivals.piqp_on_gram, *_PIQP_TOLERANCES)},
     ),
-    Race("galaxy orbits", jobs.orbits, _SCIPY),
-    Race("mel spectrogram", jobs.spectrogram, _DAQP, 300),
-    Race("deblurring, sparse", jobs.deblurring, {"L-BFGS-B": rivals.at_tolerances(rivals.lbfgsb, 1e-8, 3e-9, 1e-9)}),
-    Race("obstacle, a sparse QP", jobs.obstacle, {"PIQP": rivals.at_tolerances(rivals.piqp_on_qp, *_PIQP_TOLERANCES)}),
+    Race("galaxy orbits", _SCIPY),
+    Race("mel spectrogram", _DAQP, 300),
+    Race("deblurring, sparse", {"L-BFGS-B": rivals.at_tolerances(rivals.lbfgsb, 1e-8, 3e-9, 1e-9)}),
+    Race("obstacle, a sparse QP", {"PIQP": rivals.at_tolerances(rivals.piqp_on_qp, *_PIQP_TOLERANCES)}),
 )
 
 
-def _ours(job: Job) -> np.ndarray:
-    if job.qp is not None:
-        return gpuproj.solve_qp(*job.qp).x[None]
-    if job.total is not None or job.A.ndim == 3:
-        return gpuproj.solve_lsq(job.A, job.Z, total=job.total).x
-    return np.atleast_2d(gpuproj.nnls(job.A, job.Z.T)[0].T)
-
-
 def measure(race: Race, seed: int, repeats: int) -> dict[str, Any]:
-    job = race.make(np.random.default_rng(seed))
-    sample, judged, ours = job.first(race.sample), job.first(_JUDGED_POINTS), _ours(job)
+    job = JOBS[race.name](np.random.default_rng(seed))
+    sample, judged, ours = job.first(race.sample), job.first(_JUDGED_POINTS), job.solve()
     answers, times, runs = {}, {}, {}
     for name, settings in race.rivals.items():
         for rival in settings:
@@ -77,7 +66,7 @@ def measure(race: Race, seed: int, repeats: int) -> dict[str, Any]:
                     (name, rival, threads): partial(common.with_blas_threads, threads, partial(rival, sample))
                     for threads in (None, 1)
                 }
-    times |= interleaved({"ours": partial(_ours, job), **runs}, repeats, common.PAUSE, warm_up=False)[0]
+    times |= interleaved({"ours": job.solve, **runs}, repeats, common.PAUSE, warm_up=False)[0]
     seconds, right = times.pop("ours"), answers.get(("SciPy", rivals.scipy_loop))
     right = references.solutions(judged, ours) if right is None else right
     errors = {key: references.error(judged, X, right) for key, X in answers.items()}

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from .jobs import Job
+from gpuproj._bench.jobs import Job
+
 from .peers import scipy_nnls
 
 _ON_FACE = 1e-9  # of the greatest coefficient; a guess that the pivots then correct
@@ -53,5 +54,4 @@ def solutions(job: Job, guesses: np.ndarray) -> np.ndarray:
 
 def error(job: Job, X: np.ndarray, right: np.ndarray) -> float:
     """Return the greatest |A(x - right)| / |z|. A bound that is missed by rounding is forgiven."""
-    points = zip(_matrices(job), job.Z, X, right, strict=False)
-    return float(np.max([np.linalg.norm(A @ (x.clip(0) - r)) / np.linalg.norm(z) for A, z, x, r in points]))
+    return job.difference(X[: len(job.Z)].clip(0), right[: len(job.Z)])

@@ -16,10 +16,10 @@ import scipy.sparse
 import scipy.sparse.linalg
 import spams
 
+from gpuproj._bench.jobs import Job
 from gpuproj.backends.cpu import cores
 
 from . import peers
-from .jobs import Job
 
 Rival = Callable[[Job], np.ndarray]
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import gpuproj
-from bench import experiment_2, jobs, limits, references, stress, verdicts
+from bench import experiment_2, limits, references, stress, verdicts
 from bench.paper_runs import race
-from gpuproj._bench import sweep, workloads
+from gpuproj._bench import jobs, sweep, workloads
 from gpuproj.methods.picard import Picard
 from gpuproj.methods.picard2 import Picard2
 from tests.support import scipy_coefficients

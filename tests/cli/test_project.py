@@ -217,3 +217,7 @@ def test_info_and_bench_run_as_a_module(tmp_path):
     rows = [row for row in json.loads(files[1].read_text())["rows"] if row["device"] == "cpu"]
     assert len(rows) == 12 and all(row["converged"] for row in rows)
     assert files[3].read_bytes().startswith(b"\x89PNG")
+    assert json.loads(files[1].read_text())["jobs"] == []
+    assert "crossover" not in command("bench", "--jobs", "stellar", "--repeats", "1", *files[:2])
+    job = json.loads(files[1].read_text())["jobs"][0]
+    assert (job["job"], job["shape"], job["device"]) == ("stellar spectrum", [4000, 600], "cpu") and job["seconds"] > 0

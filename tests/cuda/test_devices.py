@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpuproj
-from gpuproj._bench import machine, workloads
+from gpuproj._bench import job_table, jobs, machine, workloads
 from gpuproj._cli.main import main
 from gpuproj.backends import tuning
 from gpuproj.engine import route
@@ -66,13 +66,13 @@ def test_a_device_that_does_not_exist():
 def test_a_second_gpu(device, method):
     with device.xp.cuda.Device(1):
         there = device(A), device(Z)
-    for arrays, where, home in [
+    for inputs, where, home in [
         (there, None, 1),
         (there, "cuda:0", 1),
         ((there[0], device(Z)), None, 0),
         ((device(A), device(Z)), "cuda:1", 0),
     ]:
-        result = gpuproj.project(*arrays, method=method, device=where)
+        result = gpuproj.project(*inputs, method=method, device=where)
         assert result.point.device.id == home and device.xp.cuda.runtime.getDevice() == 0
         assert_right(result, A, Z)
     for fit in (
@@ -152,6 +152,15 @@ def test_the_gpu_side_of_the_sweep_runs(device):
         ("cpu", True, False),
         ("cuda:0", True, True),
     ]
+
+
+@pytest.mark.parametrize(
+    ("make", "size"), [(jobs.relaxometry, 3), (jobs.relaxometry_by_voxel, 3), (jobs.unmixing, 3), (jobs.obstacle, 6)]
+)
+def test_the_gpu_side_of_the_jobs_runs(device, rng, make, size):
+    on_cpu, on_gpu = job_table.measure("a job", make(rng, size), [gpuproj.backends.CPU, device.backend], 1)
+    assert (on_cpu["device"], on_gpu["device"]) == ("cpu", "cuda:0") and on_gpu["difference"] < 1e-8
+    assert "cuda:0" in job_table.format_row(on_gpu)
 
 
 @pytest.mark.emulated

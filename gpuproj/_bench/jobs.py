@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
+
+from .._lsq import solve_lsq
+from .._nnls import nnls
+from .._qp import solve_qp
 
 Rng = np.random.Generator
 
@@ -26,6 +31,19 @@ class Job(NamedTuple):
 
     def first(self, points: int) -> Job:
         return self._replace(A=self.A[:points] if self.A.ndim == 3 else self.A, Z=self.Z[:points])
+
+    def solve(self, device: str | None = None) -> np.ndarray:
+        """Return a row of coefficients for each point, by the one call that a user would make."""
+        if self.qp is not None:
+            return solve_qp(*self.qp, device=device).x[None]
+        if self.total is not None or self.A.ndim == 3:
+            return solve_lsq(self.A, self.Z, total=self.total, device=device).x
+        return np.atleast_2d(nnls(self.A, self.Z.T, device=device)[0].T)
+
+    def difference(self, X: np.ndarray, others: np.ndarray) -> float:
+        """Return the greatest |A(x - other)| / |z|."""
+        apart = np.einsum("kmn,kn->km", self.A, X - others) if self.A.ndim == 3 else (X - others) @ self.A.T
+        return float(np.max(np.linalg.norm(apart, axis=1) / np.linalg.norm(self.Z, axis=1)))
 
 
 def _rician(rng: Rng, signal: np.ndarray, noise: float) -> np.ndarray:
@@ -144,7 +162,8 @@ def orbits(rng: Rng, count: int = 20_000) -> Job:
     """
     radius = np.repeat(np.geomspace(0.05, 1, 20), 10)[:, None]
     angle = np.tile(np.linspace(0, np.pi, 10), 20)[:, None]
-    size, spin, tilt = (rng.uniform(*span, count) for span in (np.log([0.04, 1.3]), (-1, 1), (0, np.pi)))
+    size = rng.uniform(np.log(0.04), np.log(1.3), count)
+    spin, tilt = rng.uniform(-1, 1, count), rng.uniform(0, np.pi, count)
     mass = _bump(np.log(radius), size, 0.08 + 0.5 * (1 - abs(spin)))
     mass *= np.exp(rng.uniform(0, 3, count) * np.cos(2 * (angle - tilt)))
     mass *= rng.lognormal(0, 0.1, mass.shape)
@@ -205,3 +224,18 @@ def unmixing(rng: Rng, pixels: int = 100_000) -> Job:
     A = 0.1 + 0.3 * wave[:, 0] + bumps.sum(axis=-1)
     Z = rng.dirichlet(np.full(8, 0.3), pixels) * rng.uniform(0.95, 1.05, (pixels, 1)) @ A.T
     return Job(A, Z + 0.01 * rng.standard_normal(Z.shape), total=1.0)
+
+
+JOBS: dict[str, Callable[[Rng], Job]] = {
+    "MRI relaxometry": relaxometry,
+    "MRI with a matrix for each voxel": relaxometry_by_voxel,
+    "MRI fibre orientations": diffusion,
+    "unmixing with a sum of one": unmixing,
+    "matrix factorisation": factorisation,
+    "regression": regression,
+    "stellar spectrum": stellar,
+    "galaxy orbits": orbits,
+    "mel spectrogram": spectrogram,
+    "deblurring, sparse": deblurring,
+    "obstacle, a sparse QP": obstacle,
+}
