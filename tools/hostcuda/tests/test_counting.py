@@ -17,7 +17,7 @@ def test_counts() -> None:
         float(factor.sum())
     assert inner.library == {"cublasGemmEx": 1, "cusolverDnDpotrf": 1}
     assert (inner.syncs, inner.d2h_copies, inner.h2d_copies, inner.net_bytes) == (0, 0, 0, factor.nbytes)
-    assert outer.kernels - inner.kernels == {"cupy_sum": 1}
+    assert outer.kernels == inner.kernels and outer.library - inner.library == {"cub.sum": 1}
     assert (outer.h2d_copies, outer.h2d_bytes, outer.d2h_copies, outer.d2h_bytes, outer.syncs) == (1, 1024, 1, 8, 1)
     assert outer.peak_bytes == inner.peak_bytes + a.nbytes >= a.nbytes + 2 * factor.nbytes
 
