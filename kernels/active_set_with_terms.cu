@@ -1,5 +1,6 @@
 // Solves least squares for points that have terms or their own A, a team for each point.
 // gpuproj/backends/cpu/active_set_with_terms.py is its twin.
+#define RESIDENT_BLOCKS 1  // with two it would spill registers
 #include "active_set.cuh"
 
 // The record of gpuproj/backends/state.py.

@@ -13,8 +13,16 @@ constexpr int MAX_THREADS = 256;
 constexpr unsigned ALL_LANES = 0xffffffffu;
 constexpr double EPS = 2.220446049250313e-16;
 
-// Without the second bound, ptxas spills registers to fit more blocks.
-#define KERNEL extern "C" __global__ void __launch_bounds__(MAX_THREADS, 1)
+// Full blocks on a multiprocessor. Two leave a thread 128 registers. Left to choose, ptxas spills some to fit more.
+// A kernel that would spill at two asks for one, and so does any that gives a whole point to each thread.
+#ifndef RESIDENT_BLOCKS
+#ifdef SOLO
+#define RESIDENT_BLOCKS 1
+#else
+#define RESIDENT_BLOCKS 2
+#endif
+#endif
+#define KERNEL extern "C" __global__ void __launch_bounds__(MAX_THREADS, RESIDENT_BLOCKS)
 
 __device__ inline double infinity() { return __longlong_as_double(0x7ff0000000000000LL); }
 

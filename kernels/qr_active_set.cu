@@ -1,5 +1,6 @@
 // Lawson and Hanson's method on A itself, a thread block for each point and a thread for each generator.
 // gpuproj/backends/cpu/qr_active_set.py is its twin and explains the method.
+#define RESIDENT_BLOCKS 1  // with two it would spill registers
 #include "face.cuh"
 
 constexpr double PIVOT_GROWTH = 4, LINEAR_NOISE = 2, FAR = 1e15, SLACK_GROWTH = 4;
