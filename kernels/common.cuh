@@ -80,19 +80,24 @@ struct Best {
     }
 };
 
-// Values must not be NaN. Like team_sum, it is called by the whole team and is not a barrier.
-__device__ inline Best team_best(Best best) {
+// Like team_best, for a caller that has passed a barrier since the last call of either.
+__device__ inline Best team_best_after_barrier(Best best) {
     __shared__ Best partial[MAX_THREADS / WARP];
     for (int offset = LANES / 2; offset > 0; offset /= 2) {
         double value = __shfl_xor_sync(ALL_LANES, best.value, offset);
         best.offer(value, __shfl_xor_sync(ALL_LANES, best.index, offset));
     }
     if (team_size() == LANES) return best;
-    __syncthreads();
     if (threadIdx.x % WARP == 0) partial[threadIdx.x / WARP] = best;
     __syncthreads();
     for (int warp = 0; warp < blockDim.x / WARP; ++warp) best.offer(partial[warp].value, partial[warp].index);
     return best;
+}
+
+// Values must not be NaN. Like team_sum, it is called by the whole team and is not a barrier.
+__device__ inline Best team_best(Best best) {
+    if (team_size() > LANES) __syncthreads();  // the last call's readers are done
+    return team_best_after_barrier(best);
 }
 
 #endif

@@ -181,7 +181,7 @@ struct Face {
             else if (solution[k] <= lower(j) || solution[k] >= upper(j))
                 first.offer(now != bound ? -fmin((now - bound) / (now - solution[k]), 1.0) : 0.0, k);
         }
-        if (team_any(first.index >= 0)) first = team_best(first);
+        if (team_any(first.index >= 0)) first = team_best_after_barrier(first);
         FOR_THREADS(k, size) {
             int j = members[k];
             if (first.index < 0) x[j] = solution[k];

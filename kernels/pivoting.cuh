@@ -159,7 +159,7 @@ struct Pivoting : Face<TERMS> {
         }
     }
 
-    // Returns -1 if there is none.
+    // Returns -1 if there is none. It follows `settle`, which ends with a barrier.
     __device__ int next_to_enter(Entry least) {
         if (size == rank) return -1;
         if (!size && has_total()) return this->first_to_fill(pull);
@@ -169,7 +169,7 @@ struct Pivoting : Face<TERMS> {
             bool may_enter = this->feasible_pull(j, pull[j]) > least.pull && room[j] > least.room;
             if (may_enter && square > least.gain * least.gain * room[j]) best.offer(square / (room[j] + CUSHION), j);
         }
-        return team_best(best).index;
+        return team_best_after_barrier(best).index;
     }
 
     __device__ bool restore_sum() {
