@@ -199,6 +199,7 @@ GPU_TUNING = CPU_TUNING._replace(
     check_interval=12,
     chunk_bytes=1 << 26,
     per_point_chunks=1,
+    one_by_one_generators=2048,
     worth_moving=2e7,
     work_per_byte=10,
 )

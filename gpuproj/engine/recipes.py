@@ -119,7 +119,9 @@ def newton(case: Case) -> list[Stage]:
         ]
     if case.generators < case.tuning.interior_point_generators:
         return [*with_reruns(Stage(Newton, limit=_NEWTON_STEPS), reruns=1), *_pivoting(case)]
-    runs = with_reruns(Stage(Newton, limit=_NEWTON_STEPS, group=1), reruns=2)
+    # A point that is factored singly goes through its steps alone, so that each can reuse the last one's factor.
+    group = 1 if case.generators >= case.tuning.one_by_one_generators else None
+    runs = with_reruns(Stage(Newton, limit=_NEWTON_STEPS, group=group), reruns=2)
     return [*runs, _interior_point(case.generators // _GENERATORS_PER_WRONG_SIGN), *runs, *_pivoting(case)]
 
 

@@ -69,6 +69,15 @@ def test_newton_factors_small_faces_as_a_batch(device):
     assert 0 < counts.library["cusolverDnDpotrfBatched"] < 20
 
 
+@pytest.mark.parametrize(("m", "points"), [(560, 64), (840, 60)])
+def test_the_host_does_not_loop_over_the_faces_of_a_large_cone(device, m, points):
+    A, Z = workloads.make("gauss", m, points=points)
+    counts, result = counted(lambda: gpuproj.project(device(A), device(Z)))
+    assert_right(result, A, Z, sample=2)
+    assert counts.library["cusolverDnDpotrfBatched"] and counts.library["cusolverDnDpotrf"] <= 5
+    assert counts.syncs < points
+
+
 def test_a_batch_of_tiny_faces_is_split_for_cusolver(device):
     rows = np.arange(65_536.0)[:, None]
     counts, solved = counted(lambda: device.backend.solve_faces(*map(device, (np.array([[4.0]]), rows >= 0, rows))))
