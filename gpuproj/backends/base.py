@@ -52,7 +52,8 @@ class Backend(ABC):
         """Return the array on this device, copying only if it has to."""
 
     def copy_into(self, target: Array, source: Array) -> None:
-        target[...] = source
+        """The source may be on any device. If that is another one, it must have the target's type."""
+        target[...] = self.asarray(source)
 
     @abstractmethod
     def free_bytes(self) -> int: ...

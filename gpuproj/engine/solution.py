@@ -77,7 +77,7 @@ class Collector:
                 if is_only_chunk:
                     self._arrays[name] = self._home.asarray(array)
                 else:
-                    self._home.copy_into(self._whole(name)[rows], self._home.asarray(array))
+                    self._home.copy_into(self._whole(name)[rows], array)
 
     def solution(self, method: str) -> Solution:
         batch = self._problem.batch_shape

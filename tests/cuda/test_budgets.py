@@ -128,6 +128,24 @@ def test_nnls_brings_back_neither_point_nor_polar(rng, shape, form):
     assert counts.d2h_bytes <= 60 * 300  # 32 bytes of coefficients and 25 of scalars for each point
 
 
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_chunks_come_back_straight_into_the_result(device, monkeypatch, rng, dtype):
+    A, Z = rng.random((30, 4), dtype), rng.random((500, 30), dtype)
+    device.tune(monkeypatch, chunk_bytes=1 << 16)
+    copy, targets = hostcuda().copies._view, []
+
+    def noting(operation, side, address, size, writes):
+        targets.extend([(address, size)] if side == "h" and writes else [])
+        return copy(operation, side, address, size, writes)
+
+    monkeypatch.setattr(hostcuda().copies, "_view", noting)
+    result = gpuproj.project(A, Z, device="cuda")
+    assert_close(result.point, scipy_coefficients(A, Z) @ A.T, 1e-5)
+    for array in (result.point, result.polar, result.coefficients):
+        sizes = [size for address, size in targets if 0 <= address - array.ctypes.data < array.nbytes]
+        assert len(sizes) > 1 and sum(sizes) >= array.nbytes
+
+
 @pytest.mark.parametrize(("m", "points"), [(30, 4000), (198, 500), (6100, 40)], ids=["thread", "shared", "global"])
 def test_nnls_allocates_neither_point_nor_polar(device, monkeypatch, rng, m, points):
     monkeypatch.setattr(device.backend, "_resident_blocks", 2)

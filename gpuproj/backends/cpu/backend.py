@@ -62,6 +62,10 @@ class CpuBackend(Backend):
 
     def copy_into(self, target: Array, source: Array) -> None:
         """Most of the time goes into touching new memory, which all cores can do at once."""
+        if not isinstance(source, np.ndarray):
+            with source.device:
+                source.get(out=target)
+            return
 
         def copy(part: slice, _: Array) -> None:
             with self.active():  # a worker has its own error state, and a cast may overflow
