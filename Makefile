@@ -24,11 +24,15 @@ test: $(VENV)/test.stamp $(GPU)
 test-cuda:
 	$(MAKE) VENV=$(VENV)-hostcuda emulated
 
-.PHONY: emulated
+.PHONY: emulated emulated-forwards emulated-backwards
 emulated: $(VENV)/hostcuda.stamp
 	PYTHONPATH=tools $(PY) -m pytest -q tools/hostcuda
-	PYTHONPATH=tools $(PY) -m hostcuda -m pytest -q -m cuda --require-cuda
-	PYTHONPATH=tools HOSTCUDA_REVERSE=1 $(PY) -m hostcuda -m pytest -q -m cuda --require-cuda
+	$(MAKE) --jobs=2 --output-sync emulated-forwards emulated-backwards
+
+# The emulator uses one core, so the two orders of threads run side by side.
+emulated-backwards: export HOSTCUDA_REVERSE = 1
+emulated-forwards emulated-backwards:
+	PYTHONPATH=tools $(PY) -m hostcuda -m pytest -q -m cuda --require-cuda -p no:cacheprovider
 
 lint: $(VENV)/lint.stamp
 	$(PY) -m ruff check .
