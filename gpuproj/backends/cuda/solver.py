@@ -58,9 +58,8 @@ def solve_faces(gram: cupy.ndarray, faces: cupy.ndarray, rows: cupy.ndarray) -> 
         part = slice(start, start + at_once)
         k = len(rows[part])
         blocks, rhs = cupy.empty((k, size, size)), cupy.empty((k, size))
-        launch(
-            "steps", "pack_faces", k, block_size(n), gram, faces[part], ranks[part], rows[part], blocks, rhs, n, size
-        )
+        arguments = gram, faces[part], ranks[part], rows[part], blocks, rhs, n, size
+        launch("steps", "pack_faces", k * n, block_size(n), *arguments)
         failed, unused = cupy.empty(k, "int32"), cupy.empty(1, "int32")
         matrices, vectors = _addresses(blocks), _addresses(rhs)
         cusolver.dpotrfBatched(handle, lower, size, matrices.data.ptr, size, failed.data.ptr, k)
