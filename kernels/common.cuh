@@ -25,6 +25,13 @@ constexpr double EPS = 2.220446049250313e-16;
 #define KERNEL extern "C" __global__ void __launch_bounds__(MAX_THREADS, RESIDENT_BLOCKS)
 
 __device__ inline double infinity() { return __longlong_as_double(0x7ff0000000000000LL); }
+__device__ inline double not_a_number() { return __longlong_as_double(0x7ff8000000000000LL); }
+
+// These keep a NaN, as NumPy's do and fmax and fmin do not.
+template <typename T>
+__device__ inline T greater_of(T a, T b) { return a >= b || a != a ? a : b; }
+template <typename T>
+__device__ inline T lesser_of(T a, T b) { return a <= b || a != a ? a : b; }
 
 __device__ inline index_t global_thread() { return (index_t)blockIdx.x * blockDim.x + threadIdx.x; }
 
@@ -63,6 +70,19 @@ __device__ inline double team_sum(double value) {
     __syncthreads();
     value = 0;
     for (int warp = 0; warp < blockDim.x / WARP; ++warp) value += partial[warp];
+    return value;
+}
+
+// The same for the greatest value, which is NaN if any is.
+__device__ inline double team_greatest(double value) {
+    __shared__ double partial[MAX_THREADS / WARP];
+    for (int offset = LANES / 2; offset > 0; offset /= 2)
+        value = greater_of(value, __shfl_xor_sync(ALL_LANES, value, offset));
+    if (team_size() == LANES) return value;
+    __syncthreads();  // the last call's readers are done
+    if (threadIdx.x % WARP == 0) partial[threadIdx.x / WARP] = value;
+    __syncthreads();
+    for (int warp = 0; warp < blockDim.x / WARP; ++warp) value = greater_of(partial[warp], value);
     return value;
 }
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from typing import TypeVar
 
 from numpy.typing import DTypeLike
 
@@ -26,6 +27,7 @@ from .state import (
 from .tuning import Tuning
 from .types import Array, ArrayModule, CsrMatrix, FactorableGram, SparseMatrix
 
+T = TypeVar("T")
 EPS, SINGLE_EPS = 2.0**-52, 2.0**-23
 _ALWAYS_FITS = 1 << 26  # bytes; asking how much is free has a cost, so smaller requests are let through
 _WIDENED_AT_ONCE = 1 << 20  # entries
@@ -74,6 +76,14 @@ class Backend(ABC):
         """Run some large tasks, which are independent. If any fail, raise the error of the first."""
         for i in range(count):
             task(i)
+
+    def run_fused(self, function: Callable[..., T], *arguments: object) -> T:
+        """Call a function that `fusion.fused` has marked."""
+        return function(self, *arguments)
+
+    def is_surely_zero(self, array: Array) -> bool:
+        """Return whether it is all zeros, to allow a short cut. A device that would have to wait to see says no."""
+        return not array.any()
 
     # Linear algebra
 

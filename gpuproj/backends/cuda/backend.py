@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import cupy
 import cupyx.scipy.sparse as sparse
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..base import Backend
+from ..base import Backend, T
 from ..cpu.backend import CpuBackend
 from ..state import (
     Box,
@@ -26,7 +28,7 @@ from ..state import (
 )
 from ..tuning import GPU_TUNING
 from ..types import Array, CsrMatrix
-from . import monotone, solver
+from . import fusion, monotone, solver
 from .launch import MAX_SHARED, block_size, launch, launch_flat, launch_tiled, tiles
 
 _WORKSPACE_BYTES = 1 << 28
@@ -82,6 +84,12 @@ class CudaBackend(Backend):
 
     def synchronize(self) -> None:
         cupy.cuda.get_current_stream().synchronize()
+
+    def run_fused(self, function: Callable[..., T], *arguments: object) -> T:
+        return fusion.run(self, function, arguments)
+
+    def is_surely_zero(self, array: Array) -> bool:
+        return False
 
     def matmul(self, rows: Array, matrix: Array, out: Array | None = None) -> Array:
         return cupy.matmul(rows, matrix, out=out)
