@@ -212,18 +212,3 @@ KERNEL tally(const double* gap, const double* aim, bool* done, double* summary, 
     store_sum(summary, finished);
     store_sum(summary + 1, level);
 }
-
-// Packs each point's block of the Gram matrix and right-hand side for the batched Cholesky, a thread block for each
-// point and generator. `rank` is the running count of the face. Generators off it pad the block with the identity.
-KERNEL pack_faces(const double* gram, const bool* face, const index_t* rank, const double* rows, double* blocks,
-                  double* rhs, index_t n, index_t size) {
-    index_t point = blockIdx.x / n, i = blockIdx.x % n;
-    face += point * n;
-    rank += point * n;
-    index_t members = rank[n - 1], place = face[i] ? rank[i] - 1 : members + i - rank[i];
-    if (place >= size) return;
-    double* packed = blocks + (point * size + place) * size;
-    FOR_THREADS(column, size) if (!face[i] || column >= members) packed[column] = column == place;
-    if (face[i]) FOR_THREADS(j, n) if (face[j]) packed[rank[j] - 1] = gram[i * n + j];
-    if (threadIdx.x == 0) rhs[point * size + place] = face[i] ? rows[point * n + i] : 0.0;
-}

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import TypeVar
 
@@ -25,11 +26,12 @@ from .state import (
     QuadraticJob,
 )
 from .tuning import Tuning
-from .types import Array, ArrayModule, CsrMatrix, FactorableGram, SparseMatrix
+from .types import EVERY, Array, ArrayModule, CsrMatrix, FactorableGram, Rows, Solve, SparseMatrix, Summary
 
 T = TypeVar("T")
 EPS, SINGLE_EPS = 2.0**-52, 2.0**-23
 _ALWAYS_FITS = 1 << 26  # bytes; asking how much is free has a cost, so smaller requests are let through
+_FREE_PER_FACTOR_BYTE = 4  # the rest is left to the points, and to other programs
 _WIDENED_AT_ONCE = 1 << 20  # entries
 _MOST_PANELS = 64  # so that a huge matrix does not take thousands of calls
 
@@ -63,8 +65,17 @@ class Backend(ABC):
     @abstractmethod
     def synchronize(self) -> None: ...
 
+    def mark(self) -> Callable[[], None]:
+        """Return a function that puts its caller's further work, on whatever stream, behind all that is queued now."""
+        return lambda: None
+
     def has_room(self, size: int) -> bool:
         return size <= _ALWAYS_FITS or size <= self.free_bytes()
+
+    def room_for_factors(self) -> int:
+        """Return the bytes that the factors of a batch of points may take at once."""
+        most = self.tuning.factor_bytes
+        return most if self.has_room(_FREE_PER_FACTOR_BYTE * most) else self.free_bytes() // _FREE_PER_FACTOR_BYTE
 
     def require_memory(self, size: int, purpose: str, advice: str = "") -> None:
         """Refuse work that cannot fit."""
@@ -84,6 +95,37 @@ class Backend(ABC):
     def is_surely_zero(self, array: Array) -> bool:
         """Return whether it is all zeros, to allow a short cut. A device that would have to wait to see says no."""
         return not array.any()
+
+    # The rows of a batch
+
+    def summarise(self, *vectors: Array) -> list[Summary]:
+        """The host waits only once for them all."""
+        return [
+            Summary(float(one.min(initial=math.inf)), float(one.max(initial=-math.inf)), float(one.sum()))
+            for one in vectors
+        ]
+
+    def true_rows(self, mask: Array) -> Array:
+        return self.xp.flatnonzero(mask)
+
+    def false_rows(self, mask: Array, count: int | None = None) -> Array:
+        """The host need not wait if their number is given."""
+        return self.xp.flatnonzero(~mask)
+
+    def take_rows(self, rows: Array, *arrays: Array) -> list[Array]:
+        """Return these rows of each array, in new arrays."""
+        return [array[rows] for array in arrays]
+
+    def put_rows(
+        self, rows: Rows, targets: Sequence[Array], sources: Sequence[Array], skipped: Array | None = None
+    ) -> None:
+        """Put each source in these rows of its target, but for the rows of the sources that are skipped."""
+        chosen: Rows = EVERY
+        if skipped is not None:
+            chosen = self.false_rows(skipped)
+            rows = chosen if rows is EVERY else rows[chosen]  # type: ignore[index]
+        for target, source in zip(targets, sources, strict=True):
+            target[rows] = source[chosen]
 
     # Linear algebra
 
@@ -173,13 +215,19 @@ class Backend(ABC):
         """Return R of the QR factorisation."""
         return self.xp.ascontiguousarray(self.xp.linalg.qr(matrix, mode="r"))
 
-    @abstractmethod
-    def principal_block(self, matrix: Array, index: Array) -> Array:
-        """Return the rows and columns `index` of a symmetric matrix, as far as `cholesky` reads them."""
+    # `grams` has a matrix for each point, or one for all. A solution is NaN if its Cholesky factorisation has failed.
 
     @abstractmethod
-    def solve_faces(self, gram: Array, faces: Array, rows: Array) -> Array:
-        """Solve each point's block of the Gram matrix by Cholesky: zero off the face, NaN where that fails."""
+    def factor_shifted(self, grams: Array, diagonals: Array) -> Solve:
+        """Return a solver for each point's Gram matrix plus its own diagonal."""
+
+    @abstractmethod
+    def factor_face(self, gram: Array, face: Array, size: int) -> Solve:
+        """Return a solver for one point's block of the Gram matrix. `size` counts the face, which is not empty."""
+
+    @abstractmethod
+    def solve_faces(self, grams: Array, faces: Array, rows: Array) -> Array:
+        """Solve each point's block of its Gram matrix. The solution is zero off the face."""
 
     @abstractmethod
     def are_definite(self, stack: Array, shifts: Array) -> Array:

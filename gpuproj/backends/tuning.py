@@ -128,6 +128,8 @@ class Tuning(NamedTuple):
     """A chunk of a large dense cone has up to this many points whatever their size, so that A is read less often."""
     one_by_one_generators: int
     """From this many, one face fills the device, so faces are factored singly and not as a batch."""
+    factor_bytes: int
+    """The size of the factors in such a batch. With none, interior-point steps take one point at a time."""
     worth_moving: float
     """The entries of A times points from which a job repays the launches and waits of this device."""
     work_per_byte: float
@@ -186,6 +188,7 @@ CPU_TUNING = Tuning(
     stack_chunk_bytes=1 << 26,
     least_chunk_points=256,
     one_by_one_generators=500,
+    factor_bytes=0,
     worth_moving=float("inf"),  # a job never leaves a GPU for speed
     work_per_byte=float("inf"),
 )
@@ -200,6 +203,7 @@ GPU_TUNING = CPU_TUNING._replace(
     chunk_bytes=1 << 26,
     per_point_chunks=1,
     one_by_one_generators=2048,
+    factor_bytes=1 << 30,
     worth_moving=2e7,
     work_per_byte=10,
 )

@@ -70,8 +70,6 @@ class Collector:
         found = dict(answers.arrays())
         if is_only_chunk or self._home is not self._backend:  # round before the transfer, so that less is moved
             found = {name: array.astype(self._layout[name][1], "C", copy=False) for name, array in found.items()}
-        if self._home is not self._backend:
-            self._backend.synchronize()
         with self._home.active():
             for name, array in found.items():
                 if is_only_chunk:

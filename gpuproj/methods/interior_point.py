@@ -61,7 +61,7 @@ class InteriorPoint(Method):
 
     def _factor(self) -> Solve:
         diagonal = (self._y / self._slack).sum(axis=0) + _HOLDING * self._is_held[0]
-        return self._operator.factor_with_diagonal(diagonal + REGULARISATION)
+        return self._operator.factor_with_diagonals(diagonal[None] + REGULARISATION)
 
     def _shrinkage(self, ds: Array, dy: Array) -> tuple[Array, Array]:
         return -ds / self._slack, self.xp.where(self._counts, -dy / self._y, 0.0)

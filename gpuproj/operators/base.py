@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeVar, cast
 from numpy.typing import DTypeLike
 
 from ..backends.base import EPS, Backend
+from ..backends.fusion import fused
 from ..backends.types import Array, Rows, Solve
 from .krylov import conjugate_gradients
 from .scaling import scale_with_zeros
@@ -86,7 +87,7 @@ class Operator(ABC):
 
     def __init__(self, backend: Backend, shape: tuple[int, ...], scale: Array) -> None:
         self.backend, self.shape, self.scale = backend, (shape[0], shape[1]), scale
-        self._cache: dict[Hashable, object] = {}
+        self._cache: dict[Hashable, tuple[object, Callable[[], None]]] = {}
         self._lock = threading.RLock()
 
     @abstractmethod
@@ -143,8 +144,8 @@ class Operator(ABC):
         """
         return None
 
-    def factor_with_diagonal(self, diagonal: Array) -> Solve:
-        """Return a direct solver for G + diag(diagonal). It may overwrite its argument."""
+    def factor_with_diagonals(self, diagonals: Array) -> Solve:
+        """Return a direct solver for G plus each point's diagonal. It gives NaN for a point that has no factor."""
         raise CannotFactor
 
     def face_preconditioner(self, face: Array) -> Solve | None:
@@ -173,10 +174,10 @@ class Operator(ABC):
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
         with self._lock:
             if key not in self._cache:
-                value = build()
-                self.backend.synchronize()  # another thread may read it on another stream
-                self._cache[key] = value
-            return cast(T, self._cache[key])
+                self._cache[key] = build(), self.backend.mark()  # another thread may read it on another stream
+            value, wait = self._cache[key]
+        wait()
+        return cast(T, value)
 
 
 class FactoredOperator(Operator):
@@ -204,16 +205,15 @@ class FactoredOperator(Operator):
     def normal(self, x: Array) -> Array:
         return self.backend.matmul(x, self.gram().T) if self.has_gram() else super().normal(x)
 
-    def _factor(self, shift: Array | float, dtype: DTypeLike) -> Array:
+    def _factor(self, shift: float, dtype: DTypeLike) -> Array:
         matrix = self.gram().astype(dtype)
         matrix.reshape(-1)[:: self.shape[1] + 1] += shift
         if (factor := self.backend.cholesky(matrix)) is None:
             raise CannotFactor
         return factor
 
-    def factor_with_diagonal(self, diagonal: Array) -> Solve:
-        factor = self._factor(diagonal, "float64")
-        return lambda rows: self.backend.cholesky_solve(factor, rows)
+    def factor_with_diagonals(self, diagonals: Array) -> Solve:
+        return self.backend.factor_shifted(self.gram()[None], diagonals)
 
     def spectrum(self) -> Spectrum:
         def build() -> Spectrum:
@@ -257,27 +257,29 @@ class FactoredOperator(Operator):
 
     def face_solver(self) -> FaceSolver:
         backend, xp = self.backend, self.backend.xp
-        last_face: Array | None = None  # with its factor, for a refinement to reuse
-        factor: Array | None = None
+        last_face: Array | None = None  # with its solver, for a refinement to reuse
+        solver: Solve | None = None
 
-        def solve_one(face: Array, row: Array, out: Array) -> None:
-            nonlocal last_face, factor
-            index = xp.flatnonzero(face)
-            if not len(index):
-                return
-            if last_face is None or not xp.array_equal(last_face, index):
-                last_face = factor = None  # so that two factors are never held at once
-                if len(index) <= self.shape[0]:
-                    factor = backend.cholesky(backend.principal_block(self.gram(), index))
-                last_face = index
-            out[index] = float("nan") if factor is None else backend.cholesky_solve(factor, row[index][None])[0]
+        def solve_one(face: Array, row: Array) -> Array:
+            nonlocal last_face, solver
+            size, changes = _size_and_changes(backend, face, face if last_face is None else last_face)[0].tolist()
+            if not 0 < size <= self.shape[0]:  # with more generators than rows, the block is singular
+                return xp.where(face, float("nan"), 0.0)
+            if changes or solver is None:
+                last_face = solver = None  # so that two factors are never held at once
+                solver, last_face = backend.factor_face(self.gram(), face[0], size), face.copy()
+            return solver(row)
 
         def solve(faces: Array, rows: Array) -> Array:
-            if self.shape[1] < backend.tuning.one_by_one_generators and len(rows) > 1:
-                return backend.solve_faces(self.gram(), faces, rows)
-            out = xp.zeros_like(rows)
-            for i in range(len(rows)):
-                solve_one(faces[i], rows[i], out[i])
-            return out
+            if len(rows) == 1:
+                return solve_one(faces, rows)
+            if self.shape[1] < backend.tuning.one_by_one_generators:
+                return backend.solve_faces(self.gram()[None], faces, rows)
+            return xp.concatenate([solve_one(faces[i : i + 1], rows[i : i + 1]) for i in range(len(rows))])
 
         return solve
+
+
+@fused
+def _size_and_changes(backend: Backend, face: Array, last_face: Array) -> Array:
+    return backend.xp.stack([face.sum(axis=1), (face != last_face).sum(axis=1)], axis=1)

@@ -69,7 +69,8 @@ class DenseGram(GramOperator, FactoredOperator):
         super().__init__(backend, checked.matrices.shape[1:], checked.scale[0])
         self.curvature = Curvature(*checked[-3:])
         self.lengths, self.nonzero = checked.lengths[0], checked.lengths[0] > 0
-        self._cache["gram"] = self._matrix = checked.matrices[0]
+        self._matrix = checked.matrices[0]
+        self.gram()  # so that it counts as formed
 
     def columns(self) -> Array:
         return self.backend.xp.empty((self.shape[1], 0))

@@ -24,11 +24,13 @@ class SparselyFactored(Operator):
         return None if gram is None else gram.cost
 
     def _gram(self) -> FactorableGram:
-        if (gram := self._cache.get("sparse gram")) is None:
+        gram, _ = self._cache.get("sparse gram", (None, None))
+        if gram is None:
             raise CannotFactor
         return cast(FactorableGram, gram)
 
-    def factor_with_diagonal(self, diagonal: Array) -> Solve:
+    def factor_with_diagonals(self, diagonals: Array) -> Solve:
+        (diagonal,) = diagonals  # sparse factors are not batched
         if (solve := self._gram().factor(diagonal)) is None:
             raise CannotFactor
         return solve

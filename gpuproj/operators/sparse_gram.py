@@ -91,7 +91,7 @@ class SparseGram(GramOperator, SparselyFactored):
     def shifted_solver(self, shift: float, dtype: DTypeLike, points: int) -> Solve:
         self.seek_factor(self.backend.tuning.most_factor_cost)
         try:
-            return self.factor_with_diagonal(self.backend.xp.full(self.shape[1], shift))
+            return self.factor_with_diagonals(self.backend.xp.full((1, self.shape[1]), shift))
         except CannotFactor:
             return super().shifted_solver(shift, dtype, points)
 

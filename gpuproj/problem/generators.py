@@ -27,7 +27,7 @@ class Generators(ABC):
 
     def __init__(self, matrix: Matrix | None, shape: tuple[int, ...]) -> None:
         self.matrix, self.shape = matrix, (int(shape[0]), int(shape[1]))
-        self._operators: dict[tuple[Backend, str], Operator] = {}
+        self._operators: dict[tuple[Backend, str], tuple[Operator, Callable[[], None]]] = {}
         self._lock = threading.RLock()
 
     @abstractmethod
@@ -51,16 +51,17 @@ class Generators(ABC):
                 operator = build(backend)
                 if self.zeros_count:
                     operator.count_zeros()
-                backend.synchronize()  # another thread may read it on another stream
-                self._operators[backend, form] = operator
-            return self._operators[backend, form]
+                self._operators[backend, form] = operator, backend.mark()  # another thread may use another stream
+            operator, wait = self._operators[backend, form]
+            wait()
+            return operator
 
     def on(self, backend: Backend) -> Operator:
         return self._kept(backend, "own", self._build)
 
     def release(self, backend: Backend) -> None:
         with self._lock:
-            self._operators = {key: operator for key, operator in self._operators.items() if key[0] is not backend}
+            self._operators = {key: kept for key, kept in self._operators.items() if key[0] is not backend}
 
     @contextlib.contextmanager
     def explaining_memory(self, backend: Backend) -> Iterator[None]:

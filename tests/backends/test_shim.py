@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 
+from gpuproj.backends.types import EVERY
 from tests.support import assert_close, host
 
 precisions = pytest.mark.parametrize(("dtype", "tol"), [("float64", 1e-13), ("float32", 1e-5)])
@@ -15,7 +16,7 @@ def test_solve_faces_marks_the_ones_that_fail(device, rng, n):
     A = rng.standard_normal((2 * n, n))
     gram, faces, rows = A.T @ A, rng.random((6, n)) < 0.6, rng.standard_normal((6, n))
     gram[0, 0], faces[:, 0], faces[1], faces[2, 0] = -1, False, False, True
-    solved = host(device.backend.solve_faces(device(gram), device(faces), device(rows)))
+    solved = host(device.backend.solve_faces(device(gram[None]), device(faces), device(rows)))
     assert np.isnan(solved[2]).all()
     for i in (0, 1, 3, 4, 5):
         assert not solved[i, ~faces[i]].any()
@@ -95,3 +96,58 @@ def test_a_large_copy_rounds_and_overflows_without_a_warning(device):
     with device.backend.active():
         device.backend.copy_into(target, device(source))
     assert np.array_equal(host(target), np.resize(np.float32([0.1, np.inf]), source.shape))
+
+
+@pytest.mark.parametrize("points", [1, 4])
+@pytest.mark.parametrize("matrices", ["shared", "own"])
+def test_each_point_gets_its_own_block(device, rng, points, matrices):
+    A = rng.standard_normal((points if matrices == "own" else 1, 80, 38))
+    grams, faces = A.swapaxes(1, 2) @ A, rng.random((points, 38)) < 0.6
+    rows, diagonals = rng.random((2, points, 38))
+    diagonals[2:3] = -1000
+    shifted = host(device.backend.factor_shifted(device(grams), device(diagonals))(device(rows.copy())))
+    on_faces = host(device.backend.solve_faces(device(grams), device(faces), device(rows)))
+    for i, (gram, face) in enumerate(zip(np.broadcast_to(grams, (points, 38, 38)), faces, strict=True)):
+        if i == 2:
+            assert np.isnan(shifted[i]).all()
+        else:
+            assert_close(shifted[i], np.linalg.solve(gram + np.diag(diagonals[i]), rows[i]), 1e-12)
+        expected = np.zeros(38)
+        expected[face] = np.linalg.solve(gram[face][:, face], rows[i, face])
+        assert_close(on_faces[i], expected, 1e-12)
+        solve = device.backend.factor_face(device(gram.copy()), device(face), int(face.sum()))
+        assert_close(solve(device(rows[i : i + 1]))[0], expected, 1e-12)
+
+
+@pytest.mark.parametrize("length", [0, 1, 33, 3000, 40_000])
+def test_summaries(device, rng, length):
+    values = rng.standard_normal((length, 2))
+    spoilt = np.append(values[:, 0], np.nan)
+    strided, with_nan = device.backend.summarise(device(values)[:, 1], device(spoilt))
+    assert strided[:2] == (values[:, 1].min(initial=np.inf), values[:, 1].max(initial=-np.inf))
+    assert strided.total == pytest.approx(values[:, 1].sum(), abs=1e-10)
+    assert np.isnan(with_nan).all()
+
+
+@pytest.mark.parametrize("length", [0, 1, 33, 3001, 70_000])
+def test_true_and_false_rows(device, rng, length):
+    mask = rng.random(length) < 0.3
+    assert np.array_equal(host(device.backend.true_rows(device(mask))), np.flatnonzero(mask))
+    for count in (None, int((~mask).sum())):
+        assert np.array_equal(host(device.backend.false_rows(device(mask), count)), np.flatnonzero(~mask))
+
+
+@pytest.mark.parametrize("skips", [False, True])
+@pytest.mark.parametrize("rows", [np.array([4, 0, 2]), EVERY], ids=["some", "every"])
+def test_rows_are_taken_and_put(device, rng, rows, skips):
+    shapes, dtypes = [(5,), (5, 0), (5, 3), (5, 2500)], ["float64", "float32", "bool"]
+    arrays = [rng.integers(0, 3, shape).astype(dtype) for shape in shapes for dtype in dtypes]
+    index = np.arange(5)[rows]
+    taken = device.backend.take_rows(device(index), *map(device, arrays))
+    targets, skipped = [device(np.ones_like(array)) for array in arrays], (index == 0) & skips
+    device.backend.put_rows(rows if rows is EVERY else device(rows), targets, taken, device(skipped) if skips else None)
+    for array, part, target in zip(arrays, taken, targets, strict=True):
+        np.testing.assert_array_equal(host(part), array[index], strict=True)
+        expected = np.ones_like(array)
+        expected[index[~skipped]] = array[index[~skipped]]
+        assert np.array_equal(host(target), expected)

@@ -80,7 +80,7 @@ def test_the_host_does_not_loop_over_the_faces_of_a_large_cone(device, m, points
 
 def test_a_batch_of_tiny_faces_is_split_for_cusolver(device):
     rows = np.arange(65_536.0)[:, None]
-    counts, solved = counted(lambda: device.backend.solve_faces(*map(device, (np.array([[4.0]]), rows >= 0, rows))))
+    counts, solved = counted(lambda: device.backend.solve_faces(*map(device, (np.array([[[4.0]]]), rows >= 0, rows))))
     assert_close(solved, rows / 4)
     assert counts.library["cusolverDnDpotrfBatched"] == 2
 

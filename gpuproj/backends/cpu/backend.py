@@ -26,7 +26,7 @@ from ..state import (
     QuadraticJob,
 )
 from ..tuning import CPU_TUNING
-from ..types import Array, ArrayModule, CsrMatrix, FactorableGram, SparseMatrix
+from ..types import Array, ArrayModule, CsrMatrix, FactorableGram, Solve, SparseMatrix, rows_of
 from . import guest, memory, threads
 
 _ONE_PASS_FROM = 1 << 19  # entries of A; a smaller matrix stays in cache between two products
@@ -176,21 +176,40 @@ class CpuBackend(Backend):
     def qr_triangle(self, matrix: Array) -> Array:
         return threads.interruptibly(lambda: Backend.qr_triangle(self, matrix), matrix.size * min(matrix.shape))
 
-    def principal_block(self, matrix: Array, index: Array) -> Array:
+    def _solved(self, factor: Array | None, row: Array) -> Array:
+        return np.full_like(row, np.nan) if factor is None else self.cholesky_solve(factor, row[None])[0]
+
+    def factor_shifted(self, grams: Array, diagonals: Array) -> Solve:
+        def factor(point: int) -> Array | None:
+            matrix = grams[point if len(grams) > 1 else 0].copy()
+            matrix.reshape(-1)[:: len(matrix) + 1] += diagonals[point]
+            return self.cholesky(matrix)
+
+        factors = [factor(point) for point in range(len(diagonals))]
+        return lambda rows: np.array([self._solved(*pair) for pair in zip(factors, rows, strict=True)])
+
+    def factor_face(self, gram: Array, face: Array, size: int) -> Solve:
         from .faces import gather_lower
 
-        block = np.empty((len(index), len(index)))
-        gather_lower(matrix, index, block)
-        return block
+        index, block = np.flatnonzero(face), np.empty((size, size))
+        gather_lower(gram, index, block)
+        factor = self.cholesky(block)
 
-    def solve_faces(self, gram: Array, faces: Array, rows: Array) -> Array:
+        def solve(rows: Array) -> Array:
+            out = np.zeros_like(rows)
+            out[0, index] = self._solved(factor, rows[0, index])
+            return out
+
+        return solve
+
+    def solve_faces(self, grams: Array, faces: Array, rows: Array) -> Array:
         from .faces import solve_faces
 
         out = np.zeros_like(rows)
         threads.share(
-            lambda part, _: solve_faces(gram, faces[part], rows[part], out[part]),
+            lambda part, _: solve_faces(rows_of(grams, part), faces[part], rows[part], out[part]),
             len(rows),
-            _FACE_COST * len(gram) ** 3,
+            _FACE_COST * rows.shape[1] ** 3,
         )
         return out
 

@@ -56,11 +56,11 @@ def _factor(upper: Array) -> bool:
 
 
 @compiled
-def solve_faces(gram: Array, faces: Array, rows: Array, out: Array) -> None:
-    n = len(gram)
+def solve_faces(grams: Array, faces: Array, rows: Array, out: Array) -> None:
+    n = rows.shape[1]
     index, store, x = np.empty(n, np.uint64), np.empty((n + 4) * (n + 8)), np.empty(n)
     for point in range(len(rows)):
-        size = 0
+        gram, size = grams[point if len(grams) > 1 else 0], 0
         for j in range(n):
             index[size] = j
             size += faces[point, j]

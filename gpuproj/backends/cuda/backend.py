@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import cast
 
 import cupy
 import cupyx.scipy.sparse as sparse
@@ -27,13 +28,15 @@ from ..state import (
     QuadraticJob,
 )
 from ..tuning import GPU_TUNING
-from ..types import Array, CsrMatrix
+from ..types import EVERY, Array, CsrMatrix, Rows, Solve, Summary
 from . import fusion, monotone, solver
+from . import rows as batch_rows
 from .launch import MAX_SHARED, block_size, launch, launch_flat, launch_tiled, tiles
 
 _WORKSPACE_BYTES = 1 << 28
 _BLOCKS_PER_MULTIPROCESSOR = 32
 _WIDENED_AT_ONCE = 1 << 24  # entries
+_SPLIT_BY_A_BLOCK = 1 << 16  # points; for more, the launches of CuPy's scan take less time
 _ROWS_PER_THREAD = 16  # so that a tall cone with few generators still gets more than one warp
 # A cone this small would leave most of a warp idle, so each thread takes a point.
 _SOLO_GENERATORS, _SOLO_DIMENSION, _SOLO_THREADS = 8, 32, 128
@@ -85,11 +88,44 @@ class CudaBackend(Backend):
     def synchronize(self) -> None:
         cupy.cuda.get_current_stream().synchronize()
 
+    def mark(self) -> Callable[[], None]:
+        event = cupy.cuda.Event(disable_timing=True)
+        event.record()
+        return lambda: cupy.cuda.get_current_stream().wait_event(event)
+
     def run_fused(self, function: Callable[..., T], *arguments: object) -> T:
         return fusion.run(self, function, arguments)
 
     def is_surely_zero(self, array: Array) -> bool:
         return False
+
+    def summarise(self, *vectors: Array) -> list[Summary]:
+        return batch_rows.summarise(vectors)
+
+    def true_rows(self, mask: Array) -> Array:
+        if len(mask) > _SPLIT_BY_A_BLOCK:
+            return super().true_rows(mask)
+        order, trues = batch_rows.split(mask[None])
+        return order[0, : int(trues[0])]
+
+    def false_rows(self, mask: Array, count: int | None = None) -> Array:
+        if len(mask) > _SPLIT_BY_A_BLOCK:
+            return super().false_rows(mask)
+        order, trues = batch_rows.split(mask[None])
+        return order[0, int(trues[0]) if count is None else len(mask) - count :]
+
+    def take_rows(self, rows: Array, *arrays: Array) -> list[Array]:
+        taken = [cupy.empty((len(rows), *array.shape[1:]), array.dtype) for array in arrays]
+        batch_rows.copy(arrays, taken, rows, None, None)
+        return taken
+
+    def put_rows(
+        self, rows: Rows, targets: Sequence[Array], sources: Sequence[Array], skipped: Array | None = None
+    ) -> None:
+        if all(target.flags.c_contiguous for target in targets):
+            batch_rows.copy(sources, targets, None, None if rows is EVERY else cast(Array, rows), skipped)
+        else:
+            super().put_rows(rows, targets, sources, skipped)
 
     def matmul(self, rows: Array, matrix: Array, out: Array | None = None) -> Array:
         return cupy.matmul(rows, matrix, out=out)
@@ -119,7 +155,7 @@ class CudaBackend(Backend):
         return shares[:, 0] if shares.shape[1] == 1 else shares.sum(axis=1)
 
     def cholesky(self, matrix: Array) -> Array | None:
-        return solver.cholesky(matrix)
+        return solver.cholesky(self, matrix)
 
     def cholesky_solve(self, factor: Array, rows: Array) -> Array:
         return solver.cholesky_solve(factor, rows)
@@ -132,14 +168,17 @@ class CudaBackend(Backend):
     def eigenvalues(self, matrix: Array) -> Array:
         return cupy.linalg.eigvalsh(matrix)
 
-    def principal_block(self, matrix: Array, index: Array) -> Array:
-        return matrix.take(index, axis=0).take(index, axis=1)
+    def factor_shifted(self, grams: Array, diagonals: Array) -> Solve:
+        return solver.factor_shifted(grams, diagonals).solve
 
-    def solve_faces(self, gram: Array, faces: Array, rows: Array) -> Array:
-        return solver.solve_faces(gram, faces, rows)
+    def factor_face(self, gram: Array, face: Array, size: int) -> Solve:
+        return solver.factor_face(gram, face, size).solve
+
+    def solve_faces(self, grams: Array, faces: Array, rows: Array) -> Array:
+        return solver.solve_faces(grams, faces, rows, self.room_for_factors())
 
     def are_definite(self, stack: Array, shifts: Array) -> Array:
-        return solver.are_definite(stack, shifts)
+        return solver.factor_shifted(stack, cupy.broadcast_to(shifts[:, None], stack.shape[:2])).have_factors()
 
     def solve_tridiagonal(self, shift: float, factor: float, rows: Array) -> Array:
         return monotone.solve_tridiagonal(shift, factor, rows)

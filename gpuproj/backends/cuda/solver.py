@@ -2,25 +2,40 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import cupy
-import cupyx
 import cupyx.lapack
-import numpy as np
 from cupy.cuda import cublas, cusolver
 
+from ..base import Backend
+from ..fusion import fused
+from ..types import rows_of
+from . import rows as batch_rows
 from .launch import block_size, launch
 
-_BATCH_BYTES = 1 << 27
 _MOST_BATCHED = 65_535  # matrices in one call, which cuSOLVER may put on a grid's second dimension
+# cuSOLVER reads by columns. The batched routines take only its lower triangle, and its upper one is our lower.
+_LOWER, _UPPER = cublas.CUBLAS_FILL_MODE_LOWER, cublas.CUBLAS_FILL_MODE_UPPER
 
 
-def cholesky(matrix: cupy.ndarray) -> cupy.ndarray | None:
-    try:
-        with cupyx.errstate(linalg="raise"):  # or else a failure is silent
-            factor = cupy.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        return None
-    return factor if cupy.isfinite(factor.diagonal()).all() else None  # a NaN pivot need not be reported
+def _factor(matrix: cupy.ndarray, triangle: int, failed: cupy.ndarray) -> None:
+    """Factor in place. Unlike `cupy.linalg.cholesky`, this makes no copy and does not wait."""
+    letter, n = "s" if matrix.dtype == "float32" else "d", len(matrix)
+    arguments = cupy.cuda.device.get_cusolver_handle(), triangle, n, matrix.data.ptr, n
+    workspace = cupy.empty(getattr(cusolver, f"{letter}potrf_bufferSize")(*arguments), matrix.dtype)
+    getattr(cusolver, f"{letter}potrf")(*arguments, workspace.data.ptr, len(workspace), failed.data.ptr)
+
+
+@fused
+def _has_failed(backend: Backend, diagonal: cupy.ndarray, failed: cupy.ndarray) -> cupy.ndarray:
+    return (failed != 0) | ~backend.xp.isfinite(diagonal).all(axis=1)  # a NaN pivot need not be reported
+
+
+def cholesky(backend: Backend, matrix: cupy.ndarray) -> cupy.ndarray | None:
+    factor, failed = cupy.ascontiguousarray(matrix), cupy.empty(1, "int32")
+    _factor(factor, _UPPER, failed)
+    return None if _has_failed(backend, factor.diagonal()[None], failed)[0] else factor
 
 
 def cholesky_solve(factor: cupy.ndarray, rows: cupy.ndarray) -> cupy.ndarray:
@@ -31,41 +46,75 @@ def cholesky_solve(factor: cupy.ndarray, rows: cupy.ndarray) -> cupy.ndarray:
     return rows
 
 
-def _addresses(stack: cupy.ndarray) -> cupy.ndarray:
-    return cupy.arange(len(stack), dtype="int64") * stack[0].nbytes + stack.data.ptr
+class Faces(NamedTuple):
+    """The struct of kernels/blocks.cu."""
+
+    order: cupy.ndarray
+    sizes: cupy.ndarray
+    n: int
+    padded: int
+
+    @staticmethod
+    def whole(n: int) -> Faces:
+        return Faces(cupy.empty(0), cupy.empty(0), n, n)
 
 
-def are_definite(stack: cupy.ndarray, shifts: cupy.ndarray) -> cupy.ndarray:
-    (k, n, _), shifted = stack.shape, stack.copy()
-    shifted.reshape(k, -1)[:, :: n + 1] += shifts[:, None]
-    handle, lower = cupy.cuda.device.get_cusolver_handle(), cublas.CUBLAS_FILL_MODE_LOWER
-    failed, matrices = cupy.empty(k, "int32"), _addresses(shifted)
-    for start in range(0, k, _MOST_BATCHED):
-        count = min(_MOST_BATCHED, k - start)
-        cusolver.dpotrfBatched(handle, lower, n, matrices[start:].data.ptr, n, failed[start:].data.ptr, count)
-    return (failed == 0) & cupy.isfinite(shifted[:, -1, -1])
+class Blocks:
+    """The factors of a block of G for each point. Nothing here makes the host wait."""
 
+    def __init__(self, grams: cupy.ndarray, faces: Faces, points: int, diagonals: cupy.ndarray | None = None) -> None:
+        self._faces, size = faces, faces.padded
+        self._blocks, self._addresses = cupy.empty((points, size, size)), cupy.empty(points, "uint64")
+        self._failed = cupy.empty(points, "int32")
+        arguments = cupy.ascontiguousarray(grams), faces.n**2 if len(grams) > 1 else 0, diagonals, self._blocks
+        launch("blocks", "pack_blocks", points * size, block_size(size), faces, *arguments, self._addresses)
+        if points == 1:
+            _factor(self._blocks[0], _LOWER, self._failed)
+            return
+        for part in self._calls():
+            matrices, failed = self._addresses[part], self._failed[part]
+            handle = cupy.cuda.device.get_cusolver_handle()
+            cusolver.dpotrfBatched(handle, _LOWER, size, matrices.data.ptr, size, failed.data.ptr, len(failed))
 
-def solve_faces(gram: cupy.ndarray, faces: cupy.ndarray, rows: cupy.ndarray) -> cupy.ndarray:
-    out, n = cupy.zeros_like(rows), len(gram)
-    ranks = cupy.cumsum(faces, axis=1, dtype="int64").copy()
-    size = int(ranks[:, -1].max())
-    if not size:
+    def _calls(self) -> list[slice]:
+        return [slice(start, start + _MOST_BATCHED) for start in range(0, len(self._failed), _MOST_BATCHED)]
+
+    def have_factors(self) -> cupy.ndarray:
+        return (self._failed == 0) & cupy.isfinite(self._blocks[:, -1, -1])
+
+    def solve(self, rows: cupy.ndarray, out: cupy.ndarray | None = None) -> cupy.ndarray:
+        faces, points, size = self._faces, len(self._failed), self._faces.padded
+        packed, addresses, unused = cupy.empty((points, size)), cupy.empty(points, "uint64"), cupy.empty(1, "int32")
+        rows = cupy.ascontiguousarray(cupy.broadcast_to(rows, (points, faces.n)))
+        launch("blocks", "pack_rows", points, block_size(size), faces, rows, packed, addresses)
+        shapes = cupy.cuda.device.get_cusolver_handle(), _LOWER, size, 1
+        if points == 1:
+            cusolver.dpotrs(*shapes, self._blocks.data.ptr, size, packed.data.ptr, size, unused.data.ptr)
+        else:
+            for part in self._calls():
+                matrices, vectors = self._addresses[part], addresses[part]
+                pointers = matrices.data.ptr, size, vectors.data.ptr, size, unused.data.ptr
+                cusolver.dpotrsBatched(*shapes, *pointers, len(vectors))
+        out = cupy.empty((points, faces.n)) if out is None else out
+        launch("blocks", "unpack_rows", points, block_size(faces.n), faces, packed, self._failed, out)
         return out
-    handle, lower = cupy.cuda.device.get_cusolver_handle(), cublas.CUBLAS_FILL_MODE_LOWER
-    at_once = max(1, min(_MOST_BATCHED, _BATCH_BYTES // (8 * size * size)))
+
+
+def factor_shifted(grams: cupy.ndarray, diagonals: cupy.ndarray) -> Blocks:
+    points, n = diagonals.shape
+    return Blocks(grams, Faces.whole(n), points, cupy.ascontiguousarray(diagonals))
+
+
+def factor_face(gram: cupy.ndarray, face: cupy.ndarray, size: int) -> Blocks:
+    return Blocks(gram[None], Faces(*batch_rows.split(face[None]), len(gram), size), 1)
+
+
+def solve_faces(grams: cupy.ndarray, faces: cupy.ndarray, rows: cupy.ndarray, most_bytes: int) -> cupy.ndarray:
+    out, (order, sizes) = cupy.empty(rows.shape), batch_rows.split(faces)
+    padded = max(int(batch_rows.summarise([sizes])[0].most), 1)
+    at_once = max(1, most_bytes // (8 * padded**2))
     for start in range(0, len(rows), at_once):
         part = slice(start, start + at_once)
-        k = len(rows[part])
-        blocks, rhs = cupy.empty((k, size, size)), cupy.empty((k, size))
-        arguments = gram, faces[part], ranks[part], rows[part], blocks, rhs, n, size
-        launch("steps", "pack_faces", k * n, block_size(n), *arguments)
-        failed, unused = cupy.empty(k, "int32"), cupy.empty(1, "int32")
-        matrices, vectors = _addresses(blocks), _addresses(rhs)
-        cusolver.dpotrfBatched(handle, lower, size, matrices.data.ptr, size, failed.data.ptr, k)
-        cusolver.dpotrsBatched(
-            handle, lower, size, 1, matrices.data.ptr, size, vectors.data.ptr, size, unused.data.ptr, k
-        )
-        solved = cupy.take_along_axis(rhs, cupy.maximum(ranks[part] - 1, 0), axis=1)
-        out[part] = cupy.where(failed[:, None] != 0, np.nan, cupy.where(faces[part], solved, 0.0))
+        some = Faces(order[part], sizes[part], faces.shape[1], padded)
+        Blocks(rows_of(grams, part), some, len(some.sizes)).solve(rows[part], out[part])
     return out
