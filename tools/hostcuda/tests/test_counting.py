@@ -45,3 +45,12 @@ def test_barriers_and_the_longest_thread() -> None:
     assert wide.warp_instructions["probe"] == 3 * short.warp_instructions["probe"] == 6 * short.longest_thread["probe"]
     assert wide.longest_thread == short.longest_thread
     assert long.longest_thread["probe"] == pytest.approx(10 * short.longest_thread["probe"], rel=0.1)
+
+
+def test_a_module_counts_when_it_is_first_used() -> None:
+    values = cp.zeros(3)
+    kernels = [cp.ElementwiseKernel("T a", "T b", f"b = a + {i}", f"counted_module_{i}") for i in range(2)]
+    with hostcuda.count() as counts:
+        for kernel in kernels * 3:
+            kernel(values)
+    assert (counts.modules, counts.kernels.total()) == (2, 6)
