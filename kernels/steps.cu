@@ -76,7 +76,8 @@ struct Bounds {
 
 // The x+ step, first half: the four sums that fix its length. A point's row of `sums` has four for each tile, and then
 // a copy of its control values, which the second half overwrites while other blocks still need them.
-KERNEL picard_measure(PicardState state, const double* scale, double* sums, Box box, index_t n, index_t tiles) {
+__device__ inline void measure_step(PicardState state, const double* scale, double* sums, Box box, index_t n,
+                                    index_t tiles) {
     auto [x, gradient, direction, curvature, control, gap] = state;
     Tile tile(n, tiles);
     double length = control[3 * tile.point], step_squares = 0, bend = 0, unblocked_squares = 0, slope = 0;
@@ -105,8 +106,8 @@ __device__ inline double sum_of_tiles(const double* shares, index_t tiles) {
 }
 
 // The x+ step, second half: take it, and propose the next.
-KERNEL picard_step(PicardState state, const double* scale, const double* sums, int tuned, Box box, index_t n,
-                   index_t tiles) {
+__device__ inline void take_step(PicardState state, const double* scale, const double* sums, int tuned, Box box,
+                                 index_t n, index_t tiles) {
     auto [x, gradient, direction, curvature, control, gap] = state;
     Tile tile(n, tiles);
     sums += tile.point * (4 * tiles + 3);
@@ -142,6 +143,19 @@ KERNEL picard_step(PicardState state, const double* scale, const double* sums, i
         total += bounds.violation(value, g);
     }
     store_sum(gap + blockIdx.x, total);
+}
+
+// Only a row that has several tiles needs this launch before the next.
+KERNEL picard_measure(PicardState state, const double* scale, double* sums, Box box, index_t n, index_t tiles) {
+    measure_step(state, scale, sums, box, n, tiles);
+}
+
+KERNEL picard_step(PicardState state, const double* scale, double* sums, int tuned, Box box, index_t n, index_t tiles) {
+    if (tiles == 1) {
+        measure_step(state, scale, sums, box, n, tiles);
+        __syncthreads();
+    }
+    take_step(state, scale, sums, tuned, box, n, tiles);
 }
 
 // The |x| step. `rhs` may be `solved`.

@@ -216,8 +216,9 @@ class CudaBackend(Backend):
         return done, int(finished), float(level) / max(len(gap) - int(finished), 1)
 
     def picard_step(self, state: PicardState, scale: Array, tuned: bool, box: Box | None = None) -> None:
-        sums = cupy.empty((len(state.x), 4 * state.gap.shape[1] + 3))  # picard_measure gives the layout
-        launch_tiled("picard_measure", state.direction, state, scale, sums, _passed(box))
+        sums = cupy.empty((len(state.x), 4 * state.gap.shape[1] + 3))  # kernels/steps.cu gives the layout
+        if state.gap.shape[1] > 1:
+            launch_tiled("picard_measure", state.direction, state, scale, sums, _passed(box))
         launch_tiled("picard_step", state.direction, state, scale, sums, tuned, _passed(box))
 
     def picard2_step(
