@@ -189,7 +189,7 @@ KERNEL newton_step(NewtonState state, const real* x, const real* gradient, const
         real allowed = slack[2 * tile.point + !inside];
         bool is_pulled = (at_lower ? -gradient[at] : gradient[at]) > allowed && lower < upper;
         bool wrong = inside ? x[at] < lower - allowed || x[at] > upper + allowed : is_pulled;
-        u[at] = inside ? x[at] : (at_lower ? lower : upper) - gradient[at];
+        if (isfinite(slack[2 * tile.point])) u[at] = inside ? x[at] : (at_lower ? lower : upper) - gradient[at];
         face[at] = inside != wrong;
         flips += wrong;
     }

@@ -83,10 +83,12 @@ def newton_step(state: NewtonState, x: Array, gradient: Array, slack: Array, box
 
     The next face is {u > 0}, but for signs that are wrong by no more than the slack: slack[:, 0] on the face, and
     slack[:, 1] off it. With bounds, a coefficient off the face is held at the one that was nearer to u.
+    A point whose slack is not finite has had a solve fail, and keeps its u.
     """
     face, (lower, upper) = state.face, _bounds(box, x)
     at_lower = state.u - lower <= upper - state.u
-    state.u[...] = np.where(face, x, np.where(at_lower, lower, upper) - gradient)
+    u = np.where(face, x, np.where(at_lower, lower, upper) - gradient)
+    state.u[...] = np.where(np.isfinite(slack[:, :1]), u, state.u)
     is_pulled = (np.where(at_lower, -gradient, gradient) > slack[:, 1:]) & (lower < upper)
     wrong = np.where(face, (x < lower - slack[:, :1]) | (x > upper + slack[:, :1]), is_pulled)
     face ^= wrong

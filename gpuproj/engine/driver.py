@@ -6,6 +6,7 @@ import contextlib
 import math
 import sys
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from ..backends.types import EVERY, Array, Rows
 from ..methods.base import Method, Stage, Unsuitable
@@ -38,11 +39,24 @@ class _Progress:
         self._level = math.inf
 
 
+class _Outcome(NamedTuple):
+    """Where a stage has left its points. A scout has no coefficients."""
+
+    iterate: Array
+    coefficients: Array | None
+    exact: Array | None
+    iterations: Array
+    settled: Array
+
+    def arrays(self) -> list[Array]:
+        return [array for array in self if array is not None]
+
+
 class Driver:
     """Takes a batch through the stages of a plan."""
 
     def __init__(self, batch: Batch, observer: Observer) -> None:
-        self._batch, self._xp, self._observer = batch, batch.backend.xp, observer
+        self._batch, self._backend, self._observer = batch, batch.backend, observer
         self._max_iter = batch.problem.max_iter
         self._steps = 0
         self._unjudged = False
@@ -50,89 +64,117 @@ class Driver:
         """The methods that have run."""
 
     def run(self, stages: Sequence[Stage]) -> None:
-        batch, xp = self._batch, self._xp
+        batch = self._batch
         none_settled = False
         for stage in stages:
             if stage.opens:
-                self._run_stage(stage, xp.arange(len(batch.z)))
+                self._run_stage(stage, self._backend.xp.arange(len(batch.z)))
                 continue
             if stage.follow_up and none_settled:
                 continue
-            wanted = self._unfinished()
-            if wanted is None:
+            if (rows := self._unfinished()) is None:
                 break
-            rows = xp.flatnonzero(wanted & batch.settled if stage.follow_up else wanted)
+            rows = self._those(rows, batch.settled) if stage.follow_up else rows
             none_settled = not len(rows)
             group = stage.group or max(len(rows), 1)
             for start in range(0, len(rows), group):
                 if not self._observer.stopped:
                     with contextlib.suppress(Unsuitable):
                         self._run_stage(stage, rows[start : start + group])
-        if self._unjudged and len(rows := xp.flatnonzero(~batch.converged)):
-            batch.submit(rows, batch.terms.region.of(rows).feasible(batch.guess(rows)))
+        if self._unjudged and len(left := batch.uncertified()):
+            batch.submit(left, batch.terms.region.of(left).feasible(batch.guess(left)))
         self._unjudged = False
 
     def has_work(self, follow_up: bool) -> bool:
         """Return whether a further stage of this kind would have any points to take."""
-        wanted = self._unfinished()
-        return wanted is not None and (not follow_up or bool((wanted & self._batch.settled).any()))
+        rows = self._unfinished()
+        return rows is not None and (not follow_up or len(self._those(rows, self._batch.settled)) > 0)
 
     def _unfinished(self) -> Array | None:
-        """Return which points lack a certificate and have iterations left, or None if there are none."""
+        """Return the rows that lack a certificate and have iterations left, or None if there are none."""
         batch = self._batch
         if not batch.normalise() or self._observer.stopped:
             return None
-        wanted = ~batch.converged
-        if self._max_iter is not None:
-            wanted &= batch.iterations < self._max_iter
-        return wanted if wanted.any() else None
+        rows = batch.uncertified()
+        if len(rows) and self._max_iter is not None:
+            rows = self._those(rows, batch.iterations < self._max_iter)
+        return rows if len(rows) else None
+
+    def _those(self, rows: Array, is_wanted: Array) -> Array:
+        if self._batch.index(rows) is EVERY:
+            return self._backend.true_rows(is_wanted)
+        return rows[self._backend.true_rows(is_wanted[rows])]
 
     def _run_stage(self, stage: Stage, rows: Array) -> None:
-        batch, xp, observer = self._batch, self._xp, self._observer
+        batch = self._batch
         allowed = sys.maxsize if self._max_iter is None else self._max_iter - int(batch.iterations[rows].max())
         batch.settled[batch.index(rows)] = False
         try:
             method = stage.start(batch, rows)
         except CannotFactor:
             return
+        if stage.opens:
+            self._step(method, rows, 1, allowed)  # even with no iterations allowed, since it can still judge a start
+            batch.adopt(method.answers())
+        else:
+            self._hand_in(rows, self._iterate(stage, method, rows, allowed))
+        if method.name not in self.names and (method.pivots is None or not self.names or method.pivots.any()):
+            self.names.append(method.name)
+
+    def _step(self, method: Method, rows: Array, count: int, allowed: int) -> None:
+        for taken in range(count):
+            method.step(allowed - taken)
+        self._steps += count
+        self._observer.step_taken(self._batch, method, rows, self._steps)
+
+    def _iterate(self, stage: Stage, method: Method, rows: Array, allowed: int) -> _Outcome:
+        """Step until every point has stopped. Those that stop early are set aside, to be judged with the rest."""
+        backend, observer = self._backend, self._observer
         limit, patience, steps = min(stage.limit, method.most_steps, allowed), stage.patience, 0
         if stage.persistent and self._max_iter is not None:
             limit = patience = allowed
-        interval = batch.backend.tuning.check_interval if method.cheap_steps and not observer.sees_every_step else 1
-        progress = _Progress(patience)
+        interval = backend.tuning.check_interval if method.cheap_steps and not observer.sees_every_step else 1
+        progress, spent = _Progress(patience), self._batch.iterations[self._batch.index(rows)]
+        whole: _Outcome | None = None
+        places: Rows = EVERY  # of the live points in `whole`
         while True:
-            # An opening stage takes its step even with no iterations allowed, since it can still judge a start.
-            for _ in range(max(min(interval, limit - steps), 1)):
-                method.step(allowed - steps)
-                steps += 1
-                self._steps += 1
-            observer.step_taken(batch, method, rows, self._steps)
+            count = max(min(interval, limit - steps), 1)
+            self._step(method, rows, count, allowed - steps)
+            steps += count
             done, finished, level = method.tally()
             stalled = finished < len(rows) and progress.stalled(level, method.floor, steps)
-            if finished == len(rows) or stalled or steps == limit or observer.stopped:
-                self._retire(stage, method, rows, EVERY, done | (stalled and progress.at_floor), steps)
-                return
-            if finished and (finished >= _WORTH_RETIRING * len(rows) or not method.cheap_steps):
-                self._retire(stage, method, rows, xp.flatnonzero(done), done, steps)
-                going = xp.flatnonzero(~done)
-                method.keep(going)
-                rows = rows[going]
-                progress.restart()
+            is_over = finished == len(rows) or stalled or steps >= limit or observer.stopped
+            if not (is_over or (finished and (finished >= _WORTH_RETIRING * len(rows) or not method.cheap_steps))):
+                continue
+            if stalled and progress.at_floor:
+                done[...] = True
+            live = _Outcome(
+                method.iterate(),
+                None if stage.scout else method.coefficients(),
+                method.exact,
+                spent + (steps if method.pivots is None else method.pivots),
+                done if method.settled is None else method.settled,
+            )
+            if whole is not None:
+                backend.put_rows(places, whole.arrays(), live.arrays())
+            if is_over:
+                return whole or live
+            going = backend.false_rows(done, len(rows) - finished)
+            method.keep(going)
+            rows, spent = backend.take_rows(going, rows, spent)
+            whole, places = whole or live, going if isinstance(places, slice) else backend.take_rows(going, places)[0]
+            progress.restart()
 
-    def _retire(self, stage: Stage, method: Method, live: Array, chosen: Rows, done: Array, steps: int) -> None:
-        batch, rows = self._batch, live[chosen]
-        if method.name not in self.names and (method.pivots is None or not self.names or method.pivots.any()):
-            self.names.append(method.name)
-        if stage.opens:
-            batch.adopt(method.answers())
-            return
-        where = batch.index(rows)
-        batch.iterations[where] += steps if method.pivots is None else method.pivots[chosen]
-        batch.settled[where] = (done if method.settled is None else done & method.settled)[chosen]
-        if stage.scout:
+    def _hand_in(self, rows: Array, outcome: _Outcome) -> None:
+        batch = self._batch
+        self._backend.put_rows(
+            batch.index(rows), (batch.iterations, batch.settled), (outcome.iterations, outcome.settled)
+        )
+        if outcome.coefficients is None:
             self._unjudged = True
         else:
-            batch.submit(rows, method.coefficients(chosen), None if method.exact is None else method.exact[chosen])
-            if batch.converged[where].all():
+            others = len(batch.uncertified()) - len(rows)
+            batch.submit(rows, outcome.coefficients, outcome.exact)
+            if len(batch.uncertified()) == others:
                 return
-        batch.suggest(rows, method.iterate()[chosen])
+        batch.suggest(rows, outcome.iterate)

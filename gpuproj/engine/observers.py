@@ -6,7 +6,7 @@ from typing import Self
 
 from .. import backends
 from .._results import Iterate
-from ..backends.types import EVERY, Array
+from ..backends.types import Array
 from ..methods.base import Method
 from ..problem.batch import Batch
 from ..problem.description import Problem
@@ -52,7 +52,7 @@ class Observer:
                 self.stopped = True
 
     def _iterate(self, batch: Batch, method: Method, rows: Array, steps: int) -> Iterate:
-        problem, x = self._problem, method.coefficients(EVERY)
+        problem, x = self._problem, method.coefficients()
         measured = batch.measure(rows, x)
         if problem.side.swapped:
             coefficients = batch.units.multipliers(x, measured.gradient, rows)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ..backends.types import Array, Rows
+from ..backends.types import Array
 from ..problem.answers import Answers
 from ..problem.batch import Batch
 
@@ -62,19 +62,21 @@ class Method(ABC):
         """Return finished answers, measured by the method itself. An opening stage hands in these instead."""
         raise NotImplementedError
 
-    def coefficients(self, rows: Rows) -> Array:
-        """Return those of some points, in a new array."""
-        return self.region.of(rows).feasible(self.iterate()[rows].astype("float64", copy=False))
+    def coefficients(self) -> Array:
+        """Return them in a new array."""
+        return self.region.feasible(self.iterate().astype("float64", copy=False))
 
     def tally(self) -> tuple[Array, int, float]:
         """Return which points have stopped, their number, and the others' mean log10 of the gap's root."""
         return self.backend.tally(self.gap, self.aim)
 
     def keep(self, rows: Array) -> None:
-        """Go on with these points only."""
-        self.region = self.region.of(rows)
-        for name in ("gap", "aim", *self.per_point):
-            setattr(self, name, getattr(self, name)[rows])
+        """Go on with these points only, in new arrays."""
+        self.region, names = self.region.of(rows), ("gap", "aim", *self.per_point)
+        for name, array in zip(
+            names, self.backend.take_rows(rows, *(getattr(self, name) for name in names)), strict=True
+        ):
+            setattr(self, name, array)
 
 
 class OneStepMethod(Method):

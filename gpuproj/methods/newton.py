@@ -8,18 +8,74 @@ point stops once its count of wrong signs has not fallen for a few steps, and th
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
-from ..backends.state import NewtonState
+from ..backends.base import Backend
+from ..backends.fusion import fused
+from ..backends.state import Box, NewtonState
 from ..backends.types import Array, Solve
 from ..operators.base import CannotFactor, FaceSolver, Operator
 from ..operators.krylov import conjugate_gradients
 from ..problem.batch import Batch
-from ..problem.region import Orthant, Region
+from ..problem.judge import NewtonRule
+from ..problem.region import Orthant, Region, box_region
 from .base import Method
 
 _PROGRESS = 0.9  # a step counts as progress if it leaves less than this share of the fewest wrong signs so far
 _TRIES = 3  # steps without progress, after which the face is taken to be cycling
 _FACE_RTOL = 1e-10  # of an iterative solve; the next run corrects what is left
+
+
+@fused
+def _leaving(backend: Backend, box: Box | None, face: Array, x: Array, u: Array) -> Array:
+    """Return what the coefficients off the face must lose to reach their bounds."""
+    return backend.xp.where(face, 0.0, box_region(backend, box).above_bound(x, u))
+
+
+@fused
+def _corrected(backend: Backend, x: Array, correction: Array, gradient: Array, change: Array) -> tuple[Array, Array]:
+    return x + correction, gradient + change
+
+
+@fused
+def _step_lengths(
+    backend: Backend, rule: NewtonRule, correction: Array, change: Array, distance: Array
+) -> tuple[Array, Array, Array]:
+    """Return the length of a correction, how far it moves the point, and the slack that its rounding calls for."""
+    size, move = backend.xp.sqrt(backend.squares(correction, 1)), backend.xp.sqrt(backend.dots(correction, change))
+    return size, move, rule.slack(backend, size, distance)
+
+
+class _Watch(NamedTuple):
+    """What tells that a point's face is cycling."""
+
+    fewest: Array
+    """Wrong signs, in any step so far."""
+    tries: Array
+
+
+@fused
+def _review(
+    backend: Backend,
+    rule: NewtonRule,
+    watch: _Watch,
+    wrong_signs: Array,
+    x: Array,
+    distance: Array,
+    size: Array,
+    move: Array,
+    uses_factor: bool,
+) -> tuple[_Watch, Array, Array, Array]:
+    """Return the watch after a step, and the method's `settled`, `exact` and `gap`."""
+    xp, wrong, solved = backend.xp, wrong_signs.sum(axis=1), backend.xp.isfinite(size)
+    fewest, tries = watch
+    tries = xp.where(wrong < _PROGRESS * fewest, 0, tries + 1)
+    settled = solved & (wrong == 0)
+    exact = settled & rule.is_exact(backend, x, distance, size, move)
+    if uses_factor:
+        exact &= rule.factor_is_believable(size, move)
+    gap = xp.where(solved & (tries < _TRIES), wrong, 0.0)[:, None]
+    return _Watch(xp.minimum(wrong, fewest), tries), settled, exact, gap
 
 
 class NewtonSteps:
@@ -36,8 +92,8 @@ class NewtonSteps:
     def correct(self, solve: FaceSolver) -> tuple[Array, Array]:
         """Return the correction that solves on the face, and G times it."""
         region, face = self.region, self.state.face
-        leaving = self.backend.xp.where(face, 0.0, region.above_bound(self.x, self.state.u))
-        rhs = self.normal(leaving) - self.gradient if leaving.any() else -self.gradient
+        leaving = _leaving(self.backend, region.box, face, self.x, self.state.u)
+        rhs = -self.gradient if self.backend.is_surely_zero(leaving) else self.normal(leaving) - self.gradient
         correction = solve(face, rhs)
         correction -= leaving
         if region.has_total:
@@ -46,8 +102,10 @@ class NewtonSteps:
         return correction, self.normal(correction)
 
     def move(self, correction: Array, change: Array, slack: Array) -> None:
-        gradient = self.region.balanced_on(self.state.face, self.gradient + change)
-        self.backend.newton_step(self.state, self.x + correction, gradient, slack, self.region.box)
+        x, gradient = _corrected(self.backend, self.x, correction, self.gradient, change)
+        self.backend.newton_step(
+            self.state, x, self.region.balanced_on(self.state.face, gradient), slack, self.region.box
+        )
 
     def iterate(self) -> Array:
         return self.state.u.copy()
@@ -66,52 +124,41 @@ class PlainNewtonSteps(NewtonSteps):
 
 class Newton(Method):
     name = "newton"
-    per_point = ("_distance", "_fewest", "_tries")
+    _uses_factor = True
 
     def __init__(self, batch: Batch, rows: Array) -> None:
         super().__init__(batch, rows)
-        xp, k = self.xp, len(rows)
-        self._batch, self._operator = batch, batch.operator
-        x, gradient = batch.x[rows], batch.gradient[rows]
+        self._batch, self._operator, self._judge = batch, batch.operator.of(batch.index(rows)), batch.judge
+        x, gradient, self._distance = self.backend.take_rows(rows, batch.x, batch.gradient, batch.distance)
         self._steps = NewtonSteps(self.region, self._operator.normal, x, gradient, batch.guess(rows))
-        self._judge, self._distance = batch.judge, batch.distance[rows]
-        self._fewest, self._tries = xp.full(k, float("inf")), xp.zeros(k, "int64")
-        self.gap, self.aim = xp.ones((k, 1)), xp.zeros(k)
+        self._rule, self.aim = batch.judge.newton_rule(), self.xp.zeros(len(rows))
+        self._watch = _Watch(self.xp.full(len(rows), float("inf")), self.xp.zeros(len(rows), "int64"))
 
     def _solve_faces(self, faces: Array, rows: Array) -> Array:
-        return self._batch.solve_faces(faces, rows)
-
-    def _is_trusted(self, change: Array, move: Array) -> Array | bool:
-        return self._judge.factor_is_believable(change, move)
+        """The batch's solver may still hold the factor of this face."""
+        is_shared = self._operator is self._batch.operator
+        return (self._batch.solve_faces if is_shared else self._operator.face_solver())(faces, rows)
 
     def step(self, allowed: int) -> None:
-        xp, steps = self.xp, self._steps
+        backend, steps, rule, distance = self.backend, self._steps, self._rule, self._distance
         correction, change = steps.correct(self._solve_faces)
-        size = xp.sqrt(self.backend.squares(correction, 1))
-        move = xp.sqrt(self.backend.dots(correction, change))
-        solved = xp.isfinite(size)
-        previous = None if solved.all() else steps.iterate()
-        steps.move(correction, change, self._judge.newton_slack(size, self._distance))
-        if previous is not None:
-            steps.state = steps.state._replace(u=xp.where(solved[:, None], steps.state.u, previous))
-
-        wrong = steps.state.gap.sum(axis=1)
-        self._tries = xp.where(wrong < _PROGRESS * self._fewest, 0, self._tries + 1)
-        self._fewest = xp.minimum(wrong, self._fewest)
-        self.settled = solved & (wrong == 0)
-        self.exact = self._judge.newton_is_exact(
-            self.settled & self._is_trusted(size, move), steps.x, self._distance, size, move
+        size, move, slack = _step_lengths(backend, rule, correction, change, distance)
+        steps.move(correction, change, slack)
+        self._watch, self.settled, self.exact, self.gap = _review(
+            backend, rule, self._watch, steps.state.gap, steps.x, distance, size, move, self._uses_factor
         )
-        self.gap = xp.where(solved & (self._tries < _TRIES), wrong, 0.0)[:, None]
 
     def iterate(self) -> Array:
         return self._steps.state.u
 
     def keep(self, rows: Array) -> None:
-        super().keep(rows)
-        steps = self._steps
-        steps.x, steps.gradient, steps.region = steps.x[rows], steps.gradient[rows], self.region
-        steps.state = NewtonState(*(array[rows] for array in steps.state))
+        steps, take = self._steps, self.backend.take_rows
+        self.aim, self._distance, *watch = take(rows, self.aim, self._distance, *self._watch)
+        steps.x, steps.gradient, *state = take(rows, steps.x, steps.gradient, *steps.state)
+        self._watch, steps.state = _Watch(*watch), NewtonState(*state)
+        self.region = steps.region = self.region.of(rows)
+        self._operator = self._operator.of(rows)
+        steps.normal = self._operator.normal
 
 
 class IterativeNewton(Newton):
@@ -120,13 +167,12 @@ class IterativeNewton(Newton):
     After a first-order method it solves the problem again for the rest z - Ax, which shows whatever that could not see.
     """
 
+    _uses_factor = False  # the solve measures its own residual, by products with A
+
     def __init__(self, batch: Batch, rows: Array, products: int) -> None:
         """A point whose solve takes more than `products` steps has failed."""
         super().__init__(batch, rows)
         self._products = products
-
-    def _is_trusted(self, change: Array, move: Array) -> Array | bool:
-        return True  # the solve measured its own residual, by products with A
 
     def _preconditioner(self, faces: Array) -> Solve | None:
         return None

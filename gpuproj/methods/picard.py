@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from ..backends.base import Backend
 from ..backends.state import Box, PicardState
-from ..backends.types import Array, Rows
+from ..backends.types import Array
 from ..operators.base import CannotFactor, NormalProduct
 from ..problem.batch import Batch
 from .base import Method
@@ -45,12 +45,11 @@ class Picard(Method):
     def __init__(self, batch: Batch, rows: Array, narrow: bool = False) -> None:
         super().__init__(batch, rows)
         normal = batch.operator.normal_product(len(rows), narrow)
-        self._steps = PicardSteps(
-            self.backend, normal, batch.x[rows], batch.gradient[rows], tuned=True, box=self.region.box
-        )
+        x, gradient, residual = self.backend.take_rows(rows, batch.x, batch.gradient, batch.residual)
+        self._steps = PicardSteps(self.backend, normal, x, gradient, tuned=True, box=self.region.box)
         self.gap = self._steps.state.gap
         reachable = _SINGLE_GAIN if normal.dtype == "float32" else 0.0
-        self.aim = self.xp.maximum(reachable * batch.residual[rows], batch.aim(rows))
+        self.aim = self.xp.maximum(reachable * residual, batch.aim(rows))
 
     def step(self, allowed: int) -> None:
         self._steps.step()
@@ -58,12 +57,13 @@ class Picard(Method):
     def iterate(self) -> Array:
         return self._steps.iterate()
 
-    def coefficients(self, rows: Rows) -> Array:
-        return self._steps.state.x[rows].copy()
+    def coefficients(self) -> Array:
+        return self._steps.state.x.copy()
 
     def keep(self, rows: Array) -> None:
-        self._steps.state = PicardState(*(array[rows] for array in self._steps.state))
-        self.gap, self.aim, self.region = self._steps.state.gap, self.aim[rows], self.region.of(rows)
+        self.aim, *state = self.backend.take_rows(rows, self.aim, *self._steps.state)
+        self._steps.state = PicardState(*state)
+        self.gap, self.region = self._steps.state.gap, self.region.of(rows)
         self._steps.box = self.region.box
 
 

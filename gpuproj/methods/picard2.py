@@ -8,12 +8,15 @@ from __future__ import annotations
 
 import contextlib
 import math
+import sys
 
-from ..backends.state import Picard2State
+from ..backends.base import Backend
+from ..backends.fusion import fused
+from ..backends.state import Box, Picard2State
 from ..backends.types import Array, Solve
 from ..operators.base import CannotFactor
 from ..problem.batch import Batch
-from ..problem.region import Region
+from ..problem.region import Region, box_region
 from .base import Method
 
 _AVERAGING = 0.9  # the share of each step that is taken; any below one converges, and more is quicker
@@ -32,15 +35,29 @@ _NEAR_ENOUGH = 2.5  # a factor by which the shift may be off
 _MOST_DOUBLINGS = 4  # in one review, since the estimates are rough
 
 
+@fused
+def _first_rhs(backend: Backend, box: Box | None, u: Array, b: Array, shift: float) -> Array:
+    rhs = box_region(backend, box).reflect(u).astype(u.dtype, copy=False)
+    rhs *= shift
+    rhs += b
+    return rhs
+
+
+@fused
+def _moves(backend: Backend, box: Box | None, u: Array, earlier: Array) -> tuple[Array, Array, Array]:
+    """Return how the coefficients have moved, and the squared lengths of that and of the multipliers' move."""
+    region = box_region(backend, box)
+    dx = region.clip(u.astype("float64")) - region.clip(earlier)
+    return dx, backend.squares(dx, 1), backend.squares(u - dx - earlier, 1)
+
+
 class Picard2Steps:
     """The iteration itself, from u, which is updated in place."""
 
     def __init__(self, region: Region, solve: Solve, u: Array, b: Array, shift: float, relaxation: float) -> None:
         self.region, self.solve, self.shift, self.relaxation = region, solve, shift, relaxation
         self._along = solve(region.summands.astype(u.dtype)) if region.has_total else None
-        rhs = region.reflect(u).astype(u.dtype, copy=False)
-        rhs *= shift
-        rhs += b
+        rhs = _first_rhs(region.backend, region.box, u, b, shift)
         self.state = Picard2State(u, b, rhs, region.backend.new_gap(*u.shape))
 
     def step(self) -> None:
@@ -57,14 +74,15 @@ class Picard2(Method):
     name = "picard2"
     cheap_steps = True
 
-    def __init__(self, batch: Batch, rows: Array, dtype: str = "float64", first_review: int | None = None) -> None:
+    def __init__(self, batch: Batch, rows: Array, dtype: str = "float64", reviews: range | None = None) -> None:
+        """`reviews` has the steps at which the shift may be changed."""
         super().__init__(batch, rows)
         xp = self.xp
         self._operator = operator = batch.operator
         shift, (least, most) = operator.starting_shift(), operator.extremes() or _UNKNOWN_EXTREMES
         contracts = most < _CONTRACTS_BELOW * least
         if batch.hint is None and batch.terms.is_plain:
-            b = xp.negative(batch.gradient[rows], dtype=dtype)
+            b = xp.negative(batch.gradient[batch.index(rows)], dtype=dtype)
             u = b.copy() if contracts else xp.zeros_like(b)
         else:
             b = batch.right_side(rows).astype(dtype, copy=False)
@@ -75,7 +93,8 @@ class Picard2(Method):
         # The KKT residual is at most (|G| + w) / 2 times the length of a step.
         self.aim = xp.maximum(batch.aim(rows) * (2 / (most + shift)), precision)
         self._min_shift = max(_LEAST_SHIFT, _SHIFT_OVER_ROUNDING * precision * most)
-        self._taken, self._next_review = 0, first_review or operator.first_shift_change
+        self._reviews = range(operator.first_shift_change, sys.maxsize) if reviews is None else reviews
+        self._taken, self._next_review = 0, self._reviews.start
         self._earlier = xp.empty_like(u)
 
     def _start(self, u: Array, b: Array, shift: float, relaxation: float) -> None:
@@ -87,7 +106,7 @@ class Picard2(Method):
     def step(self, allowed: int) -> None:
         """Each review comes half as late again as the last, and looks at the last quarter of the steps."""
         self._taken += 1
-        if self._taken == self._next_review:
+        if self._taken == self._next_review and self._taken in self._reviews:
             self._review_shift()
             self._next_review += self._next_review // 2
         elif self._taken == self._next_review * 3 // 4:
@@ -100,19 +119,20 @@ class Picard2(Method):
         One is how far the multipliers have lately moved for each move of the coefficients. The other is the best
         shift for the curvature along that move.
         """
-        xp, squares, u, old = self.xp, self.backend.squares, self.iterate(), self._steps.shift
-        x = self.region.clip(u.astype("float64"))
-        dx = x - self.region.clip(self._earlier)
-        dy = u - dx - self._earlier
-        moved = squares(dx, 1).sum()
-        by_multipliers = xp.sqrt(squares(dy, 1).sum() / moved)
-        curvature = self.backend.dots(dx, self._operator.normal(dx)).sum() / moved
-        by_curvature = _SHIFT_PER_CURVATURE * xp.sqrt(curvature) / old
-        ratio = float(xp.sqrt(by_multipliers * by_curvature))
+        backend, u, old = self.backend, self.iterate(), self._steps.shift
+        dx, *squares = _moves(backend, self.region.box, u, self._earlier)
+        sums = backend.summarise(*squares, backend.dots(dx, self._operator.normal(dx)))
+        moved, multipliers_moved, bend = (summary.total for summary in sums)
+        if not (moved > 0 and bend > 0):
+            return
+        by_multipliers = math.sqrt(multipliers_moved / moved)
+        by_curvature = _SHIFT_PER_CURVATURE * math.sqrt(bend / moved) / old
+        ratio = math.sqrt(by_multipliers * by_curvature)
         if not 0 < ratio < math.inf or 1 / _NEAR_ENOUGH < ratio < _NEAR_ENOUGH:
             return
         doublings = max(-_MOST_DOUBLINGS, min(_MOST_DOUBLINGS, round(math.log2(ratio))))
         shift = max(old * 2.0**doublings, self._min_shift)
+        x = self.region.clip(u.astype("float64"))
         with contextlib.suppress(CannotFactor):  # then the old shift stays
             self._start((x + (u - x) * (old / shift)).astype(u.dtype), self._steps.state.b, shift, _AVERAGING)
 
@@ -120,6 +140,7 @@ class Picard2(Method):
         return self._steps.state.u
 
     def keep(self, rows: Array) -> None:
-        self._steps.state = Picard2State(*(array[rows] for array in self._steps.state))
-        self.gap, self.aim, self._earlier = self._steps.state.gap, self.aim[rows], self._earlier[rows]
+        self.aim, self._earlier, *state = self.backend.take_rows(rows, self.aim, self._earlier, *self._steps.state)
+        self._steps.state = Picard2State(*state)
+        self.gap = self._steps.state.gap
         self.region = self._steps.region = self.region.of(rows)

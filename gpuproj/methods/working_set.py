@@ -106,7 +106,7 @@ class WorkingSet(Method):
         if is_complete or is_certified[0] or self.pivots[0] >= allowed:
             self.gap[...] = 0
         # Members leave only after a gain, so no part comes back.
-        self._has_gained = not judge.is_no_worse(self.xp.full(1, self._merit), merit, self._x, distance)[0]
+        self._has_gained = bool(judge.is_worse(False, self.xp.full(1, self._merit), merit, self._x, distance)[0])
         if self._has_gained:
             self._members &= may_matter | (self._x[0] != 0)
             self._merit = float(merit[0])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
@@ -12,7 +13,7 @@ from numpy.typing import DTypeLike
 
 from ..backends.base import EPS, Backend
 from ..backends.fusion import fused
-from ..backends.types import Array, Rows, Solve
+from ..backends.types import Array, Rows, Solve, Summary
 from .krylov import conjugate_gradients
 from .scaling import scale_with_zeros
 
@@ -78,6 +79,8 @@ class Operator(ABC):
     exponents: Array | None = None
     row_squares: Array | None = None
     """The squared lengths of the user's rows, times any one factor. None means that they are alike."""
+    row_summary: Summary | None = None
+    """That of `row_squares`, if it came with other work."""
     nonzero: Array
     """Which generators are not zero."""
     zeros_count = False
@@ -164,8 +167,15 @@ class Operator(ABC):
         return _GAUSSIAN_SHIFT
 
     @functools.cached_property
+    def scale_range(self) -> tuple[float, float]:
+        """The least and the greatest entry of `scale`."""
+        return self.backend.summarise(self.scale.reshape(-1))[0][:2]
+
+    @functools.cached_property
     def evenness(self) -> float:
         """The length of the user's shortest generator over that of the longest."""
+        if self.exponents is None and self.scale.ndim == 1:
+            return self.scale_range[0] / self.scale_range[1]
         lengths = 1 / self.scale
         if self.exponents is not None:
             lengths = self.backend.xp.ldexp(lengths, self.exponents - self.exponents.max())
@@ -217,11 +227,10 @@ class FactoredOperator(Operator):
 
     def spectrum(self) -> Spectrum:
         def build() -> Spectrum:
-            xp, values = self.backend.xp, self.backend.eigenvalues(self.gram())
-            least, most = float(values[0]), float(values[-1])
+            values = self.backend.eigenvalues(self.gram())
+            (least, most, _), logs = self.backend.summarise(values, _counting_logs(self.backend, values))
             rounding = _EIGENVALUE_NOISE * max(self.shape) ** 0.5 * (most + _EIGENVALUE_NOISE_OFFSET)
-            mean = float(xp.exp(xp.log(xp.maximum(values, _COUNTING_EIGENVALUE)).mean()))
-            return Spectrum(max(least - rounding, 0.0), most + rounding, mean)
+            return Spectrum(max(least - rounding, 0.0), most + rounding, math.exp(logs.total / len(values)))
 
         return self.cached("spectrum", build)
 
@@ -232,8 +241,8 @@ class FactoredOperator(Operator):
         if "spectrum" in self._cache:
             return self.spectrum().typical
         # The inverse of the eigenvalues' mean square: 1 for orthogonal generators and 1/2 for Gaussian ones.
-        estimate = self.cached("shift", lambda: 1 / float(self.backend.squares(self.gram(), 1).mean()))
-        return max(_LEAST_STARTING_SHIFT, estimate)
+        (squares,) = self.cached("shift", lambda: self.backend.summarise(self.backend.squares(self.gram(), 1)))
+        return max(_LEAST_STARTING_SHIFT, self.shape[1] / squares.total)
 
     def shifted_solver(self, shift: float, dtype: DTypeLike, points: int) -> Solve:
         backend, n = self.backend, self.shape[1]
@@ -278,6 +287,11 @@ class FactoredOperator(Operator):
             return xp.concatenate([solve_one(faces[i : i + 1], rows[i : i + 1]) for i in range(len(rows))])
 
         return solve
+
+
+@fused
+def _counting_logs(backend: Backend, eigenvalues: Array) -> Array:
+    return backend.xp.log(backend.xp.maximum(eigenvalues, _COUNTING_EIGENVALUE))
 
 
 @fused

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from ..backends.base import Backend
+from ..backends.fusion import fused
 from ..backends.tuning import Tuning
 from ..backends.types import Array
 from .base import FactoredOperator, NormalProduct
-from .scaling import TAME_SINGLE_LENGTH, reciprocal, tame
+from .scaling import TAME_SINGLE_LENGTH, is_tame, reciprocal, tame
 
 _NARROW_UP_TO = 1 << 25  # entries of A; beyond this a float32 copy is not worth its memory
 _GENERATORS_PER_POINT = 8  # Picard takes few steps, so it needs more points than other methods to repay G
@@ -16,6 +17,12 @@ _GRAM_BYTES = 16  # for each entry: G, and room for a float32 copy
 def _gets_gram_at_once(tuning: Tuning, m: int, n: int) -> bool:
     """Every plan forms the G of such an A, so the pass that checks A does that too."""
     return n <= tuning.one_pass_generators and m * n >= tuning.tall_entries
+
+
+@fused
+def _scale(backend: Backend, squares: Array) -> tuple[Array, Array]:
+    """Return what brings generators with these squared lengths to unit length, and which of them are not zero."""
+    return reciprocal(backend, backend.xp.sqrt(squares)), squares > 0
 
 
 class DenseOperator(FactoredOperator):
@@ -33,15 +40,25 @@ class DenseOperator(FactoredOperator):
             column_squares = self._unscaled_gram.diagonal()
         else:
             self.row_squares, column_squares = backend.row_and_column_squares(matrix)
-        tamed, lengths, exponents = tame(backend, matrix, 0, "A", column_squares)
-        if exponents is not None:  # the squares may have left the range
-            self._unscaled_gram = None
-            self.row_squares = backend.squares(backend.xp.ldexp(tamed, exponents - exponents.max()), 1)
-        self.matrix, self.exponents = (tamed, exponents) if scaled else (matrix, None)
-        self._scaled, self.nonzero = scaled, lengths > 0
-        super().__init__(
-            backend, matrix.shape, reciprocal(backend, lengths) if scaled else backend.xp.ones_like(lengths)
-        )
+        self.row_summary, columns = backend.summarise(self.row_squares, column_squares)
+        self.matrix, self._scaled = matrix, scaled
+        if matrix.size and is_tame(columns, matrix.dtype):
+            self.scale_range = (columns.most**-0.5, columns.least**-0.5) if scaled else (1.0, 1.0)
+        else:
+            column_squares = self._tame(backend, column_squares)
+        scale, self.nonzero = _scale(backend, column_squares)
+        super().__init__(backend, matrix.shape, scale if scaled else backend.xp.ones_like(scale))
+
+    def _tame(self, backend: Backend, column_squares: Array) -> Array:
+        """Take powers of two out of any extreme generators. Return the squared lengths that are left."""
+        tamed, _, exponents = tame(backend, self.matrix, 0, "A", column_squares)
+        if exponents is None:
+            return column_squares
+        self._unscaled_gram = self.row_summary = None  # the squares may have left the range
+        self.row_squares = backend.squares(backend.xp.ldexp(tamed, exponents - exponents.max()), 1)
+        if self._scaled:
+            self.matrix, self.exponents = tamed, exponents
+        return backend.squares(tamed, 0)
 
     def apply(self, x: Array) -> Array:
         return self.backend.wide_product(x * self.scale, self.matrix.T)
@@ -68,9 +85,8 @@ class DenseOperator(FactoredOperator):
         return NormalProduct(lambda x, out: backend.normal_product(matrix, x, out), self.scale, dtype)
 
     def _fits_float32(self) -> bool:
-        if self.matrix.size > _NARROW_UP_TO:
-            return False
-        return bool(((self.scale > 1 / TAME_SINGLE_LENGTH) & (self.scale < TAME_SINGLE_LENGTH)).all())
+        least, most = self.scale_range
+        return self.matrix.size <= _NARROW_UP_TO and least > 1 / TAME_SINGLE_LENGTH and most < TAME_SINGLE_LENGTH
 
     def columns(self) -> Array:
         def build() -> Array:
@@ -123,5 +139,5 @@ def part_of(whole: FactoredOperator, index: Array) -> tuple[DenseOperator, Array
     """
     columns, factors = whole.unrounded_columns(index)
     part = DenseOperator(whole.backend, columns.T)
-    part.row_squares, part.evenness = whole.row_squares, whole.evenness
+    part.row_squares, part.row_summary, part.evenness = whole.row_squares, whole.row_summary, whole.evenness
     return part, factors

@@ -2,14 +2,26 @@
 
 from __future__ import annotations
 
+from numpy.typing import DTypeLike
+
 from ..backends.base import Backend
 from ..backends.finite import not_finite
-from ..backends.types import Array
+from ..backends.types import Array, Summary
 
 TAME_LENGTH = 1e60
 """Within this factor of one, a product of several lengths or their squares stays inside the range of float64."""
 TAME_SINGLE_LENGTH = 1e8
 """The same for float32."""
+
+
+def is_tame(squares: Summary, dtype: DTypeLike) -> bool:
+    """Return whether vectors of this type, with these squared lengths, can stay as they are."""
+    limit = _limit(dtype)
+    return squares.least > 1 / limit and squares.most < limit
+
+
+def _limit(dtype: DTypeLike) -> float:
+    return (TAME_SINGLE_LENGTH if dtype == "float32" else TAME_LENGTH) ** 2
 
 
 def tame(
@@ -20,10 +32,9 @@ def tame(
     The powers are None, and the array is not copied, unless some vector is extreme. `squares` are the squared lengths,
     if the caller has them.
     """
-    xp = backend.xp
-    limit = (TAME_SINGLE_LENGTH if array.dtype == "float32" else TAME_LENGTH) ** 2
+    xp, limit = backend.xp, _limit(array.dtype)
     squares = backend.squares(array, axis) if squares is None else squares
-    if not array.size or ((squares > 1 / limit) & (squares < limit)).all():
+    if not array.size or is_tame(backend.summarise(squares)[0], array.dtype):
         return array, xp.sqrt(squares), None
     peaks = xp.maximum(array.max(axis=axis), -array.min(axis=axis))
     if not (xp.isfinite(peaks) & ~xp.isnan(squares)).all():

@@ -5,6 +5,8 @@ from __future__ import annotations
 import functools
 from typing import NamedTuple
 
+from ..backends.base import Backend
+from ..backends.fusion import fused
 from ..backends.types import EVERY, Array, Rows
 from ..operators.base import FaceSolver, Operator
 from ..operators.bidiagonal import BidiagonalOperator
@@ -30,6 +32,18 @@ class Measurement(NamedTuple):
     residual: Array
     merit: Array
     """It rises and falls with the objective."""
+
+
+@fused
+def _distances(backend: Backend, image: Array, z: Array) -> Array:
+    return backend.xp.sqrt(backend.squares(image - z, 1))
+
+
+@fused
+def _measured_at_zero(backend: Backend, x: Array, z: Array, b: Array) -> tuple[Array, Array, Array]:
+    """Return the gradient, the distance and the residual on a plain cone."""
+    gradient = -b
+    return gradient, backend.xp.sqrt(backend.squares(z, 1)), backend.kkt_residual(x, gradient)
 
 
 class Batch:
@@ -69,6 +83,7 @@ class Batch:
         self.iterations = self.backend.xp.zeros(len(z), "int64")
         self.settled = self.backend.xp.zeros(len(z), "bool")
         """The points that the last stage to take them stopped on because it was done, certified or not."""
+        self._uncertified: Array | None = None
 
     def _new_judge(self) -> Judge:
         problem, operator = self.problem, self.operator
@@ -92,7 +107,7 @@ class Batch:
         if self.opening is not None:
             if self.converged.all():
                 return False
-            self.places = places = xp.flatnonzero(~self.converged)
+            self.places = places = self.backend.false_rows(self.converged)
             start = self.opening.coefficients[places]
             self.iterations, self.settled = self.iterations[places], self.settled[places]
         self.given = xp.ascontiguousarray(self.given[self.places], "float64")
@@ -111,22 +126,26 @@ class Batch:
         xp, region = self.backend.xp, self.terms.region
         self.x = xp.zeros((len(self.z), self.operator.shape[1]))
         if self.terms.is_plain:  # x is zero, which saves a product
-            self.image, self.gradient = xp.zeros(self.z.shape), self.operator.adjoint(self.z)
-            xp.negative(self.gradient, out=self.gradient)
-            self.distance = xp.sqrt(self.backend.squares(self.z, 1))
-            self.residual, self.merit = region.residual(self.x, self.gradient), self.distance.copy()
+            b = self.operator.adjoint(self.z)
+            gradient, distance, residual = _measured_at_zero(self.backend, self.x, self.z, b)
+            self.take(Measurement(xp.zeros(self.z.shape), gradient, distance, residual, distance))
         else:
             self.x = region.feasible(self.x)
             self.take(self.measure(EVERY, self.x))
-        self.converged = self.judge.is_trivial(self.residual) & region.meets_total(self.x)
+        self.converged = self.judge.is_trivial(region, self.x, self.residual)
+
+    def uncertified(self) -> Array:
+        """Return the rows that lack a certificate. A GPU is waited for only if they may have changed."""
+        if self._uncertified is None:
+            self._uncertified = self.backend.false_rows(self.converged)
+        return self._uncertified
 
     def take(self, measured: Measurement) -> None:
         self.image, self.gradient, self.distance, self.residual, merit = measured
         self.merit = merit.copy()  # it may be `distance` itself
 
     def _start_from(self, coefficients: Array) -> None:
-        xp = self.backend.xp
-        rows = xp.flatnonzero(~self.converged)
+        xp, rows = self.backend.xp, self.uncertified()
         if self.problem.side.swapped:  # these are multipliers, which tell the face but not the coefficients on it
             self.suggest(rows, xp.where(coefficients[rows] > 0, -_FAINT, _FAINT))
         elif len(rows):
@@ -157,12 +176,12 @@ class Batch:
 
     def aim(self, rows: Array) -> Array:
         """Return the residuals at which a first-order method should come back for judgement."""
-        return self.judge.aim(self.distance[rows])
+        return self.judge.aim(*self.backend.take_rows(rows, self.distance))
 
     def measure(self, rows: Rows, x: Array) -> Measurement:
         backend, z, (region, linear), operator = self.backend, self.z[rows], self.terms.of(rows), self.operator.of(rows)
         image, gradient = operator.image_and_gradient(x, z)
-        merit = distance = backend.xp.sqrt(backend.squares(image - z, 1))
+        merit = distance = _distances(backend, image, z)
         if linear is not None:
             is_gram = isinstance(operator, GramOperator)
             merit = (backend.dots(x, gradient) if is_gram else distance**2) / 2 + backend.dots(x, linear)
@@ -174,7 +193,7 @@ class Batch:
 
     def right_side(self, rows: Array) -> Array:
         """Return b of the paper's equation, in a new array."""
-        b = self.operator.adjoint(self.z[rows])
+        b = self.operator.of(self.index(rows)).adjoint(self.z[rows])
         return b if self.terms.linear is None else b - self.terms.linear[rows]
 
     def coefficients(self, x: Array, rows: Rows = EVERY) -> Array:
@@ -192,18 +211,15 @@ class Batch:
         measured = self.measure(where, x)
         region = self.terms.region.of(where)
         certified = self.judge.certify(region, x, measured.gradient, measured.distance, measured.residual, exact)
-        keep = certified | self.judge.is_no_worse(measured.merit, self.merit[where], x, measured.distance)
-        found = {"x": x, "converged": certified, **measured._asdict()}
-        if measured.merit is measured.distance:  # they may be written to apart
-            found["merit"] = measured.merit.copy()
-        if not keep.all():
-            chosen = self.backend.xp.flatnonzero(keep)
-            where, found = rows[chosen], {name: values[chosen] for name, values in found.items()}
-        for name, values in found.items():
-            if where is EVERY:
-                setattr(self, name, values)
-            else:
-                getattr(self, name)[where] = values
+        is_dropped = self.judge.is_worse(certified, measured.merit, self.merit[where], x, measured.distance)
+        self._uncertified = None
+        keeps_all = self.backend.is_surely_zero(is_dropped)
+        if keeps_all and where is EVERY:
+            self.x, self.converged = x, certified
+            self.take(measured)
+        else:
+            best = self.x, self.converged, self.image, self.gradient, self.distance, self.residual, self.merit
+            self.backend.put_rows(where, best, (x, certified, *measured), None if keeps_all else is_dropped)
 
     def feasible_start(self, rows: Array) -> Array | None:
         """Return, in a new array, the coefficients to pivot from, or None for a cold start."""
@@ -213,7 +229,9 @@ class Batch:
 
     def guess(self, rows: Array) -> Array:
         """Return the signed iterate from which a method should start."""
-        return self.x[rows] - self.gradient[rows] if self.hint is None else self.hint[rows]
+        if self.hint is None:
+            return self.backend.xp.subtract(*self.backend.take_rows(rows, self.x, self.gradient))
+        return self.backend.take_rows(rows, self.hint)[0]
 
     def suggest(self, rows: Array, iterate: Array) -> None:
         if len(rows) == len(self.z):
@@ -221,4 +239,4 @@ class Batch:
             return
         if self.hint is None:
             self.hint = self.x - self.gradient
-        self.hint[rows] = iterate
+        self.backend.put_rows(rows, [self.hint], [iterate])

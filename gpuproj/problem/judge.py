@@ -7,7 +7,7 @@ shortest feasible x counts as a part of |z|. A point is certified by one of:
 
 - `is_trivial`: the shortest feasible x meets the optimality conditions exactly.
 - `certify`: it is near z, its residual bounds its error or is mere rounding, or a method found its exact face.
-- `face_rule`, `qr_rule` and `newton_is_exact`: what finding the exact face means for each method that can.
+- `face_rule`, `qr_rule` and `NewtonRule`: what finding the exact face means for each method that can.
 - `may_matter`: a certificate for a part of the generators holds for them all, if none of the others may matter.
 - `ReductionJudge`: a certificate for a tall A's triangular factor holds for A, if their difference cannot matter.
 - `pooling_is_exact`: the monotone cone's closed form.
@@ -19,14 +19,17 @@ is the rule of `Cone.contains`.
 
 from __future__ import annotations
 
-from ..backends.base import EPS
-from ..backends.state import FaceRule, QRRule
+from typing import NamedTuple
+
+from ..backends.base import EPS, Backend
+from ..backends.fusion import fused
+from ..backends.state import Box, FaceRule, QRRule
 from ..backends.types import Array
 from ..operators.base import FactoredOperator, Operator
 from ..operators.gram import GramOperator
 from ..operators.semidefinite import ROUNDINGS
 from .answers import Answers
-from .region import Region
+from .region import Region, box_region
 
 SPECTRUM_UP_TO = 512
 """With so few generators it is cheap to find the least singular value or the exact face, so nothing less is taken."""
@@ -134,6 +137,88 @@ def _solver_tolerance(tol: float, single: bool) -> float:
     return _SOLVER_SHARE * tol if single else tol
 
 
+def _lengths(backend: Backend, rows: Array) -> Array:
+    return backend.xp.sqrt(backend.squares(rows, 1))
+
+
+class NewtonRule(NamedTuple):
+    """What it means that Newton's method has found the exact face. Its fused steps apply this."""
+
+    allowed_move: float
+    lightness: float
+    is_weighted: bool
+    multiplier_noise: Array | float
+    """Relative to the distance."""
+
+    def slack(self, backend: Backend, change: Array, distance: Array) -> Array:
+        """Return how far below zero rounding may put a coefficient, and a multiplier, after a step of this length."""
+        return backend.xp.stack([_COEFFICIENT_NOISE * change, self.multiplier_noise * (distance + change)], axis=1)
+
+    def is_exact(self, backend: Backend, x: Array, distance: Array, change: Array, move: Array) -> Array:
+        """The signs must be right too. The argument is that of `face_rule`, with the step as the refinement.
+
+        It changed the coefficients x by the length `change`, which moved the point by `move`. The step is kept, so a
+        move that is mere rounding will do, however far the face's conditioning magnifies it in x.
+        """
+        negligible = move <= self.lightness * self.allowed_move
+        if self.is_weighted:
+            only_rounding = move**2 <= _GAIN_NOISE * ((1 + _lengths(backend, x)) * move + distance * change)
+            negligible |= only_rounding & (move <= self.allowed_move)
+        return negligible
+
+    def factor_is_believable(self, change: Array, move: Array) -> Array:
+        """A solve that changes the coefficients far more than it moves the point has used digits that G lacks."""
+        return change**2 <= _MAX_INVERSE * move**2
+
+
+class _Thresholds(NamedTuple):
+    """Those of the ways in which `certify` passes a point. The judge's method of each name gives its argument."""
+
+    bounding_residual: float
+    near_distance: float | None
+    plausible_residual: tuple[float, float] | None = None
+    stationary_gradient: tuple[float, float | None] | None = None
+
+
+@fused
+def _passes(
+    backend: Backend,
+    thresholds: _Thresholds,
+    box: Box | None,
+    x: Array,
+    gradient: Array,
+    distance: Array,
+    residual: Array,
+    exact: Array | None,
+) -> Array:
+    bounding, near, plausible, stationary = thresholds
+    rounding, certified = EPS * (1 + _lengths(backend, x)), residual + EPS * distance < bounding
+    if near is not None:
+        certified |= distance + rounding <= near
+    if plausible is not None and exact is not None:
+        roundings, by_tol = plausible
+        certified |= exact & (residual <= roundings * rounding + by_tol)
+    if stationary is not None:
+        of_whole, of_each = stationary
+        is_stationary = residual <= of_whole * distance
+        if of_each is not None and not backend.is_surely_zero(is_stationary):
+            is_stationary &= abs(box_region(backend, box).violations(x, gradient)).max(axis=1) <= of_each * distance
+        certified |= is_stationary
+    return certified
+
+
+@fused
+def _is_worse(
+    backend: Backend, certified: Array | bool, merit: Array, best: Array, x: Array, distance: Array, has_slope: bool
+) -> Array:
+    noise = _DISTANCE_NOISE * (1 + distance * _lengths(backend, x) if has_slope else 1)
+    return ~((merit <= best + noise) | certified)
+
+
+def _within_total(is_optimal: Array, region: Region, x: Array) -> Array:
+    return is_optimal & region.meets_total(x) if region.has_total else is_optimal
+
+
 class Judge:
     """The rules for one cone at one tolerance."""
 
@@ -155,71 +240,77 @@ class Judge:
     def qr_rule(self) -> QRRule:
         return qr_rule(self.lightness)
 
-    def is_trivial(self, residual_at_zero: Array) -> Array:
-        """On a plain cone, no generator then makes an acute angle with z, so z projects to zero."""
-        return residual_at_zero == 0
+    def newton_rule(self) -> NewtonRule:
+        return NewtonRule(_NEGLIGIBLE_MOVE * self._tol, self.lightness, self.lightness < 1, self._multiplier_noise())
 
     def certify(
         self, region: Region, x: Array, gradient: Array, distance: Array, residual: Array, exact: Array | None
     ) -> Array:
         """Judge coefficients by what A says of them. `exact` marks those that a method solved on their exact face."""
-        return self._is_optimal(region, x, gradient, distance, residual, exact) & region.meets_total(x)
+        return _within_total(self._is_optimal(region, x, gradient, distance, residual, exact), region, x)
+
+    def is_trivial(self, region: Region, shortest: Array, residual: Array) -> Array:
+        """On a plain cone, no generator then makes an acute angle with z, so z projects to zero."""
+        return _within_total(residual == 0, region, shortest)
 
     def _is_optimal(
         self, region: Region, x: Array, gradient: Array, distance: Array, residual: Array, exact: Array | None
     ) -> Array:
-        rounding, can_be_exact = EPS * (1 + self._lengths(x)), exact is not None and x.shape[1] <= SPECTRUM_UP_TO
-        certified = self._is_near(distance + rounding, can_be_exact) | self._is_bounded(distance, residual)
-        if not is_attainable(self._tol):
-            return certified
-        if exact is not None:
-            return certified | (exact & self._is_plausible(residual, rounding, x.shape[1]))
-        if x.shape[1] > SPECTRUM_UP_TO and not certified.all():
-            certified |= self._is_stationary(region, x, gradient, distance, residual)
-        return certified
+        n = x.shape[1]
+        thresholds = _Thresholds(
+            self._bounding_residual(), self._near_distance(exact is not None and n <= SPECTRUM_UP_TO)
+        )
+        if is_attainable(self._tol) and exact is not None:
+            thresholds = thresholds._replace(plausible_residual=self._plausible_residual(n))
+        elif is_attainable(self._tol) and n > SPECTRUM_UP_TO:
+            thresholds = thresholds._replace(stationary_gradient=self._stationary_gradient())
+        return _passes(self._backend, thresholds, region.box, x, gradient, distance, residual, exact)
 
-    def _is_near(self, distance: Array, can_be_exact: bool) -> Array:
+    def _near_distance(self, can_be_exact: bool) -> float | None:
         """Projection onto a convex set is nonexpansive, so the error of a feasible point is at most its distance.
 
         The lightness is only an estimate. So ask for far less if rows are weighted, or if the exact face is cheap.
         With a linear term the answer is no projection, and this shows nothing.
         """
         share = _NEGLIGIBLE_MOVE * self.lightness if can_be_exact or self.lightness < 1 else 1 / 2
-        return (distance <= share * self._tol) & (not self._has_slope)
-
-    def _is_bounded(self, distance: Array, residual: Array) -> Array:
-        """The error is at most the residual over the least singular value, by strong convexity."""
-        return residual + EPS * distance < self._bounding_residual()
+        return None if self._has_slope else share * self._tol
 
     def _bounding_residual(self) -> float:
-        """Return zero if no lower bound on the least singular value is known."""
+        """The error is at most the residual over the least singular value, by strong convexity.
+
+        Return zero if no lower bound on that value is known.
+        """
         extremes = self._operator.extremes()
         sigma = extremes[0] ** 0.5 if extremes else 0.0
         return self._allowed_error(sigma) * sigma
 
-    def _is_stationary(self, region: Region, x: Array, gradient: Array, distance: Array, residual: Array) -> Array:
+    def _plausible_residual(self, n: int) -> tuple[float, float]:
+        """An error of tol leaves a residual of at most tol |A| <= tol sqrt(n). More shows that a method has failed.
+
+        Return the roundings that are allowed beside that, and then that.
+        """
+        return _PLAUSIBLE_ROUNDINGS * n, self._tol * n**0.5
+
+    def _stationary_gradient(self) -> tuple[float, float | None]:
         """Tilting generator j towards z - Ax by gradient[j] / distance would make x exactly optimal.
 
         If every tilt is a few roundings, x solves the problem for an A that differs in its last bits, as the QR
         method's answer does. Only a point that is far from z can show this; a nearer one needs Newton's refinement.
+        Return the limits on the length of the tilts, and on each.
         """
-        stationary = residual <= self._gradient_noise() * distance
-        if self._single or not stationary.any():
-            return stationary
-        worst = abs(region.violations(x, gradient)).max(axis=1)
-        return stationary & (worst <= self.multiplier_noise(distance))
+        return self._gradient_noise(), None if self._single else _hush(self.lightness) * _MULTIPLIER_NOISE
 
     def _gradient_noise(self) -> float:
         noise = _SINGLE_GRADIENT_NOISE if self._single else _GRADIENT_NOISE
         return min(_hush(self.lightness) * noise, self.lightness * self._tol)
 
-    def multiplier_noise(self, distance: Array) -> Array:
-        """Return the gradient that may be left on a generator."""
-        return _hush(self.lightness) * _MULTIPLIER_NOISE * distance
+    def _multiplier_noise(self) -> Array | float:
+        """Return the gradient that may be left on a generator, relative to the distance."""
+        return _hush(self.lightness) * _MULTIPLIER_NOISE
 
     def solve_noise(self, distance: Array) -> Array:
         """Return the gradient that an iterative solve may leave on a whole face."""
-        return self.multiplier_noise(distance)
+        return self._multiplier_noise() * distance
 
     def _allowed_error(self, sigma: float) -> float:
         """The light rows are right if the error is small beside them, or if it leaves the coefficients right.
@@ -231,10 +322,6 @@ class Judge:
         margin = max(self.lightness, _NEGLIGIBLE_MOVE)
         return margin * self._tol * max(self.lightness, sigma * self._operator.evenness)
 
-    def _is_plausible(self, residual: Array, rounding: Array, n: int) -> Array:
-        """An error of tol leaves a residual of at most tol |A| <= tol sqrt(n). More shows that a method has failed."""
-        return residual <= _PLAUSIBLE_ROUNDINGS * n * rounding + self._tol * n**0.5
-
     def aim(self, distance: Array) -> Array:
         """Return the residuals at which a first-order method can expect `certify` to pass points at this distance."""
         least = max(self._bounding_residual() / _SPECTRUM_MARGIN, _RESIDUAL_FLOOR)
@@ -242,9 +329,9 @@ class Judge:
             return self._xp.full(len(distance), least)
         return self._xp.maximum(distance * (self._gradient_noise() / _NOISE_MARGIN), least)
 
-    def is_no_worse(self, merit: Array, best_merit: Array, x: Array, distance: Array) -> Array:
+    def is_worse(self, certified: Array | bool, merit: Array, best_merit: Array, x: Array, distance: Array) -> Array:
         """This certifies nothing. Among points without a certificate, the one with the least objective is kept."""
-        return merit <= best_merit + _DISTANCE_NOISE * (1 + distance * self._lengths(x) if self._has_slope else 1)
+        return _is_worse(self._backend, certified, merit, best_merit, x, distance, self._has_slope)
 
     @property
     def tolerance(self) -> float:
@@ -270,35 +357,15 @@ class Judge:
         is_idle = (region.lower == region.upper) | (~self._operator.nonzero & (gradient == 0))
         return (region.is_free(x, gradient) | is_in_doubt) & ~is_idle
 
-    def newton_slack(self, correction_length: Array, distance: Array) -> Array:
-        """Return how far below zero rounding may put a coefficient, and a multiplier, after a Newton step."""
-        slacks = [_COEFFICIENT_NOISE * correction_length, self.multiplier_noise(distance + correction_length)]
-        return self._xp.stack(slacks, axis=1)
-
-    def newton_is_exact(self, signs_right: Array, x: Array, distance: Array, change: Array, move: Array) -> Array:
-        """The argument is that of `face_rule`. The step is the refinement, since its gradient came from A.
-
-        It changed the coefficients x by the length `change`, which moved the point by `move`. The step is kept, so a
-        move that is mere rounding will do, however far the face's conditioning magnifies it in x.
-        """
-        allowed = _NEGLIGIBLE_MOVE * self._tol
-        negligible = move <= self.lightness * allowed
-        if self.lightness < 1:
-            only_rounding = move**2 <= _GAIN_NOISE * ((1 + self._lengths(x)) * move + distance * change)
-            negligible |= only_rounding & (move <= allowed)
-        return signs_right & negligible
-
-    def factor_is_believable(self, change: Array, move: Array) -> Array:
-        """A solve that changes the coefficients far more than it moves the point has used digits that G lacks."""
-        return change**2 <= _MAX_INVERSE * move**2
-
     def pooling_is_exact(self, residual: Array) -> Array:
         """Pooling is exact up to rounding. The residual is there to show a fault, or a tol below that rounding."""
         return residual <= self._whole_tol
 
     def survives_rounding(self, move_squared: Array, x: Array) -> Array:
         """The coefficients that the result's type can hold have moved Ax by no more than the solver left of tol."""
-        return move_squared <= ((1 - _SOLVER_SHARE) * self._whole_tol + _DISTANCE_NOISE * self._lengths(x)) ** 2
+        return (
+            move_squared <= ((1 - _SOLVER_SHARE) * self._whole_tol + _DISTANCE_NOISE * _lengths(self._backend, x)) ** 2
+        )
 
     def fits_type(self, answers: Answers) -> Array:
         """An answer that overflows the result's type is no answer."""
@@ -307,9 +374,6 @@ class Judge:
         for rows in answers.vectors():
             fits &= (abs(rows) <= largest).all(axis=1)
         return fits
-
-    def _lengths(self, rows: Array) -> Array:
-        return self._xp.sqrt(self._backend.squares(rows, 1))
 
 
 class ReductionJudge:
@@ -359,11 +423,11 @@ class GramJudge(Judge):
     def _is_optimal(
         self, region: Region, x: Array, gradient: Array, distance: Array, residual: Array, exact: Array | None
     ) -> Array:
-        is_bounded = residual + EPS * distance < self._share_that_bounds() * self._lengths(x)
+        is_bounded = residual + EPS * distance < self._share_that_bounds() * _lengths(self._backend, x)
         return (is_bounded | (residual <= self.noise * distance)) & self._xp.isfinite(distance)
 
-    def multiplier_noise(self, distance: Array) -> Array:
-        return self.noise * distance / (_GRAM_MARGIN * self._operator.shape[1] ** 0.5)
+    def _multiplier_noise(self) -> Array | float:
+        return self.noise / (_GRAM_MARGIN * self._operator.shape[1] ** 0.5)
 
     def solve_noise(self, distance: Array) -> Array:
         return self.noise * distance / _GRAM_MARGIN

@@ -28,12 +28,18 @@ def _of_rows(backend: Backend, squares: Array, lost: float) -> float:
     return min(1.0, float(xp.where(ordinary > 0, light / ordinary, 1.0).min()) ** 0.5)
 
 
+def _of_matrix(operator: Operator, squares: Array) -> float:
+    rows = operator.row_summary
+    is_alike = rows is not None and rows.least >= rows.total / (len(squares) * _ORDINARY_SPREAD**2)
+    return 1.0 if is_alike else _of_rows(operator.backend, squares, _LOST_ROW)
+
+
 def lightness(operator: Operator, z: Array) -> float:
     """Read it off the rows of A, or off the points too if a few generators make up most of each row."""
     backend, squares = operator.backend, operator.row_squares
     if squares is None or not (z.size and operator.shape[1]):
         return 1.0
-    of_matrix = operator.cached("lightness", lambda: _of_rows(backend, squares, _LOST_ROW))
+    of_matrix = operator.cached("lightness", lambda: _of_matrix(operator, squares))
     if operator.evenness > _UNEVEN:
         return of_matrix
     sample = abs(z[:: max(len(z) // _SAMPLED_POINTS, 1)].astype("float64"))

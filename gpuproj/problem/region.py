@@ -235,3 +235,8 @@ class Section(Region):
 
     def multiplier(self, x: Array, along: Array) -> Array:
         return ((self.total - self._sums(x)) / self._sums(along))[:, None]
+
+
+def box_region(backend: Backend, box: Box | None) -> Region:
+    """Return the region of some bounds. A fused function takes a region's `box`, and makes it a region again."""
+    return Orthant(backend) if box is None else Region(backend, *box)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from ..backends.base import Backend
+from ..backends.fusion import fused
 from ..backends.types import EVERY, Array, Rows
 from ..operators.base import Operator
 from ..operators.scaling import reciprocal, tame
@@ -12,6 +14,18 @@ _MOST_EXPONENT, _LARGEST = 900, 1e300  # within these, an estimate of a length s
 _STEEPEST = 1e60  # a unit linear term that is steeper holds its coefficient at a bound no more firmly
 
 
+@fused
+def _unit_points(backend: Backend, z: Array, lengths: Array, sign: float) -> Array:
+    return z * (reciprocal(backend, lengths) * sign)
+
+
+@fused
+def _scaled(backend: Backend, x: Array, scale: Array, lengths: Array) -> Array:
+    scaled = x * scale
+    scaled *= lengths
+    return scaled
+
+
 class Units:
     """Converts between the user's points and coefficients and those of unit length."""
 
@@ -20,7 +34,7 @@ class Units:
         sized = z if terms.is_plain else self._with_forced_part(z, terms)
         tamed, lengths, self._exponents = tame(operator.backend, sized, 1, name)
         self._lengths = lengths[:, None]
-        self.z = tamed[:, : z.shape[1]] * (reciprocal(operator.backend, self._lengths) * (-1 if side.negated else 1))
+        self.z = _unit_points(operator.backend, tamed[:, : z.shape[1]], self._lengths, -1.0 if side.negated else 1.0)
 
     def _with_forced_part(self, z: Array, terms: Terms) -> Array:
         """Append the shortest feasible coefficients, and the slope there. They make x long even if z is short."""
@@ -72,8 +86,8 @@ class Units:
         return self._shift(values * self._lengths, EVERY, 1)
 
     def coefficients(self, x: Array, rows: Rows = EVERY) -> Array:
-        scaled = x * self._operator.of(rows).scale
-        scaled *= self._lengths[rows]
+        operator = self._operator.of(rows)
+        scaled = _scaled(operator.backend, x, self._xp.atleast_2d(operator.scale), self._lengths[rows])
         return self._shift(scaled, rows, 1, -1)
 
     def unit_coefficients(self, coefficients: Array) -> Array:

@@ -65,6 +65,7 @@ def test_picard2_step(device, rng, boxes, shape, dtype, tol):
 @precisions
 def test_newton_step_and_residual(device, rng, boxes, shape, dtype, tol):
     (x, gradient), slack = rng.standard_normal((2, *shape)).astype(dtype), rng.random((shape[0], 2)).astype(dtype)
+    slack[1::5] = np.nan
     expected = NewtonState(
         (rng.random(shape) < 0.5) | (boxes[0] is not None and np.isinf(boxes[0]).all(axis=0)),
         np.zeros_like(x),

@@ -108,13 +108,14 @@ def picard2_step(state: Picard2State, solved: Array, shift: float, relaxation: f
 def newton_step(state: NewtonState, x: Array, gradient: Array, slack: Array, box: Box | None) -> None:
     face, u, gap = state
     for i in range(len(x)):
-        flips = 0
+        flips, is_solved = 0, math.isfinite(slack[i, 0])
         for j in range(x.shape[1]):
             inside, (lower, upper) = face[i, j], _bounds(box, i, j)
             at_lower = not u[i, j] - lower > upper - u[i, j]
             is_pulled = ((-gradient[i, j] if at_lower else gradient[i, j]) > slack[i, 1]) & (lower < upper)
             wrong = (x[i, j] < lower - slack[i, 0]) | (x[i, j] > upper + slack[i, 0]) if inside else is_pulled
-            u[i, j] = x[i, j] if inside else (lower if at_lower else upper) - gradient[i, j]
+            value = x[i, j] if inside else (lower if at_lower else upper) - gradient[i, j]
+            u[i, j] = value if is_solved else u[i, j]
             face[i, j] = inside != wrong
             flips += wrong
         gap[i, 0] = flips
