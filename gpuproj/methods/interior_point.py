@@ -1,13 +1,17 @@
-"""Mehrotra's predictor-corrector steps for one point. They find the face where Newton's steps do not settle.
+"""Mehrotra's predictor-corrector steps. They find the face where Newton's steps do not settle.
 
 Their number hardly depends on the conditioning, and G + diag(y / x) can be factored even if G is singular.
-Each finite bound has a slack and a multiplier y. Those of lower bounds are in one row, and of upper bounds in another.
+Each finite bound has a slack and a multiplier y. The arithmetic between two solves is one fused function.
 """
 
 from __future__ import annotations
 
+import functools
 import math
+from typing import NamedTuple
 
+from ..backends.base import Backend
+from ..backends.fusion import fused
 from ..backends.types import Array, Solve
 from ..operators.base import REGULARISATION, CannotFactor
 from ..problem.batch import Batch
@@ -25,92 +29,191 @@ _SMALL_GAP = 1e-7
 _ROUNDING_GAP = 1e-17  # below this no step can tell more
 
 
+class _Side(NamedTuple):
+    """The lower bounds, or the upper ones."""
+
+    sign: Array
+    """One for a lower bound and minus one for an upper one. It is zero, as are `bound` and `y`, where there is none."""
+    bound: Array
+    slack: Array
+    y: Array
+
+    def lack(self, x: Array) -> Array:
+        """Between two bounds, x need not start inside."""
+        return self.sign * (x - self.bound) - self.slack * (self.sign != 0)
+
+    def push(self, x: Array, target: Array | float) -> Array:
+        """Return its share of the right-hand side, if each slack times its y is to become the target."""
+        return self.sign * (target - self.y * self.lack(x)) / self.slack
+
+    def follow(self, x: Array, dx: Array, target: Array | float) -> tuple[Array, Array]:
+        """Return the changes in the slacks and in y that go with dx."""
+        ds = self.sign * dx + self.lack(x)
+        return ds, ((target - self.y * ds) / self.slack - self.y) * (self.sign != 0)
+
+    def shrinkage(self, backend: Backend, ds: Array, dy: Array) -> tuple[Array, Array]:
+        return -ds / self.slack, backend.xp.where(self.sign != 0, -dy / self.y, 0.0)
+
+
+_Sides = tuple[_Side, ...]
+
+
+class _State(NamedTuple):
+    x: Array
+    u: Array
+    """The signed iterate."""
+    face: Array
+    is_held: Array
+    diagonal: Array
+    """What the next step adds to G."""
+
+
+def _total(terms: list[Array]) -> Array:
+    return sum(terms[1:], start=terms[0])
+
+
+def _greatest(backend: Backend, rows: list[Array]) -> Array:
+    return functools.reduce(backend.xp.maximum, rows).max(axis=1)
+
+
+def _diagonal(sides: _Sides, is_held: Array) -> Array:
+    return _total([side.y / side.slack for side in sides]) + _HOLDING * is_held + REGULARISATION
+
+
+def _duality_gap(backend: Backend, sides: _Sides) -> Array:
+    return _total([backend.dots(side.slack, side.y) for side in sides])
+
+
+def _reach(backend: Backend, shrinkages: list[tuple[Array, Array]]) -> Array:
+    """Return the longest step that keeps the slacks and y nonnegative."""
+    fastest = _greatest(backend, [rate for pair in shrinkages for rate in pair])
+    return 1 / backend.xp.maximum(fastest, 1 / _LONGEST_REACH)
+
+
+@fused
+def _start(
+    backend: Backend, lower: Array, upper: Array, has_upper: bool, x: Array, gradient: Array, guess: Array, n: int
+) -> tuple[_Sides, _State]:
+    xp, is_held = backend.xp, upper - lower <= _NARROW
+    bounds = [(1.0, lower), (-1.0, upper)][: 1 + has_upper]
+    signs = [xp.where(xp.isfinite(bound) & ~is_held, sign, 0.0) for sign, bound in bounds]
+    margin = xp.maximum(abs(x).sum(axis=1) / n, 1 / n)[:, None]
+    least_y = xp.maximum(abs(gradient).sum(axis=1) / n, _LEAST_START)[:, None]
+    ys = [xp.maximum(sign * gradient, 0) + least_y for sign in signs]
+    # A bound that is far off must not dominate the sum of slacks times multipliers.
+    most_product = (abs(x).max(axis=1)[:, None] + margin) * _greatest(backend, ys)[:, None]
+
+    def side(sign: Array, bound: Array, y: Array) -> _Side:
+        bound = xp.where(sign != 0, bound, 0.0)
+        slack = sign * (x - bound) + margin
+        return _Side(sign, bound, slack, xp.minimum(y, most_product / slack) * (sign != 0))
+
+    sides = tuple(side(sign, bound, y) for sign, (_, bound), y in zip(signs, bounds, ys, strict=True))
+    face = (guess > lower) & (guess < upper)
+    return sides, _State(x + margin * _total(signs), guess, face, is_held, _diagonal(sides, is_held))
+
+
+@fused
+def _predictor(backend: Backend, sides: _Sides, x: Array, product: Array, b: Array) -> tuple[Array, Array]:
+    """Return the gradient, and the right-hand side of the step that would close the duality gap."""
+    gradient = product - b
+    return gradient, _total([side.push(x, 0.0) for side in sides]) - gradient
+
+
+@fused
+def _corrector(
+    backend: Backend, sides: _Sides, x: Array, gradient: Array, dx: Array
+) -> tuple[tuple[Array, ...], Array]:
+    """Return the targets that the predicted step calls for, and the right-hand side for them."""
+    xp, gap, changes = backend.xp, _duality_gap(backend, sides), [side.follow(x, dx, 0.0) for side in sides]
+    shrinkages = [side.shrinkage(backend, *change) for side, change in zip(sides, changes, strict=True)]
+    reach = xp.minimum(_reach(backend, shrinkages), 1.0)[:, None]
+    left = xp.where(gap != 0, _duality_gap(backend, _moved(sides, changes, reach)) / gap, 0.0)
+    pairs = xp.maximum(_total([(side.sign != 0).sum(axis=1) for side in sides]), 1)
+    targets = tuple((gap / pairs * left**3)[:, None] - ds * dy for ds, dy in changes)
+    return targets, _total([side.push(x, target) for side, target in zip(sides, targets, strict=True)]) - gradient
+
+
+def _moved(sides: _Sides, changes: list[tuple[Array, Array]], reach: Array) -> _Sides:
+    pairs = zip(sides, changes, strict=True)
+    return tuple(side._replace(slack=side.slack + reach * ds, y=side.y + reach * dy) for side, (ds, dy) in pairs)
+
+
+@fused
+def _advance(
+    backend: Backend, sides: _Sides, state: _State, b: Array, dx: Array, targets: tuple[Array, ...], tolerated: int
+) -> tuple[_Sides, _State, Array]:
+    """Take the step. The last result is the method's `gap`, which is zero for the points that are to stop."""
+    xp, is_held = backend.xp, state.is_held
+    changes = [side.follow(state.x, dx, target) for side, target in zip(sides, targets, strict=True)]
+    shrinkages = [side.shrinkage(backend, *change) for side, change in zip(sides, changes, strict=True)]
+    reach = xp.minimum(_TO_BOUNDARY * _reach(backend, shrinkages), 1.0)
+    x, moved = state.x + reach[:, None] * dx, _moved(sides, changes, reach[:, None])
+
+    u, face = xp.where(is_held, state.u, x), ~is_held
+    for side, (of_slack, of_y) in zip(moved, shrinkages, strict=True):
+        # Tapia's indicator: of a slack and its y, the one that is bound for zero shrinks faster.
+        is_active = (side.sign != 0) & (of_slack >= of_y)
+        u, face = xp.where(is_active, side.bound - side.sign * side.y, u), face & ~is_active
+
+    gap = _duality_gap(backend, sides) / xp.maximum(abs(backend.dots(b, state.x)), 1.0)  # a QP's objective may be large
+    is_settled = ((face != state.face).sum(axis=1) <= tolerated) & (reach > _LONG_STEP) & (gap < _SMALL_GAP)
+    is_solved = xp.isfinite(backend.squares(dx, 1))
+    goes_on = is_solved & ~is_settled & (gap > _ROUNDING_GAP)
+    new_state = _State(x, xp.where(is_solved[:, None], u, state.u), face, is_held, _diagonal(moved, is_held))
+    return moved, new_state, xp.where(goes_on, 1.0, 0.0)[:, None]
+
+
 class InteriorPoint(Method):
     name = "interior_point"
+    per_point = ("_b",)
 
     def __init__(self, batch: Batch, rows: Array, tolerated: int = 0, factor_cost: float = math.inf) -> None:
-        """The steps end when at most `tolerated` generators change sides in one of them.
+        """A point's steps end when at most `tolerated` generators change sides in one of them.
 
         They do not start if a sparse factor would cost more than `factor_cost`.
         """
         super().__init__(batch, rows)
-        xp, self._operator = self.xp, batch.operator
+        backend, xp, n = self.backend, self.xp, batch.operator.shape[1]
+        self._operator, self._tolerated = batch.operator.of(batch.index(rows)), tolerated
         self._operator.seek_factor(factor_cost)
-        self._tolerated = tolerated
-        self._b, self._guess = batch.right_side(rows), batch.guess(rows)
-        self._start(batch.x[rows], batch.gradient[rows])
-        self._face = self.region.inside(self._guess)
-        self.gap, self.aim = xp.full((1, 1), float("inf")), xp.zeros(1)
-        self._solve: Solve | None = self._factor()
-
-    def _start(self, x: Array, gradient: Array) -> None:
-        xp, n = self.xp, x.shape[1]
-        bounds = xp.concatenate(self.region.bounds(n))
-        self._is_held = bounds[1:] - bounds[:1] <= _NARROW
-        bounds = bounds if xp.isfinite(bounds[1]).any() else bounds[:1]
-        self._counts = xp.isfinite(bounds) & ~self._is_held
-        self._sign = xp.where(self._counts, 1.0 - 2 * xp.arange(len(bounds))[:, None], 0.0)
-        self._bounds, self._pairs = xp.where(self._counts, bounds, 0.0), max(int(self._counts.sum()), 1)
-        self._is_active = self.xp.zeros_like(self._counts)
-        margin = max(float(abs(x).mean()), 1 / n)
-        self._x = x + margin * self._sign.sum(axis=0)
-        self._slack = self._sign * (x - self._bounds) + margin
-        y = xp.maximum(self._sign * gradient, 0) + max(float(abs(gradient).mean()), _LEAST_START)
-        # A bound that is far off must not dominate the sum of slacks times multipliers.
-        self._y = xp.minimum(y, (abs(x).max() + margin) * y.max() / self._slack) * self._counts
-
-    def _factor(self) -> Solve:
-        diagonal = (self._y / self._slack).sum(axis=0) + _HOLDING * self._is_held[0]
-        return self._operator.factor_with_diagonals(diagonal[None] + REGULARISATION)
-
-    def _shrinkage(self, ds: Array, dy: Array) -> tuple[Array, Array]:
-        return -ds / self._slack, self.xp.where(self._counts, -dy / self._y, 0.0)
-
-    def _reach(self, ds: Array, dy: Array) -> float:
-        """Return the longest step that keeps the slacks and y nonnegative."""
-        return 1 / max(float(self.xp.maximum(*self._shrinkage(ds, dy)).max()), 1 / _LONGEST_REACH)
+        self._b, (x, gradient) = batch.right_side(rows), backend.take_rows(rows, batch.x, batch.gradient)
+        lower, upper = (xp.broadcast_to(bound, x.shape) for bound in self.region.bounds(n))
+        has_upper = self.region.box is not None and bool(xp.isfinite(upper).any())
+        self._sides, self._state = _start(backend, lower, upper, has_upper, x, gradient, batch.guess(rows), n)
+        self.aim = xp.zeros(len(rows))
+        self._first_solver: Solve | None = self._operator.factor_with_diagonals(self._state.diagonal)
 
     def step(self, allowed: int) -> None:
-        x, slack, y, sign, region = self._x, self._slack, self._y, self._sign, self.region
+        backend, region, sides, x = self.backend, self.region, self._sides, self._state.x
         try:
-            solve, self._solve = self._solve or self._factor(), None
+            solve = self._first_solver or self._operator.factor_with_diagonals(self._state.diagonal)
         except CannotFactor:
-            self.gap[...] = 0
+            self.gap = self.xp.zeros((len(x), 1))
             return
-        gradient = self._operator.normal(x) - self._b
-        lack = sign * (x - self._bounds) - slack * self._counts  # between two bounds, x need not start inside
-        along = solve(region.summands.copy()) if region.has_total else None
+        self._first_solver = None
+        gradient, rhs = _predictor(backend, sides, x, self._operator.normal(x), self._b)
+        along = solve(self.xp.broadcast_to(region.summands, x.shape).copy()) if region.has_total else None
 
-        def direction(target: Array | float) -> tuple[Array, Array, Array]:
-            dx = solve((sign * (target - y * lack) / slack).sum(axis=0, keepdims=True) - gradient)
+        def direction(rhs: Array) -> Array:
+            dx = solve(rhs)
             if along is not None:  # the multiplier of the sum goes into b, so that only its changes are solved for
                 multiplier = region.multiplier(x + dx, along)
                 dx += multiplier * along
                 gradient[...] -= multiplier * region.summands
                 self._b += multiplier * region.summands
-            ds = sign * dx + lack
-            return dx, ds, ((target - y * ds) / slack - y) * self._counts
+            return dx
 
-        duality_gap = float((slack * y).sum())
-        dx, ds, dy = direction(0.0)
-        reach = min(1.0, self._reach(ds, dy))
-        left = float(((slack + reach * ds) * (y + reach * dy)).sum()) / duality_gap if duality_gap else 0.0
-        dx, ds, dy = direction(duality_gap / self._pairs * left**3 - ds * dy)
-        reach = min(1.0, _TO_BOUNDARY * self._reach(ds, dy))
-
-        # Tapia's indicator: of a slack and its y, the one that is bound for zero shrinks faster.
-        of_slack, of_y = self._shrinkage(ds, dy)
-        self._is_active = self._counts & (of_slack >= of_y)
-        self._x, self._slack, self._y = x + reach * dx, slack + reach * ds, y + reach * dy
-        face = ~(self._is_active.any(axis=0) | self._is_held)
-        changes = int(self.xp.count_nonzero(face != self._face))
-        self._face = face
-        duality_gap /= max(1.0, abs(float((self._b * x).sum())))  # a QP's objective may be far above one
-        settled = changes <= self._tolerated and reach > _LONG_STEP and duality_gap < _SMALL_GAP
-        self.gap[...] = 0 if settled or not duality_gap > _ROUNDING_GAP else 1
+        targets, rhs = _corrector(backend, sides, x, gradient, direction(rhs))
+        dx = direction(rhs)
+        self._sides, self._state, self.gap = _advance(
+            backend, sides, self._state, self._b, dx, targets, self._tolerated
+        )
 
     def iterate(self) -> Array:
-        u = self.xp.where(self._is_held, self._guess, self._x)
-        for is_active, beyond in zip(self._is_active, self._bounds - self._sign * self._y, strict=True):
-            u = self.xp.where(is_active, beyond, u)
-        return u
+        return self._state.u
+
+    def keep(self, rows: Array) -> None:
+        super().keep(rows)
+        self._sides = tuple(_Side(*self.backend.take_rows(rows, *side)) for side in self._sides)
+        self._state, self._operator = _State(*self.backend.take_rows(rows, *self._state)), self._operator.of(rows)

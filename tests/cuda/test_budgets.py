@@ -9,7 +9,7 @@ import scipy.sparse
 
 import gpuproj
 from gpuproj._bench import workloads
-from tests.support import assert_close, assert_right, hostcuda, scipy_coefficients
+from tests.support import assert_close, assert_right, hostcuda, run_python, scipy_coefficients
 
 pytestmark = [pytest.mark.cuda, pytest.mark.emulated]
 
@@ -69,13 +69,38 @@ def test_newton_factors_small_faces_as_a_batch(device):
     assert 0 < counts.library["cusolverDnDpotrfBatched"] < 20
 
 
-@pytest.mark.parametrize(("m", "points"), [(560, 64), (840, 60)])
-def test_the_host_does_not_loop_over_the_faces_of_a_large_cone(device, m, points):
-    A, Z = workloads.make("gauss", m, points=points)
-    counts, result = counted(lambda: gpuproj.project(device(A), device(Z)))
+@pytest.mark.parametrize(
+    ("family", "m", "points", "calls", "waits"),
+    [
+        ("gauss", 256, 200, 200, 15),
+        ("gauss", 560, 64, 400, 30),
+        ("gauss", 840, 60, 400, 30),
+        ("gauss", 2000, None, 650, 20),
+        ("blur", 1000, None, 600, 50),
+    ],
+)
+def test_a_whole_call(device, family, m, points, calls, waits):
+    A, Z = workloads.make(family, m, points=points)
+    on_device = device(A), device(Z)
+    counts, result = counted(lambda: gpuproj.project(*on_device))
     assert_right(result, A, Z, sample=2)
-    assert counts.library["cusolverDnDpotrfBatched"] and counts.library["cusolverDnDpotrf"] <= 5
-    assert counts.syncs < points
+    assert counts.kernels.total() + counts.library.total() <= calls
+    assert counts.syncs <= waits
+
+
+def test_a_first_batch_needs_few_compilations():
+    script = """
+import hostcuda
+hostcuda.install()
+hostcuda.settings.find_races = False
+import cupy, gpuproj
+from gpuproj._bench import workloads
+A, Z = map(cupy.asarray, workloads.make("gauss", 256, points=200))
+with hostcuda.count() as counts:
+    gpuproj.project(A, Z)
+print(counts.modules)
+"""
+    assert 0 < int(run_python(script)) <= 40
 
 
 def test_a_batch_of_tiny_faces_is_split_for_cusolver(device):
