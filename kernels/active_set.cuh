@@ -50,15 +50,16 @@ struct GramSolver : Pivoting<TERMS> {
     Generators generators;
     const double *gram, *z;
     double* image;
-    index_t m, steps;
+    int m;
+    index_t steps;
     double distance, residual;
 
     // out[j] is the product of generator j with vector(i), a warp for each generator.
     template <typename Vector>
     __device__ void dots(Vector vector, double* out) {
-        for (int j = team_rank() / LANES; j < n; j += team_size() / LANES) {
+        INNER_LOOP for (int j = team_rank() / LANES; j < n; j += team_size() / LANES) {
             double total = 0;
-            for (index_t i = team_rank() % LANES; i < m; i += LANES) total += generators(j, i) * vector(i);
+            INNER_LOOP for (int i = team_rank() % LANES; i < m; i += LANES) total += generators(j, i) * vector(i);
             total = warp_sum(total);
             if (team_rank() % LANES == 0) out[j] = total;
         }
@@ -76,7 +77,7 @@ struct GramSolver : Pivoting<TERMS> {
         double total = 0;
         FOR_THREADS(i, m) {
             double value = 0;
-            for (int k = 0; k < (TERMS ? n : size); ++k) {  // with terms, a held coefficient need not be zero
+            INNER_LOOP for (int k = 0; k < (TERMS ? n : size); ++k) {  // with terms, a held coefficient need not be zero
                 int j = TERMS ? k : members[k];
                 if (!TERMS || x[j] != 0) value += x[j] * generators(j, i);
             }
@@ -113,9 +114,9 @@ struct GramSolver : Pivoting<TERMS> {
 
     __device__ bool pivot_and_refine(double norm, index_t max_steps) {
         Entry least{rule.min_room, COLD_NOISE * rule.pull_noise * norm, rule.gain_noise * norm};
-        for (int round = 0; round < ROUNDS; ++round) {
+        INNER_LOOP for (int round = 0; round < ROUNDS; ++round) {
             while (true) {
-                steps = min(steps + this->settle(), max_steps);
+                while (this->is_blocked()) steps = min(steps + 1, max_steps);
                 int j = steps < max_steps ? this->next_to_enter(least) : -1;
                 if (j < 0) break;
                 this->enter(j, gram_row(j));
@@ -182,7 +183,10 @@ struct GramSolver : Pivoting<TERMS> {
         this->hold_all();
         if (TERMS) measure();
         else dots([&](index_t i) { return z[i]; }, pull);
-        if (job.warm) this->enter_start(rule.min_room, [&](int j) { return gram_row(j); });
+        if (job.warm) {
+            ROLLED for (int j = 0; j < n; ++j) this->enter_if_warm(j, rule.min_room, [&](int j) { return gram_row(j); });
+            team_sync();
+        }
         bool certified = pivot_and_refine(norm, job.max_steps);
         if (job.single_scale) {
             double drift = round_to_single(job.single_scale);

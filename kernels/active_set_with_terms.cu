@@ -1,6 +1,6 @@
 // Solves least squares for points that have terms or their own A, a team for each point.
 // gpuproj/backends/cpu/active_set_with_terms.py is its twin.
-#define RESIDENT_BLOCKS 1  // with two it would spill registers
+#define INNER_LOOP ROLLED
 #include "active_set.cuh"
 
 // The record of gpuproj/backends/state.py.
@@ -34,7 +34,7 @@ struct AnyGenerators {
         double total = 0;
         FOR_THREADS(i, m) {
             double square = 0;
-            for (int j = 0; j < n; ++j) square += unscaled(j, i) * unscaled(j, i);
+            ROLLED for (int j = 0; j < n; ++j) square += unscaled(j, i) * unscaled(j, i);
             if (square > 0) least.offer(-square, 0);
             total += square;
         }
@@ -48,7 +48,7 @@ struct AnyGenerators {
         double declined = 0;
         FOR_THREADS(j, n) {
             double square = 0, nonzero = 0;
-            for (index_t i = 0; i < m; ++i) {
+            ROLLED for (index_t i = 0; i < m; ++i) {
                 double entry = unscaled(j, i);
                 square += entry * entry;
                 nonzero += entry != 0;

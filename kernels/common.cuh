@@ -13,16 +13,8 @@ constexpr int MAX_THREADS = 256;
 constexpr unsigned ALL_LANES = 0xffffffffu;
 constexpr double EPS = 2.220446049250313e-16;
 
-// Full blocks on a multiprocessor. Two leave a thread 128 registers. Left to choose, ptxas spills some to fit more.
-// A kernel that would spill at two asks for one, and so does any that gives a whole point to each thread.
-#ifndef RESIDENT_BLOCKS
-#ifdef SOLO
-#define RESIDENT_BLOCKS 1
-#else
-#define RESIDENT_BLOCKS 2
-#endif
-#endif
-#define KERNEL extern "C" __global__ void __launch_bounds__(MAX_THREADS, RESIDENT_BLOCKS)
+// Two full blocks on a multiprocessor leave a thread 128 registers. Left to choose, ptxas spills some to fit more.
+#define KERNEL extern "C" __global__ void __launch_bounds__(MAX_THREADS, 2)
 
 __device__ inline double infinity() { return __longlong_as_double(0x7ff0000000000000LL); }
 __device__ inline double not_a_number() { return __longlong_as_double(0x7ff8000000000000LL); }
@@ -52,7 +44,11 @@ __device__ inline bool team_any(bool vote) { return __syncthreads_or(vote); }  /
 __device__ inline double of_lane(int lane, double value) { return __shfl_sync(ALL_LANES, value, lane); }
 #endif
 
-#define FOR_THREADS(i, count) for (index_t i = team_rank(); i < (count); i += team_size())
+// Unrolled loops would take more registers than a thread has.
+#define ROLLED _Pragma("unroll 1")
+#define FEW_AT_ONCE _Pragma("unroll 4")
+
+#define FOR_THREADS(i, count) ROLLED for (int i = team_rank(); i < (count); i += team_size())
 
 // Every lane gets the same bits, so branches on the result are uniform.
 __device__ inline double warp_sum(double value) {

@@ -5,6 +5,13 @@
 #define GPUPROJ_FACE_CUH
 #include "common.cuh"
 
+// A kernel that is short of registers defines this as ROLLED. One that gives a whole point to each thread always is.
+#if !defined(INNER_LOOP) && defined(SOLO)
+#define INNER_LOOP ROLLED
+#elif !defined(INNER_LOOP)
+#define INNER_LOOP
+#endif
+
 constexpr double SUM_ROUNDINGS = 4;
 
 // The records of gpuproj/backends/state.py. An empty array is a null pointer, and a shared one has no stride.
@@ -27,6 +34,15 @@ struct Coefficients {
     double* x;
     bool* finished;
     index_t* pivots;
+};
+
+enum Verdict { GOING, SOLVED, FAILED };
+
+// A solver that stops between launches keeps its place in one of these for each block. They start as zeros.
+template <typename Progress>
+struct alignas(128) Saved {
+    static_assert(sizeof(Progress) <= 128, "gpuproj/backends/cuda/per_point.py allocates them");
+    Progress progress;
 };
 
 __device__ inline double length_of(const double* vector, index_t count, index_t stride = 1) {
@@ -136,13 +152,13 @@ struct Face {
     // Solves R solution = right, where R[k][i] is rows[k * pitch + members[i]].
     // Each entry waits for the one before, so one warp takes a panel of rows by shuffles, with no barrier between them.
     __device__ void back_substitute(const double* rows, index_t pitch, const double* right) {
-        for (int end = size; end > 0; end -= LANES) {
+        INNER_LOOP for (int end = size; end > 0; end -= LANES) {
             int first = max(end - LANES, 0);
             if (team_rank() < LANES) {
                 int i = min(first + team_rank(), end - 1);  // spare lanes repeat the last row
                 const double* row = rows + i * pitch;
                 double rest = first + team_rank() < end ? right[i] : 0.0, reciprocal = 1 / row[members[i]];
-                for (int k = end - 1; k > first; --k) {
+                INNER_LOOP for (int k = end - 1; k > first; --k) {
                     double value = of_lane(k - first, rest * reciprocal);
                     if (i < k) rest -= value * row[members[k]];
                 }
@@ -152,7 +168,7 @@ struct Face {
             if (!first) return;
             FOR_THREADS(i, first) {
                 double rest = right[i];
-                for (int k = end - 1; k >= first; --k) rest -= solution[k] * rows[i * pitch + members[k]];
+                INNER_LOOP for (int k = end - 1; k >= first; --k) rest -= solution[k] * rows[i * pitch + members[k]];
                 solution[i] = rest;
             }
             right = solution;
@@ -196,7 +212,7 @@ struct Face {
         --size;
         team_sync();
         if (team_rank() == 0)
-            for (int k = position; k < size; ++k) members[k] = members[k + 1];
+            INNER_LOOP for (int k = position; k < size; ++k) members[k] = members[k + 1];
         team_sync();
     }
 };

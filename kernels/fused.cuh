@@ -9,5 +9,4 @@
 #define TAKE_POINT(point, points) const index_t point = blockIdx.x
 #endif
 
-// A long function would need too many registers if its loops were unrolled.
-#define FOR_ENTRIES(j, width) _Pragma("unroll 1") for (int j = team_rank(); j < (width); j += team_size())
+#define FOR_ENTRIES(j, width) ROLLED for (int j = team_rank(); j < (width); j += team_size())

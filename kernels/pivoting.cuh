@@ -40,7 +40,7 @@ struct Pivoting : Face<TERMS> {
             if (i == j) continue;  // other threads may still be reading its entries
             double entry = source[i];
             if (TERMS) entry += summand(j) * summand(i);
-            for (int k = 0; k < size; ++k) entry -= row(k)[j] * row(k)[i];
+            INNER_LOOP for (int k = 0; k < size; ++k) entry -= row(k)[j] * row(k)[i];
             entry *= reciprocal;
             row(size)[i] = entry;
             pull[i] -= gain * entry;
@@ -71,7 +71,7 @@ struct Pivoting : Face<TERMS> {
     __device__ void find_rotations(int first, int end) {
         index_t j = members[min(first + team_rank(), end - 1)];
         double top = row(first)[j];
-        for (int k = first; k < end; ++k) {
+        INNER_LOOP for (int k = first; k < end; ++k) {
             double bottom = row(k + 1)[j], a = of_lane(k - first, top), b = of_lane(k - first, bottom);
             double radius = sqrt(a * a + b * b), c = a / radius, s = b / radius;
             if (team_rank() == 0) solution[k] = c, scratch[k] = s;
@@ -81,7 +81,7 @@ struct Pivoting : Face<TERMS> {
 
     __device__ void rotate(double* column, index_t stride, int first, int end, index_t generator) {
         double top = column[first * stride];
-        for (int k = first; k < end; ++k) {
+        INNER_LOOP for (int k = first; k < end; ++k) {
             double bottom = column[(k + 1) * stride], c = solution[k], s = scratch[k];
             column[k * stride] = c * top + s * bottom;
             top = members[k] == generator ? 0 : c * bottom - s * top;
@@ -92,7 +92,7 @@ struct Pivoting : Face<TERMS> {
     __device__ void leave(int position) {
         if (TERMS) FOR_THREADS(k, position + 1) target[k] -= x[members[position]] * row(k)[members[position]];
         this->remove(position);
-        for (int first = position; first < size; first += LANES) {
+        INNER_LOOP for (int first = position; first < size; first += LANES) {
             int end = min(first + LANES, size);
             if (team_rank() < LANES) find_rotations(first, end);
             team_sync();
@@ -136,30 +136,25 @@ struct Pivoting : Face<TERMS> {
         team_sync();
     }
 
-    // gram_row(j) returns row j of G.
+    // Brings in generator j if the start has it. gram_row(j) returns row j of G. A barrier must follow the last call.
     template <typename Rows>
-    __device__ void enter_start(double min_room, Rows gram_row) {
-        for (int j = 0; j < n; ++j) {
-            if (!(this->is_warm(j, solution[j]) && room[j] > min_room && size < rank)) continue;
-            team_sync();
-            enter(j, gram_row(j));
-            if (team_rank() == 0) x[j] = solution[j];
-        }
+    __device__ void enter_if_warm(int j, double min_room, Rows gram_row) {
+        if (!(this->is_warm(j, solution[j]) && room[j] > min_room && size < rank)) return;
         team_sync();
+        enter(j, gram_row(j));
+        if (team_rank() == 0) x[j] = solution[j];
     }
 
-    // Returns the number of generators that left.
-    __device__ int settle() {
-        for (int left = 0;; ++left) {
-            balance();
-            this->back_substitute(factor, n, target);
-            int position = this->first_to_block();
-            if (position < 0) return left;
-            leave(position);
-        }
+    // Moves towards the solution on the face. Returns whether that made a generator leave.
+    __device__ bool is_blocked() {
+        balance();
+        this->back_substitute(factor, n, target);
+        int position = this->first_to_block();
+        if (position >= 0) leave(position);
+        return position >= 0;
     }
 
-    // Returns -1 if there is none. It follows `settle`, which ends with a barrier.
+    // Returns -1 if there is none. It follows `is_blocked`, which ends with a barrier.
     __device__ int next_to_enter(Entry least) {
         if (size == rank) return -1;
         if (!size && has_total()) return this->first_to_fill(pull);
@@ -217,7 +212,7 @@ struct Pivoting : Face<TERMS> {
         int own = min(first + team_rank(), end - 1);
         index_t j = members[own];
         double rest = pull[j], reciprocal = 1 / row(own)[j];
-        for (int k = first; k < end - 1; ++k) {
+        INNER_LOOP for (int k = first; k < end - 1; ++k) {
             double step = of_lane(k - first, rest * reciprocal);
             if (own > k) rest -= step * row(k)[j];
         }
@@ -226,13 +221,13 @@ struct Pivoting : Face<TERMS> {
 
     // Moves the face's part of `pull` into `target`. Returns how far that moves the point, and the coefficients.
     __device__ double refine(double& change) {
-        for (int first = 0; first < size; first += LANES) {
+        INNER_LOOP for (int first = 0; first < size; first += LANES) {
             int end = min(first + LANES, size);
             if (team_rank() < LANES) find_steps(first, end);
             team_sync();
             FOR_THREADS(i, n) {
                 double rest = pull[i];
-                for (int k = first; k < end; ++k) rest = i == members[k] ? 0 : rest - scratch[k] * row(k)[i];
+                INNER_LOOP for (int k = first; k < end; ++k) rest = i == members[k] ? 0 : rest - scratch[k] * row(k)[i];
                 pull[i] = rest;
             }
             team_sync();

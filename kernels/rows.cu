@@ -52,8 +52,7 @@ template <typename Word>
 __device__ inline void copy_row(Copy copy, index_t from, index_t to, index_t first, index_t stride) {
     const Word* source = (const Word*)(copy.source + from * copy.row_bytes);
     Word* target = (Word*)(copy.target + to * copy.row_bytes);
-#pragma unroll 1
-    for (index_t j = first; j < copy.row_bytes / (index_t)sizeof(Word); j += stride) target[j] = source[j];
+    ROLLED for (index_t j = first; j < copy.row_bytes / (index_t)sizeof(Word); j += stride) target[j] = source[j];
 }
 
 // Row from[i] goes to row to[i], unless skipped[i]. A null index is i itself. Each row has `tiles` blocks.

@@ -3,6 +3,7 @@
 import itertools
 import subprocess
 import sys
+import warnings
 from fractions import Fraction
 
 import numpy as np
@@ -10,7 +11,7 @@ import scipy.optimize
 import scipy.sparse
 import scipy.sparse.linalg
 
-from gpuproj import backends
+from gpuproj import ConvergenceWarning, backends
 from gpuproj._bench.workloads import error
 
 METHODS = ("auto", "picard", "picard2", "newton")
@@ -19,6 +20,17 @@ METHODS = ("auto", "picard", "picard2", "newton")
 def hostcuda():
     """Return the emulator's module if CuPy is running on it."""
     return sys.modules.get("hostcuda")
+
+
+def counted(run):
+    """Return the emulator's counts for a call, and its result."""
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning), hostcuda().count() as counts:
+        result = run()
+    return counts, result
+
+
+def calls(counts):
+    return counts.kernels.total() + counts.library.total()
 
 
 class Device:

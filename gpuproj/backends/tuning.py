@@ -130,6 +130,12 @@ class Tuning(NamedTuple):
     """From this many, one face fills the device, so faces are factored singly and not as a batch."""
     factor_bytes: int
     """The size of the factors in such a batch. With none, interior-point steps take one point at a time."""
+    launch_work: float
+    """Multiply-adds in one launch. Ctrl-C, a progress bar and a display's watchdog get through only between two."""
+    filling_points: int
+    """With a block for each, this many points fill the device."""
+    shared_pass_entries: float
+    """From this many in A, a pass of the QR method over it repays a launch of its own that fills the device."""
     worth_moving: float
     """The entries of A times points from which a job repays the launches and waits of this device."""
     work_per_byte: float
@@ -189,6 +195,9 @@ CPU_TUNING = Tuning(
     least_chunk_points=256,
     one_by_one_generators=500,
     factor_bytes=0,
+    launch_work=float("inf"),  # the kernels run on other threads, and stop when they are told to
+    filling_points=1,
+    shared_pass_entries=float("inf"),
     worth_moving=float("inf"),  # a job never leaves a GPU for speed
     work_per_byte=float("inf"),
 )
@@ -204,6 +213,9 @@ GPU_TUNING = CPU_TUNING._replace(
     per_point_chunks=1,
     one_by_one_generators=2048,
     factor_bytes=1 << 30,
+    launch_work=2**35,
+    filling_points=128,
+    shared_pass_entries=256 * 256,
     worth_moving=2e7,
     work_per_byte=10,
 )

@@ -1,6 +1,5 @@
 """What the solvers ask of the device, by hostcuda's counters. These stand in for timing."""
 
-import warnings
 from collections import Counter
 
 import numpy as np
@@ -9,15 +8,9 @@ import scipy.sparse
 
 import gpuproj
 from gpuproj._bench import workloads
-from tests.support import assert_close, assert_right, hostcuda, run_python, scipy_coefficients
+from tests.support import assert_close, assert_right, calls, counted, hostcuda, run_python, scipy_coefficients
 
 pytestmark = [pytest.mark.cuda, pytest.mark.emulated]
-
-
-def counted(run):
-    with warnings.catch_warnings(action="ignore", category=gpuproj.ConvergenceWarning), hostcuda().count() as counts:
-        result = run()
-    return counts, result
 
 
 def operations(counts):
@@ -70,7 +63,7 @@ def test_newton_factors_small_faces_as_a_batch(device):
 
 
 @pytest.mark.parametrize(
-    ("family", "m", "points", "calls", "waits"),
+    ("family", "m", "points", "most_calls", "waits"),
     [
         ("gauss", 256, 200, 200, 15),
         ("gauss", 560, 64, 400, 30),
@@ -79,12 +72,12 @@ def test_newton_factors_small_faces_as_a_batch(device):
         ("blur", 1000, None, 600, 50),
     ],
 )
-def test_a_whole_call(device, family, m, points, calls, waits):
+def test_a_whole_call(device, family, m, points, most_calls, waits):
     A, Z = workloads.make(family, m, points=points)
     on_device = device(A), device(Z)
     counts, result = counted(lambda: gpuproj.project(*on_device))
     assert_right(result, A, Z, sample=2)
-    assert counts.kernels.total() + counts.library.total() <= calls
+    assert calls(counts) <= most_calls
     assert counts.syncs <= waits
 
 
@@ -173,7 +166,7 @@ def test_chunks_come_back_straight_into_the_result(device, monkeypatch, rng, dty
 
 @pytest.mark.parametrize(("m", "points"), [(30, 4000), (198, 500), (6100, 40)], ids=["thread", "shared", "global"])
 def test_nnls_allocates_neither_point_nor_polar(device, monkeypatch, rng, m, points):
-    monkeypatch.setattr(device.backend, "_resident_blocks", 2)
+    monkeypatch.setattr(device.backend._per_point, "resident_blocks", 2)
     A, Z = rng.random((m, 4)), rng.random((points, m))
     matrix, columns = device(A), device(Z).T
     counts, (X, _) = counted(lambda: gpuproj.nnls(matrix, columns))

@@ -13,7 +13,6 @@ VARIANTS += [
     ("steps.cu", "REAL=float"),
     *((file, "SOLO") for file, _ in VARIANTS if "active_set" in file and "qr" not in file),
 ]
-REGISTER_HUNGRY = ("active_set_with_terms.cu", "qr_active_set.cu")
 
 
 def ptxas_report(file, define, architecture):
@@ -37,8 +36,7 @@ def test_resources(file, define, architecture):
 
     reports = ptxas_report(file, define, architecture).split("Compiling entry function")[1:]
     assert len(reports) == len(re.findall("^KERNEL ", source(file), re.MULTILINE)) > 0
-    has_one_block = file in REGISTER_HUNGRY or define == "SOLO"
     for report in reports:
-        assert int(re.search(r"Used (\d+) registers", report)[1]) <= 128 or has_one_block, report
+        assert int(re.search(r"Used (\d+) registers", report)[1]) <= 128, report
         assert sum(map(int, re.findall(r"(\d+) bytes smem", report))) + MAX_SHARED <= 48 * 1024, report
         assert set(re.findall(r"(\d+) bytes spill", report)) == {"0"}, report

@@ -1,4 +1,4 @@
-"""The CUDA backend. Everything is queued on the caller's current stream."""
+"""The CUDA backend. All work is queued on the caller's current stream."""
 
 from __future__ import annotations
 
@@ -31,16 +31,12 @@ from ..tuning import GPU_TUNING
 from ..types import EVERY, Array, CsrMatrix, Rows, Solve, Summary
 from . import fusion, monotone, solver
 from . import rows as batch_rows
-from .launch import MAX_SHARED, block_size, launch, launch_flat, launch_tiled, tiles
+from .launch import block_size, launch, launch_flat, launch_tiled, tiles
+from .per_point import PerPointSolvers
 
-_WORKSPACE_BYTES = 1 << 28
 _BLOCKS_PER_MULTIPROCESSOR = 32
 _WIDENED_AT_ONCE = 1 << 24  # entries
 _SPLIT_BY_A_BLOCK = 1 << 16  # points; for more, the launches of CuPy's scan take less time
-_ROWS_PER_THREAD = 16  # so that a tall cone with few generators still gets more than one warp
-# A cone this small would leave most of a warp idle, so each thread takes a point.
-_SOLO_GENERATORS, _SOLO_DIMENSION, _SOLO_THREADS = 8, 32, 128
-_PLAIN_VECTORS, _VECTORS_WITH_TERMS = 7, 13  # of length n, that kernels/pivoting.cuh lays out beside the factor
 
 _squares = cupy.ReductionKernel("T a", "float64 total", "(double)a * a", "a + b", "total = a", "0", "gpuproj_squares")
 
@@ -56,7 +52,9 @@ class CudaBackend(Backend):
     def __init__(self, index: int) -> None:
         self.index, self.name = index, f"cuda:{index}"
         with self.active() as device:
-            self._resident_blocks = _BLOCKS_PER_MULTIPROCESSOR * device.attributes["MultiProcessorCount"]
+            self._per_point = PerPointSolvers(
+                self, _BLOCKS_PER_MULTIPROCESSOR * device.attributes["MultiProcessorCount"]
+            )
             # Missing or unsuitable libraries would otherwise show up in the middle of a solve.
             capability, oldest = int(device.compute_capability), min(cupy.cuda.nvrtc.getSupportedArchs())
             if capability < oldest:
@@ -233,44 +231,19 @@ class CudaBackend(Backend):
     def kkt_residual(self, x: Array, gradient: Array, box: Box | None = None) -> Array:
         return cupy.sqrt(self._row_sums("kkt_residual", x, gradient, _passed(box)))
 
-    def _workspace(self, points: int, doubles: int) -> Array:
-        """Return a row of global memory for each of as many blocks as it pays to run at once."""
-        budget = min(_WORKSPACE_BYTES, self.free_bytes() // 2)
-        return cupy.empty((max(1, min(points, self._resident_blocks, budget // (8 * doubles))), doubles))
-
-    def _launch_teams(self, kernel: str, points: int, m: int, n: int, doubles: int, *arguments: object) -> None:
-        """Launch a solver that gives each point a team of threads, which needs `doubles` of memory."""
-        arguments, threads = (*arguments, points, m, np.int32(n), doubles), block_size(max(n, m // _ROWS_PER_THREAD))
-        if n <= _SOLO_GENERATORS and m <= _SOLO_DIMENSION:
-            launch(kernel, kernel, -(-points // _SOLO_THREADS), _SOLO_THREADS, *arguments, None, define="SOLO")
-        elif 8 * doubles <= MAX_SHARED:
-            launch(kernel, kernel, points, threads, *arguments, None, shared=8 * doubles)
-        else:
-            spill = self._workspace(points, doubles)
-            launch(kernel, kernel, len(spill), threads, *arguments, spill)
-
     def active_set(self, job: PointJob, rule: FaceRule, z: Array, answers: PointAnswers) -> None:
-        (n, m), z = job.columns.shape, cupy.ascontiguousarray(z, "float64")
-        doubles = (min(m, n) + _PLAIN_VECTORS) * n + (0 if answers.image.size else m)
-        self._launch_teams("active_set", len(z), m, n, doubles, job, rule, z, answers)
+        self._per_point.active_set(job, rule, z, answers)
 
     def active_set_with_terms(
         self, job: PointJob, rule: FaceRule, terms: PointTerms, own: PointMatrices, z: Array, answers: PointAnswers
     ) -> None:
-        (k, m), n, z = z.shape, answers.x.shape[1], cupy.ascontiguousarray(z, "float64")
-        own = own._replace(matrix=cupy.ascontiguousarray(own.matrix, "float64"))
-        doubles = (min(m + 1, n) + _VECTORS_WITH_TERMS + 1) * n + (0 if answers.image.size else m)
-        self._launch_teams("active_set_with_terms", k, m, n, doubles, job, rule, terms, own, z, answers)
+        self._per_point.active_set_with_terms(job, rule, terms, own, z, answers)
 
     def quadratic_active_set(self, job: QuadraticJob, terms: PointTerms, answers: Coefficients) -> None:
-        k, n = answers.x.shape
-        self._launch_teams("quadratic_active_set", k, 0, n, (n + _VECTORS_WITH_TERMS) * n, job, terms, answers)
+        self._per_point.quadratic_active_set(job, terms, answers)
 
     def qr_active_set(self, job: QRJob, rule: QRRule, terms: PointTerms, z: Array, answers: Coefficients) -> None:
-        (k, m), n = z.shape, answers.x.shape[1]
-        workspace = self._workspace(k, (m + 11) * (n + 2) + m + 1)  # the kernel gives the layout
-        arguments = job, rule, terms, z, answers, k, m, np.int32(n), workspace
-        launch("qr_active_set", "qr_active_set", len(workspace), block_size(n + 1), *arguments)
+        self._per_point.qr_active_set(job, rule, terms, z, answers)
 
     def pool_violators(self, y: Array, weights: Array | None, increasing: bool) -> tuple[Array, bool]:
         return monotone.pool_violators(y, weights, increasing)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import get_type_hints
 
 import cupy
@@ -72,15 +73,22 @@ def _passed(argument: object) -> object:
     return np.int32(argument) if isinstance(argument, bool) else argument
 
 
-def launch(
+def prepared(
     file: str, name: str, blocks: int, threads: int, *arguments: object, define: str = "REAL=double", shared: int = 0
-) -> None:
-    """Pass Python ints as 64-bit integers, bools as ints, floats as doubles, and records as structs.
+) -> Callable[[], None]:
+    """Return a launch that can be made many times. The caller must keep the arrays in its records alive.
 
-    None, or an empty array in a record, is a null pointer.
+    Python ints are passed as 64-bit integers, bools as ints, floats as doubles, and records as structs. None, or an
+    empty array in a record, is a null pointer.
     """
-    if blocks:
-        _kernel(file, name, define)((blocks,), (threads,), tuple(map(_passed, arguments)), shared_mem=shared)
+    if not blocks:
+        return lambda: None
+    passed = tuple(map(_passed, arguments))
+    return functools.partial(_kernel(file, name, define), (blocks,), (threads,), passed, shared_mem=shared)
+
+
+def launch(file: str, name: str, blocks: int, threads: int, *arguments: object, define: str = "REAL=double") -> None:
+    prepared(file, name, blocks, threads, *arguments, define=define)()
 
 
 def launch_tiled(name: str, like: Array, *arguments: object) -> None:
