@@ -203,6 +203,10 @@ class Backend(ABC):
         """Return the solution of L x = row for each row."""
 
     @abstractmethod
+    def stacked_triangular_solve(self, factors: Array, rows: Array) -> Array:
+        """Do the same with its own L for each row."""
+
+    @abstractmethod
     def eigenvalues(self, matrix: Array) -> Array:
         """Return those of a symmetric matrix, in ascending order."""
 
@@ -211,9 +215,9 @@ class Backend(ABC):
         values, vectors = self.xp.linalg.eigh(matrix)
         return values, self.xp.ascontiguousarray(vectors.T)
 
-    def qr_triangle(self, matrix: Array) -> Array:
-        """Return R of the QR factorisation."""
-        return self.xp.ascontiguousarray(self.xp.linalg.qr(matrix, mode="r"))
+    @abstractmethod
+    def qr_triangles(self, columns: Array) -> Array:
+        """Take a stack of tall matrices, with their columns in rows. Return the R of each one's QR factorisation."""
 
     # `grams` has a matrix for each point, or one for all. A solution is NaN if its Cholesky factorisation has failed.
 

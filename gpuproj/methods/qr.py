@@ -13,7 +13,7 @@ from ..operators.scaling import reciprocal
 from ..operators.stacked import StackedOperator
 from ..problem.batch import Batch
 from .active_set import PerPoint
-from .refinement import refine_on_face
+from .refinement import refine_on_faces
 
 # Rounding in A moves the point by up to sqrt(eps |x| distance), which matters only for a large x. Heavy rows make x
 # large too, but their rounding does not reach the light ones.
@@ -67,10 +67,7 @@ class QRActiveSet(PerPoint):
             is_doubtful |= self._distances(self._x, EVERY) > lightness * _HEAVY_DISTANCE
         only_bounds = self._terms.linear is None and not self.region.has_total  # their own rounding would undo the gain
         if only_bounds and (is_doubtful := is_doubtful & self.exact).any():
-            rows = self.xp.flatnonzero(is_doubtful)
-            for i in range(len(rows)):
-                one = slice(int(rows[i]), int(rows[i]) + 1)
-                refine_on_face(self._operator.of(one), self.region.of(one), self._x[one], self._z[one])  # type: ignore[arg-type]
+            refine_on_faces(self._operator, self.region, self._x, self._z, is_doubtful)
 
     def _try_again(
         self, rule: QRRule, is_wanted: Array, is_better: IsBetter, min_warm_height: float = _MIN_WARM_HEIGHT

@@ -1,9 +1,10 @@
-"""Refines a point on a face so ill-conditioned that the last bits of A'(z - Ax) decide where it lies."""
+"""Refines points on faces so ill-conditioned that the last bits of A'(z - Ax) decide where they lie."""
 
 from __future__ import annotations
 
 from ..backends.types import Array
 from ..operators.base import FactoredOperator
+from ..operators.faces import PaddedFaces, padded_faces
 from ..operators.stacked import StackedOperator
 from ..problem.region import Region
 
@@ -15,32 +16,40 @@ _FRACTION_BITS = 52
 _RELATIVE_MOVE, _ABSOLUTE_MOVE = 1e-14, 1e-10
 
 
-def refine_on_face(operator: FactoredOperator | StackedOperator, region: Region, x: Array, z: Array) -> None:
-    """Improve one point's row of coefficients in place, unless that would leave the face."""
-    backend, xp = operator.backend, operator.backend.xp
+def refine_on_faces(
+    operator: FactoredOperator | StackedOperator, region: Region, x: Array, z: Array, is_wanted: Array
+) -> None:
+    """Improve the coefficients of some points in place, unless that would leave their faces."""
     is_free = region.inside(x) & (x != 0)  # the QR method holds a dependent generator at zero, if it may
-    face = xp.flatnonzero(is_free)
-    if not 0 < len(face) <= z.shape[1]:
-        return
-    if (held := x * ~is_free).any():
+    for faces in padded_faces(operator, is_free & is_wanted[:, None]):
+        rows = faces.rows
+        x[rows] = _refined(operator.of(rows), region.of(rows), faces, x[rows], z[rows], is_free[rows])
+
+
+def _refined(
+    operator: FactoredOperator | StackedOperator, region: Region, faces: PaddedFaces, x: Array, z: Array, is_free: Array
+) -> Array:
+    backend, xp = operator.backend, operator.backend.xp
+    product, solve = backend.stacked_product, backend.stacked_triangular_solve
+    if not backend.is_surely_zero(held := x * ~is_free):
         z = z - operator.apply(held)
-    columns, factors = operator.unrounded_columns(face)
-    triangle = backend.qr_triangle(columns.T)
-    lower, reversed_upper = triangle.T.copy(), triangle[::-1, ::-1].copy()  # the second is lower triangular too
+    columns, factors = operator.unrounded_columns(faces.generators)
+    columns *= faces.is_member[:, :, None]
+    triangles = faces.triangles(columns)
+    lower, reversed_upper = triangles.swapaxes(1, 2).copy(), triangles[:, ::-1, ::-1].copy()  # both lower triangular
     # Entries of at most one, cut to this grid, have products that sum without rounding.
     grid = 2.0 ** ((_FRACTION_BITS - z.shape[1].bit_length()) // 2)
-    head = xp.rint(columns * grid) / grid
-    tail, values = columns - head, x[:, face] * factors
+    head = (xp.rint(columns * grid) / grid).swapaxes(1, 2)
+    tail, values = columns.swapaxes(1, 2) - head, faces.take(x) * factors
     # It is fixed beforehand, or else steps that diverge would raise it with them.
-    negligible = _RELATIVE_MOVE**2 * backend.squares(values, 1)[0] + _ABSOLUTE_MOVE**2
+    negligible = _RELATIVE_MOVE**2 * backend.squares(values, 1) + _ABSOLUTE_MOVE**2
     for _ in range(_STEPS):
-        rest = z - backend.matmul(values, columns)
+        rest = z - product(values, columns)
         rest_head = xp.rint(rest * grid) / grid
-        small_terms = backend.matmul(rest - rest_head, head.T) + backend.matmul(rest, tail.T)
-        pull = backend.triangular_solve(lower, backend.matmul(rest_head, head.T) + small_terms)
-        values = values + backend.triangular_solve(reversed_upper, pull[:, ::-1].copy())[:, ::-1]
-    refined = x.copy()
-    refined[:, face] = values / factors
-    stays_near = backend.squares(refined, 1)[0] <= _MOST_GROWTH**2 * backend.squares(x, 1)[0]
-    if stays_near and region.inside(refined)[:, face].all() and backend.squares(pull, 1)[0] <= negligible:
-        x[...] = refined
+        small_terms = product(rest - rest_head, head) + product(rest, tail)
+        pull = solve(lower, product(rest_head, head) + small_terms)
+        values = values + solve(reversed_upper, pull[:, ::-1].copy())[:, ::-1]
+    refined = faces.with_values(x, values / factors)
+    stays_near = backend.squares(refined, 1) <= _MOST_GROWTH**2 * backend.squares(x, 1)
+    is_taken = stays_near & (region.inside(refined) | ~is_free).all(axis=1) & (backend.squares(pull, 1) <= negligible)
+    return xp.where(is_taken[:, None], refined, x)

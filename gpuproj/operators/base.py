@@ -7,7 +7,7 @@ import math
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, Self, TypeVar, cast
 
 from numpy.typing import DTypeLike
 
@@ -195,13 +195,19 @@ class FactoredOperator(Operator):
 
     first_shift_change = 256  # a new shift costs a factorisation here
 
+    def of(self, rows: Rows) -> Self:
+        return self
+
     @abstractmethod
     def columns(self) -> Array:
         """Return the unit generators as the rows of a float64 array."""
 
     @abstractmethod
     def unrounded_columns(self, index: Array) -> tuple[Array, Array]:
-        """Return some generators in rows, scaled by powers of two alone, and the factors that make them unit ones."""
+        """Return some generators in rows, scaled by powers of two alone, and the factors that make them unit ones.
+
+        An index with a row for each point gives a stack.
+        """
 
     @abstractmethod
     def _gram(self) -> Array: ...

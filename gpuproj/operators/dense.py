@@ -99,8 +99,8 @@ class DenseOperator(FactoredOperator):
     def unrounded_columns(self, index: Array) -> tuple[Array, Array]:
         xp = self.backend.xp
         mantissas, exponents = xp.frexp(self.scale[index])
-        columns = self.matrix[:, index].T.astype("float64", order="C", copy=False)
-        columns *= xp.ldexp(xp.ones(len(index)), exponents - 1)[:, None]
+        columns = xp.moveaxis(self.matrix[:, index], 0, -1).astype("float64", order="C", copy=False)
+        columns *= xp.ldexp(xp.ones(index.shape), exponents - 1)[..., None]
         return columns, 2 * mantissas
 
     def _gram(self) -> Array:

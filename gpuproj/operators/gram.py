@@ -76,7 +76,7 @@ class DenseGram(GramOperator, FactoredOperator):
         return self.backend.xp.empty((self.shape[1], 0))
 
     def unrounded_columns(self, index: Array) -> tuple[Array, Array]:
-        return self.columns()[index], self.backend.xp.ones(len(index))
+        return self.columns()[index], self.backend.xp.ones(index.shape)
 
     def _gram(self) -> Array:
         return self._matrix

@@ -1,12 +1,13 @@
-"""A matrix for each point of a chunk. Only the per-point solvers work with these."""
+"""A matrix for each point of a chunk. The per-point solvers work with these, and so do the methods that factor."""
 
 from __future__ import annotations
 
 import copy
+import functools
 
 from ..backends.base import Backend
-from ..backends.types import EVERY, Array, Rows, rows_of
-from .base import Operator
+from ..backends.types import EVERY, Array, Rows, Solve, rows_of
+from .base import FaceSolver, Operator
 from .scaling import reciprocal, tame
 
 
@@ -57,12 +58,12 @@ class StackedOperator(Operator):
         self._columns = self._tamed * self.scale[:, :, None]
         self.count_zeros()
 
-    def of(self, rows: Rows) -> Operator:
+    def of(self, rows: Rows) -> StackedOperator:
         if rows is EVERY:
             return self
         part = copy.copy(self)
-        for name in ("_tamed", "_columns", "nonzero", "scale", "exponents", "row_squares"):
-            if (array := getattr(self, name)) is not None:
+        for name in ("_tamed", "_columns", "_grams", "nonzero", "scale", "exponents", "row_squares"):
+            if (array := vars(self).get(name)) is not None:
                 setattr(part, name, array[rows])
         return part
 
@@ -76,6 +77,18 @@ class StackedOperator(Operator):
         return self._columns
 
     def unrounded_columns(self, index: Array) -> tuple[Array, Array]:
-        """As for a `FactoredOperator`, of the first matrix."""
-        mantissas, exponents = self.backend.xp.frexp(self.scale[0, index])
-        return self.backend.xp.ldexp(self._tamed[0, index], exponents[:, None] - 1), 2 * mantissas
+        """As for a `FactoredOperator`, with a row of the index for each matrix."""
+        xp = self.backend.xp
+        places = xp.arange(len(index))[:, None], index
+        mantissas, exponents = xp.frexp(self.scale[places])
+        return xp.ldexp(self._tamed[places], exponents[:, :, None] - 1), 2 * mantissas
+
+    @functools.cached_property
+    def _grams(self) -> Array:
+        return self._columns @ self._columns.swapaxes(1, 2)
+
+    def factor_with_diagonals(self, diagonals: Array) -> Solve:
+        return self.backend.factor_shifted(self._grams, diagonals)
+
+    def face_solver(self) -> FaceSolver:
+        return lambda faces, rows: self.backend.solve_faces(self._grams, faces, rows)

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from ..backends.base import Backend
+from ..backends.fusion import fused
 from ..backends.types import EVERY, Array
 from ..operators.base import FactoredOperator
+from ..operators.faces import PaddedFaces, padded_faces
 from .batch import Batch, Measurement
 from .generators import ImplicitGenerators
 
@@ -29,11 +32,9 @@ def representable_coefficients(batch: Batch) -> Array:
     spoilt = batch.converged & ~survives
     if single and not batch.terms.region.has_total and spoilt.any() and (dense := _dense_form(batch)):
         factors = units.coefficients(xp.ones_like(batch.x))
-        for row in range(len(spoilt)):
-            if spoilt[row]:
-                one = slice(row, row + 1)
-                is_free = batch.terms.region.of(one).inside(batch.x[one])[0]
-                _round_jointly(dense, batch.x[row], is_free, factors[row], coefficients[row])
+        for faces in padded_faces(dense, batch.terms.region.inside(batch.x) & spoilt[:, None], order=abs(batch.x)):
+            rounded = _rounded_jointly(dense, faces, batch.x[faces.rows], factors[faces.rows])
+            coefficients[faces.rows] = faces.with_values(coefficients[faces.rows], rounded)
         coefficients[...] = batch.given_terms.region.clip(coefficients)
         measured, survives = measure()
     batch.converged &= survives
@@ -49,21 +50,26 @@ def _dense_form(batch: Batch) -> FactoredOperator | None:
     return batch.operator if isinstance(batch.operator, FactoredOperator) else None
 
 
-def _round_jointly(operator: FactoredOperator, x: Array, is_free: Array, factors: Array, rounded: Array) -> None:
-    """Put in `rounded` float32 values near x * factors, for one point's coefficients x of the unit generators.
+def _rounded_jointly(operator: FactoredOperator, faces: PaddedFaces, x: Array, factors: Array) -> Array:
+    """Return, on each face, float32 values near x * factors, for coefficients x of the unit generators.
 
     They are so large, and cancel so nearly, that plain rounding moves the point. This is Babai's nearest-plane
     rounding: each coefficient, from the largest down, makes up for the rounding of those before it as far as it can.
     """
-    xp = operator.backend.xp
-    face = xp.flatnonzero(is_free)
-    face = face[xp.argsort(abs(x[face]))]
-    wanted = x[face]
-    if not 0 < len(face) <= operator.shape[0]:
-        return
-    triangle, errors = operator.backend.qr_triangle(operator.columns()[face].T), xp.zeros(len(face))
-    for k in reversed(range(len(face))):
-        j = face[k : k + 1]
-        ideal = wanted[k] - (triangle[k] * errors).sum() / triangle[k, k]
-        rounded[j] = (ideal * factors[j]).astype("float32")
-        errors[k : k + 1] = rounded[j] / factors[j] - wanted[k]
+    backend, xp = operator.backend, operator.backend.xp
+    wanted, factors = faces.take(x), xp.take_along_axis(factors, faces.generators, axis=1)
+    triangles = faces.triangles(operator.columns()[faces.generators])
+    rounded, errors = xp.zeros_like(wanted), xp.zeros_like(wanted)
+    for k in reversed(range(wanted.shape[1])):
+        row = triangles[:, k]
+        rounded[:, k], errors[:, k] = _rounded_next(backend, row, row[:, k], errors, wanted[:, k], factors[:, k])
+    return rounded
+
+
+@fused
+def _rounded_next(
+    backend: Backend, row: Array, pivot: Array, errors: Array, wanted: Array, factor: Array
+) -> tuple[Array, Array]:
+    ideal = wanted - backend.dots(row, errors) / pivot
+    rounded = (ideal * factor).astype("float32")
+    return rounded, rounded / factor - wanted

@@ -151,3 +151,15 @@ def test_rows_are_taken_and_put(device, rng, rows, skips):
         expected = np.ones_like(array)
         expected[index[~skipped]] = array[index[~skipped]]
         assert np.array_equal(host(target), expected)
+
+
+@pytest.mark.parametrize("points", [1, 3, 9])
+def test_stacked_triangles(device, rng, points):
+    columns, rows = rng.standard_normal((points, 4, 7)), rng.standard_normal((points, 4))
+    columns[-1, -1] = 0  # as in a padded face
+    triangles = host(device.backend.qr_triangles(device(columns)))
+    assert not np.tril(triangles, -1).any()
+    assert_close(triangles.swapaxes(1, 2) @ triangles, columns @ columns.swapaxes(1, 2), 1e-14)
+    lower = np.tril(rng.uniform(1, 2, (points, 4, 4)))
+    solved = device.backend.stacked_triangular_solve(device(lower), device(rows))
+    assert_close(solved, np.linalg.solve(lower, rows[:, :, None])[:, :, 0], 1e-13)

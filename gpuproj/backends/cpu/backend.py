@@ -165,6 +165,9 @@ class CpuBackend(Backend):
 
         return blas.triangular_solve(factor, rows)
 
+    def stacked_triangular_solve(self, factors: Array, rows: Array) -> Array:
+        return np.concatenate([self.triangular_solve(L, row[None]) for L, row in zip(factors, rows, strict=True)])
+
     def eigenvalues(self, matrix: Array) -> Array:
         from . import blas
 
@@ -173,8 +176,9 @@ class CpuBackend(Backend):
     def eigenvectors(self, matrix: Array) -> tuple[Array, Array]:
         return threads.interruptibly(lambda: Backend.eigenvectors(self, matrix), _EIGENVECTOR_COST * len(matrix) ** 3)
 
-    def qr_triangle(self, matrix: Array) -> Array:
-        return threads.interruptibly(lambda: Backend.qr_triangle(self, matrix), matrix.size * min(matrix.shape))
+    def qr_triangles(self, columns: Array) -> Array:
+        cost = columns.size * columns.shape[1]
+        return threads.interruptibly(lambda: self.xp.linalg.qr(columns.swapaxes(1, 2), mode="r"), cost)
 
     def _solved(self, factor: Array | None, row: Array) -> Array:
         return np.full_like(row, np.nan) if factor is None else self.cholesky_solve(factor, row[None])[0]

@@ -29,7 +29,7 @@ from ..state import (
 )
 from ..tuning import GPU_TUNING
 from ..types import EVERY, Array, CsrMatrix, Rows, Solve, Summary
-from . import fusion, monotone, solver
+from . import fusion, householder, monotone, solver
 from . import rows as batch_rows
 from .launch import block_size, launch, launch_flat, launch_tiled, tiles
 from .per_point import PerPointSolvers
@@ -162,6 +162,14 @@ class CudaBackend(Backend):
         from cupyx.scipy.linalg import solve_triangular
 
         return solve_triangular(factor, rows.T, lower=True).T
+
+    def stacked_triangular_solve(self, factors: Array, rows: Array) -> Array:
+        from cupyx.scipy.linalg import solve_triangular
+
+        return solve_triangular(factors, rows[:, :, None], lower=True)[:, :, 0]
+
+    def qr_triangles(self, columns: Array) -> Array:
+        return householder.qr_triangles(columns)
 
     def eigenvalues(self, matrix: Array) -> Array:
         return cupy.linalg.eigvalsh(matrix)
