@@ -14,6 +14,8 @@ class Tuning(NamedTuple):
     # Which cones are solved a point at a time.
     per_point_generators: int
     """Up to this many, pivoting a point at a time beats factoring whole faces."""
+    hard_per_point_generators: int
+    """The same for a batch in a cone whose spectrum is poor, where the faces would not settle."""
     per_point_rows: int
     """A face has no more generators than A has rows, so with this few rows a wide cone is quick to pivot on too."""
     wide_ratio: float
@@ -76,6 +78,8 @@ class Tuning(NamedTuple):
     """The geometric mean of the eigenvalues above which a few steps of Picard 2 find the face."""
     interior_point_generators: int
     """From this many, interior-point steps find a hard face sooner than pivoting does."""
+    trial_points: int
+    """In a larger cone with a poor spectrum, Newton's method is tried on so many before it gets a batch."""
     warm_qr_generators: int
     """With fewer, a cold start of the QR method costs little and takes the safest path."""
 
@@ -144,6 +148,7 @@ class Tuning(NamedTuple):
 
 CPU_TUNING = Tuning(
     per_point_generators=512,
+    hard_per_point_generators=512,
     per_point_rows=1024,
     wide_ratio=1.5,
     pivoting_gram_generators=4096,
@@ -171,6 +176,7 @@ CPU_TUNING = Tuning(
     scout_generators=100,
     scout_eigenvalue=0.06,
     interior_point_generators=800,
+    trial_points=0,
     warm_qr_generators=200,
     picard_scout_steps=12,
     picard2_scout_steps=20,
@@ -208,9 +214,14 @@ GPU_TUNING = CPU_TUNING._replace(
     per_point_rows=256,
     inverse_generators=0,
     working_set_generators=2048,
+    interior_point_generators=256,
+    trial_points=4,
+    most_factor_cost=0,  # cupyx has no sparse factor
     check_interval=12,
     chunk_bytes=1 << 26,
     per_point_chunks=1,
+    stack_chunk_bytes=1 << 28,
+    least_chunk_points=1,
     one_by_one_generators=2048,
     factor_bytes=1 << 30,
     launch_work=2**35,

@@ -27,7 +27,7 @@ def dense_work_entries(m: int, n: int, pivoted: bool) -> int:
 class Case:
     """A cone on a device, and the points that are to be projected onto it.
 
-    The last three questions form G, so the plan asks them only once it knows that there are many points.
+    The last four questions form G, so the plan asks them only once it knows that there are many points.
     """
 
     def __init__(self, problem: Problem, operator: Operator) -> None:
@@ -103,9 +103,12 @@ class Case:
     def is_not_worth_scouting(self) -> bool:
         """The cone is small enough to pivot on, and a few steps of Picard 2 would not save that work."""
         tuning, n = self.tuning, self.generators
-        if n > tuning.per_point_generators:
-            return False
-        return n < tuning.scout_generators or self._factored().spectrum().typical < tuning.scout_eigenvalue
+        return n <= tuning.hard_per_point_generators and (n < tuning.scout_generators or self.has_poor_spectrum())
+
+    def has_poor_spectrum(self) -> bool:
+        operator = self._factored()
+        typical = operator.spectrum().typical if self._repays_spectrum() else operator.typical_eigenvalue()
+        return typical < self.tuning.scout_eigenvalue
 
     def is_nearly_orthogonal(self) -> bool:
         """This is an estimate, for a cone whose spectrum is too dear."""

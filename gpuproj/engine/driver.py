@@ -76,14 +76,22 @@ class Driver:
                 break
             rows = self._those(rows, batch.settled) if stage.follow_up else rows
             none_settled = not len(rows)
-            group = stage.group or max(len(rows), 1)
-            for start in range(0, len(rows), group):
-                if not self._observer.stopped:
-                    with contextlib.suppress(Unsuitable):
-                        self._run_stage(stage, rows[start : start + group])
+            if 0 < stage.trial < len(rows):
+                self._run_in_groups(stage, rows[: stage.trial])
+                if not batch.settled[rows[: stage.trial]].any():
+                    continue
+                rows = rows[stage.trial :]
+            self._run_in_groups(stage, rows)
         if self._unjudged and len(left := batch.uncertified()):
             batch.submit(left, batch.terms.region.of(left).feasible(batch.guess(left)))
         self._unjudged = False
+
+    def _run_in_groups(self, stage: Stage, rows: Array) -> None:
+        group = stage.group or max(len(rows), 1)
+        for start in range(0, len(rows), group):
+            if not self._observer.stopped:
+                with contextlib.suppress(Unsuitable):
+                    self._run_stage(stage, rows[start : start + group])
 
     def has_work(self, follow_up: bool) -> bool:
         """Return whether a further stage of this kind would have any points to take."""

@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ..backends.base import Backend
+from ..methods.active_set import points_in_a_launch
 from ..methods.base import PATIENCE, Stage
 from ..methods.picard import Picard
 from ..methods.picard2 import Picard2
@@ -74,7 +75,8 @@ def choose(problem: Problem, operator: Operator) -> Plan:
         stages, reduces = _automatic(problem, case), case.suits_reduction()
     else:
         stages = _named(method, case)
-    return Plan(stages, _chunk_points(case, reduces or any(stage.opens for stage in stages)), fallback, reduces)
+    chunk_points = _chunk_points(case, reduces or any(stage.opens for stage in stages))
+    return Plan(stages, _within_opening(chunk_points, stages), fallback, reduces)
 
 
 def for_varying(problem: Problem, backend: Backend) -> Plan:
@@ -84,9 +86,14 @@ def for_varying(problem: Problem, backend: Backend) -> Plan:
     m += n if weighting and weighting.ridge else 0
     is_small = n <= SPECTRUM_UP_TO or has_small_faces(tuning, m, n)
     is_at_hand = not isinstance(generators, ImplicitGenerators) or Storage(generators, backend, 1).copy_is_small()
-    if not (problem.method == "auto" and m and n and is_small and is_at_hand):
+    group = points_in_a_launch(tuning, m, n)
+    can_pivot = is_small and group >= tuning.filling_points
+    can_factor = n < tuning.one_by_one_generators and tuning.factor_bytes and not problem.is_quadratic
+    if not (problem.method == "auto" and m and n and is_at_hand and (can_pivot or can_factor)):
         return Plan([], 1, None)
-    return Plan(recipes.pivoting_together(problem), max(tuning.stack_chunk_bytes // (8 * (m + 1) * (n + 1)), 1), None)
+    stages = recipes.pivoting_together(problem, group) if can_pivot else recipes.newton_together(backend, n)
+    chunk_points = max(tuning.stack_chunk_bytes // (8 * (max(m, 0 if can_pivot else n) + 1) * (n + 1)), 1)
+    return Plan(stages, _within_opening(chunk_points, stages), None)
 
 
 def resume(problem: Problem, dense_copy: Operator, fallback: Fallback) -> list[Stage]:
@@ -94,6 +101,11 @@ def resume(problem: Problem, dense_copy: Operator, fallback: Fallback) -> list[S
     if fallback.follow_up:
         return recipes.checks(Case(problem, dense_copy))
     return [stage for stage in choose(problem, dense_copy).stages if not stage.opens]
+
+
+def _within_opening(chunk_points: int, stages: list[Stage]) -> int:
+    """An opening stage takes a whole chunk at once."""
+    return min([chunk_points, *(stage.group for stage in stages if stage.opens and stage.group)])
 
 
 def _chunk_points(case: Case, in_one_pass: bool) -> int:
@@ -138,7 +150,8 @@ def _on_all_generators(case: Case) -> list[Stage]:
     if case.is_nearly_orthogonal():
         picard = recipes.by_products_alone(case, tuning.picard_patience, reruns=2)
         return [*picard, *recipes.iterative_check(recipes.DIGITS * tuning.picard_patience), *recipes.newton(case)]
-    return recipes.scouted_newton(case, tuning.picard2_scout_steps)
+    trial = tuning.trial_points if tuning.trial_points and case.has_poor_spectrum() else 0
+    return recipes.scouted_newton(case, tuning.picard2_scout_steps, trial)
 
 
 def _named(method: str, case: Case) -> list[Stage]:
@@ -176,9 +189,10 @@ def _by_products(method: str, case: Case, storage: Storage) -> list[Stage]:
         stages = recipes.iterative_newton(cg_steps)
     else:
         stages = [*recipes.by_products_alone(case, patience, reruns=2), *recipes.iterative_check(cg_steps)]
-    by_factor = recipes.by_sparse_factor(factor_cost)
+    by_factor = recipes.by_sparse_factor(factor_cost) if factor_cost else []
     if case.is_quadratic and storage.nonzeros:  # G is at hand, so a factor comes before any long run without one
-        scouting = [] if case.has_total else recipes.picard_then_sparse_factor(case, factor_cost, storage.nonzeros)
+        can_scout = by_factor and not case.has_total
+        scouting = recipes.picard_then_sparse_factor(case, factor_cost, storage.nonzeros) if can_scout else []
         quick = [] if method == "newton" else recipes.by_products_alone(case, tuning.picard_patience, reruns=2)
         stages = [*quick, *scouting, *by_factor, *stages]
     else:

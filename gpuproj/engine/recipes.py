@@ -6,7 +6,8 @@ import math
 from dataclasses import replace
 from functools import partial
 
-from ..methods.active_set import ActiveSet, QuadraticActiveSet
+from ..backends.base import Backend
+from ..methods.active_set import ActiveSet, QuadraticActiveSet, points_in_a_launch
 from ..methods.base import Stage
 from ..methods.interior_point import InteriorPoint
 from ..methods.newton import IterativeNewton, Newton, PreconditionedNewton
@@ -69,23 +70,32 @@ def with_reruns(stage: Stage, reruns: int) -> list[Stage]:
 
 def _pivoting(case: Case) -> list[Stage]:
     """A QP has no A for the QR method to work on, so it gets a second run, with a new factor."""
+    n = case.generators
+    group = points_in_a_launch(case.tuning, n if case.is_quadratic else case.rows, n)
     if case.is_quadratic:
-        return [Stage(QuadraticActiveSet)] * 2
-    return [Stage(QRActiveSet)] if case.has_uneven_sum() else [Stage(ActiveSet), Stage(QRActiveSet)]
+        return [Stage(QuadraticActiveSet, group=max(group, case.tuning.filling_points))] * 2
+    if case.has_uneven_sum() or group < case.tuning.filling_points:
+        return [Stage(QRActiveSet)]
+    return [Stage(ActiveSet, group=group), Stage(QRActiveSet)]
 
 
 def pivoting_first(case: Case) -> list[Stage]:
     """The first run leaves few points if any: those that need rescaling, careful rounding, or the QR method."""
     stages = _pivoting(case)
-    can_open = case.needs_no_conversion() and not case.has_uneven_sum()
+    can_open = case.needs_no_conversion() and stages[0].start is not QRActiveSet
     return [replace(stages[0], opens=True), *stages] if can_open else stages
 
 
-def pivoting_together(problem: Problem) -> list[Stage]:
+def pivoting_together(problem: Problem, group: int) -> list[Stage]:
     """For points whose matrices differ. An opening stage has nothing to show to a callback."""
     if problem.is_quadratic:
-        return [Stage(QuadraticActiveSet, opens=True)]
-    return [Stage(QRActiveSet)] if problem.callback else [Stage(ActiveSet, opens=True), Stage(QRActiveSet)]
+        return [Stage(QuadraticActiveSet, opens=True, group=group)]
+    return [Stage(QRActiveSet)] if problem.callback else [Stage(ActiveSet, opens=True, group=group), Stage(QRActiveSet)]
+
+
+def newton_together(backend: Backend, n: int) -> list[Stage]:
+    """For points whose matrices differ and are too large for that."""
+    return [*_newton_and_interior_point(backend, n), Stage(QRActiveSet)]
 
 
 def by_products_alone(case: Case, patience: int, reruns: int) -> list[Stage]:
@@ -120,17 +130,23 @@ def newton(case: Case) -> list[Stage]:
         ]
     if case.generators < case.tuning.interior_point_generators:
         return [*with_reruns(Stage(Newton, limit=_NEWTON_STEPS), reruns=1), *_pivoting(case)]
+    return [*_newton_and_interior_point(case.operator.backend, case.generators), *_pivoting(case)]
+
+
+def _newton_and_interior_point(backend: Backend, n: int) -> list[Stage]:
     # A point that is factored singly goes through its steps alone, so that each can reuse the last one's factor.
-    group = 1 if case.generators >= case.tuning.one_by_one_generators else None
-    runs = with_reruns(Stage(Newton, limit=_NEWTON_STEPS, group=group), reruns=2)
-    return [*runs, _interior_point(case.generators // _GENERATORS_PER_WRONG_SIGN), *runs, *_pivoting(case)]
+    is_single = n >= backend.tuning.one_by_one_generators
+    runs = with_reruns(Stage(Newton, limit=_NEWTON_STEPS, group=1 if is_single else None), reruns=2)
+    at_once = 1 if is_single else max(backend.room_for_factors() // (8 * n * n), 1)
+    return [*runs, replace(_interior_point(n // _GENERATORS_PER_WRONG_SIGN), group=at_once), *runs]
 
 
-def scouted_newton(case: Case, steps: int) -> list[Stage]:
+def scouted_newton(case: Case, steps: int, trial: int = 0) -> list[Stage]:
     """Some steps of Picard 2 look for the face first. They need few digits."""
     reviews = range(case.tuning.picard2_scout_review, int(_REVIEWED_SHARE * steps))
     picard2 = partial(Picard2, dtype="float32", reviews=reviews)
-    return [Stage(picard2, limit=steps, scout=True), *newton(case)]
+    first, *others = newton(case)
+    return [Stage(picard2, limit=steps, scout=True), replace(first, trial=trial), *others]
 
 
 def iterative_newton(products: int) -> list[Stage]:

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import sys
+
 from ..backends.state import Coefficients, FaceRule, PointAnswers, PointJob, PointMatrices, PointTerms, QuadraticJob
+from ..backends.tuning import Tuning
 from ..backends.types import Array
 from ..operators.base import FactoredOperator, Operator
 from ..operators.gram import GramOperator
@@ -13,10 +16,18 @@ from ..problem.judge import GramJudge
 from .base import OneStepMethod
 
 _LEAST_PIVOT_LIMIT = 100
+_PASSES_OVER_A = 5  # for a point: one to start, and two for each of two measurements
+_LONGEST_POINT = 8  # times a point's share of a launch; one that needs more is left to the next stage
 
 # The kernel computes a row of G whenever a generator enters, so G itself must save enough rows to repay its cost.
 _GRAM_WIDTH = 4  # generators a row, beyond which a single point uses too few of its rows
 _GRAM_FROM = 64  # points times generators, below which the call costs more than the rows
+
+
+def points_in_a_launch(tuning: Tuning, m: int, n: int) -> int:
+    """Return how many the kernel can take at once. It is too few to fill the device if one point is too much work."""
+    work = n * (min(m, n) ** 2 + _PASSES_OVER_A * m)
+    return int(min(tuning.launch_work / max(work, 1), sys.maxsize))
 
 
 def _gram_if_repaid(operator: FactoredOperator, points: int) -> Array:
@@ -74,6 +85,11 @@ class ActiveSet(PerPoint):
     """Pivots on the Gram matrix with an updated Cholesky factor, and refines against A. It works at any scale."""
 
     name = "active_set"
+
+    def _limit(self, allowed: int) -> int:
+        tuning, (m, n) = self.backend.tuning, self._operator.shape
+        affordable = _LONGEST_POINT * tuning.launch_work / (tuning.filling_points * min(m, n) * n)
+        return int(min(super()._limit(allowed), affordable))
 
     def step(self, allowed: int) -> None:
         xp, operator, batch, k = self.xp, self._operator, self._batch, len(self._z)

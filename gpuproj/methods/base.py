@@ -110,3 +110,5 @@ class Stage:
     """If the user gives max_iter, that replaces `limit` and `patience`."""
     group: int | None = None
     """The most points that it takes at once."""
+    trial: int = 0
+    """It takes this many points first. If it settles none of them, the next stage gets the others as they are."""

@@ -240,6 +240,18 @@ class FactoredOperator(Operator):
 
         return self.cached("spectrum", build)
 
+    def typical_eigenvalue(self) -> float:
+        """Return about that of the spectrum, from the determinant, for the price of one float32 factor."""
+
+        def build() -> float:
+            try:
+                pivots = self._factor(_COUNTING_EIGENVALUE, "float32").diagonal()
+            except CannotFactor:
+                return _COUNTING_EIGENVALUE
+            return math.exp(self.backend.summarise(_counting_logs(self.backend, pivots**2))[0].total / len(pivots))
+
+        return self.cached("typical", build)
+
     def extremes(self) -> tuple[float, float] | None:
         return self.spectrum()[:2] if "spectrum" in self._cache else None
 

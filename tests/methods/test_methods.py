@@ -31,7 +31,7 @@ PLANS = {
     "newton": [Stage(Newton)] * 2,
     "iterative newton": [Stage(partial(IterativeNewton, products=1000))] * 3,
     "newton_cg": [Stage(NewtonCG)],
-    "interior_point": [Stage(InteriorPoint, scout=True, group=1), *[Stage(Newton, limit=1)] * 2],
+    "interior_point": [Stage(InteriorPoint, scout=True), *[Stage(Newton, limit=1)] * 2],
     "active_set": [Stage(ActiveSet)],
     "qr": [Stage(QRActiveSet)],
     "warm qr": [Stage(Picard, limit=5, scout=True), Stage(QRActiveSet)],
@@ -90,3 +90,12 @@ def test_methods_do_not_know_their_backend():
     assert len(sources) > 5
     for source in sources:
         assert not re.search(r"(import|from) (numpy|cupy|scipy|numba)|backend\.name", source.read_text()), source
+
+
+@pytest.mark.parametrize("family", ["gauss", "uniform", "cond6", "blur"])
+def test_the_determinant_tells_the_typical_eigenvalue(device, family):
+    A, z = workloads.make(family, 100)
+    unit = A / np.linalg.norm(A, axis=0)
+    expected = np.exp(np.log(np.linalg.eigvalsh(unit.T @ unit).clip(min=1e-3)).mean())
+    operator = call.describe(device(A), device(z), Options()).generators.on(device.backend)
+    assert expected <= operator.typical_eigenvalue() <= 1.2 * expected

@@ -130,11 +130,14 @@ class CudaBackend(Backend):
 
     def gram(self, matrix: Array) -> Array:
         m, n = matrix.shape
-        if matrix.dtype == "float64":
-            return cupy.ascontiguousarray(matrix.T @ matrix)
-        product, height = cupy.zeros((n, n)), max(1, _WIDENED_AT_ONCE // n)
-        for start in range(0, m, height):
-            panel = matrix[start : start + height].astype("float64")
+        height = max(int(self.tuning.launch_work // max(n * n, 1)), 1)
+        if matrix.dtype != "float64":
+            height = min(height, max(_WIDENED_AT_ONCE // max(n, 1), 1))
+        first = matrix[:height].astype("float64", copy=False)
+        product = cupy.ascontiguousarray(first.T @ first)
+        for start in range(height, m, height):
+            self.synchronize()  # so that the queue stays short, and Ctrl-C gets through
+            panel = matrix[start : start + height].astype("float64", copy=False)
             product += panel.T @ panel
         return product
 
