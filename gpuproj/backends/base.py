@@ -10,6 +10,7 @@ from typing import TypeVar
 
 from numpy.typing import DTypeLike
 
+from .lanes import Lane
 from .state import (
     Box,
     Coefficients,
@@ -68,6 +69,10 @@ class Backend(ABC):
     def mark(self) -> Callable[[], None]:
         """Return a function that puts its caller's further work, on whatever stream, behind all that is queued now."""
         return lambda: None
+
+    def host_lane(self) -> Lane:
+        """Return one for the chunks of points that are on the host."""
+        return Lane()
 
     def has_room(self, size: int) -> bool:
         return size <= _ALWAYS_FITS or size <= self.free_bytes()

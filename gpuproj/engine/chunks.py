@@ -3,18 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+from ..backends.lanes import Lane
+
+Loaded = TypeVar("Loaded")
+Delivery = Callable[[], None]
+"""Copies a chunk's answers into the result."""
 
 
-def in_chunks(solve: Callable[[slice], None], points: int, size: int) -> None:
-    """Call `solve` on consecutive rows. If memory runs out, try again with half as many."""
-    start = 0
-    while start < points:
-        rows = slice(start, min(start + size, points))
+def in_chunks(
+    load: Callable[[slice], Loaded], solve: Callable[[slice, Loaded], Delivery], points: int, size: int, lane: Lane
+) -> None:
+    """Load, solve and deliver consecutive rows. If memory runs out, try again with half as many."""
+
+    def rows_from(start: int) -> slice:
+        return slice(start, min(start + size, points))
+
+    rows = rows_from(0)
+    fetch: Callable[[], Loaded] = partial(load, rows)
+    while rows.start < points:
+        following, loaded = rows_from(rows.stop), None
         try:
-            solve(rows)
-        except MemoryError:
-            if rows.stop - start == 1:
+            loaded = fetch()
+            if following.start < points:
+                fetch = lane.fetch(partial(load, following))
+            lane.send(solve(rows, loaded), loaded)
+        except BaseException as error:
+            lane.abandon()
+            if not isinstance(error, MemoryError) or rows.stop - rows.start == 1:
                 raise
-            size = (rows.stop - start) // 2
-        else:
-            start = rows.stop
+            size = (rows.stop - rows.start) // 2
+            following = rows_from(rows.start)
+            fetch = partial(load, following)
+        rows = following

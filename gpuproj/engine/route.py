@@ -7,12 +7,13 @@ from .._errors import NotFinite, warn
 from ..backends import tuning
 from ..backends.base import Backend
 from ..backends.finite import not_finite
+from ..backends.lanes import Lane
 from ..backends.types import Array
 from ..problem.description import Problem
 from ..problem.generators import DenseGenerators, Generators, StackedGenerators
-from .chunks import in_chunks
+from .chunks import Delivery, in_chunks
 from .observers import Observer
-from .run import Run
+from .run import Loaded, Run
 from .solution import Collector, Solution
 from .varying import VaryingRun
 
@@ -68,14 +69,16 @@ def _solve_on(backend: Backend, problem: Problem) -> Solution:
     with backend.active():
         run = VaryingRun(problem, backend) if problem.varies else Run(problem, backend)
     collector = Collector(problem, backend)
-    with backend.active(), Observer(problem) as observer:
+    crosses_often = backends.home_of(problem.z) is backends.CPU and len(problem.z) > run.chunk_points
+    with backend.active(), Observer(problem) as observer, backend.host_lane() if crosses_often else Lane() as lane:
 
-        def solve_chunk(rows: slice) -> None:
-            collector.store(rows, run.answer(rows, observer))
+        def solve_chunk(rows: slice, loaded: Loaded) -> Delivery:
+            delivery = collector.delivery(rows, run.answer(rows, loaded, observer))
             observer.chunk_done(rows)
+            return delivery
 
         try:
-            in_chunks(solve_chunk, len(problem.z), run.chunk_points)
+            in_chunks(run.load, solve_chunk, len(problem.z), run.chunk_points, lane)
         except NotFinite as error:
             raise _among_all_points(error, problem) from None
     return collector.solution("+".join(observer.methods) or problem.method.replace("auto", "none"))

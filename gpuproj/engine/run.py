@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from ..backends.base import Backend
 from ..backends.types import Array
@@ -21,6 +22,15 @@ from .driver import Driver
 from .observers import Observer
 from .quadratic import Quadratic
 from .reduction import Reduction
+
+
+class Loaded(NamedTuple):
+    """All that has to reach the device for one chunk."""
+
+    chunk: Chunk
+    row_factors: Array | None
+    operator: Operator | None = None
+    """That of its own matrices, if they differ and are solved together."""
 
 
 def through_stages(
@@ -53,8 +63,11 @@ class Run:
         if self._plan.reduces and isinstance(self._operator, DenseOperator):
             self._reduction = Reduction(problem, self._operator)
 
-    def answer(self, rows: slice, observer: Observer) -> Answers:
-        return self.solve(self._problem.chunk(rows, self._backend)[0], observer)
+    def load(self, rows: slice) -> Loaded:
+        return Loaded(*self._problem.chunk(rows, self._backend))
+
+    def answer(self, rows: slice, loaded: Loaded, observer: Observer) -> Answers:
+        return self.solve(loaded.chunk, observer)
 
     def solve(self, chunk: Chunk, observer: Observer) -> Answers:
         def stages(chunk: Chunk) -> Answers:

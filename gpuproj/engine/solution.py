@@ -14,6 +14,7 @@ from ..backends.base import Backend
 from ..backends.types import Array
 from ..problem.answers import Answers
 from ..problem.description import Problem
+from .chunks import Delivery
 
 
 @dataclass(slots=True)
@@ -65,17 +66,24 @@ class Collector:
             self._arrays[name] = self._home.xp.empty(*self._layout[name])
         return self._arrays[name]
 
-    def store(self, rows: slice, answers: Answers) -> None:
+    def delivery(self, rows: slice, answers: Answers) -> Delivery:
+        """Whatever needs memory is done now, so that what is left is only to copy."""
         is_only_chunk = rows.stop - rows.start == len(self._problem.z)
         found = dict(answers.arrays())
         if is_only_chunk or self._home is not self._backend:  # round before the transfer, so that less is moved
             found = {name: array.astype(self._layout[name][1], "C", copy=False) for name, array in found.items()}
         with self._home.active():
-            for name, array in found.items():
-                if is_only_chunk:
-                    self._arrays[name] = self._home.asarray(array)
-                else:
-                    self._home.copy_into(self._whole(name)[rows], array)
+            if is_only_chunk:
+                self._arrays = {name: self._home.asarray(array) for name, array in found.items()}
+                return lambda: None
+            copies = [(self._whole(name)[rows], array) for name, array in found.items()]
+
+        def deliver() -> None:
+            with self._home.active():
+                for target, array in copies:
+                    self._home.copy_into(target, array)
+
+        return deliver
 
     def solution(self, method: str) -> Solution:
         batch = self._problem.batch_shape

@@ -1,7 +1,7 @@
 """Takes chunks of points whose matrices differ.
 
-The per-point solvers take a whole chunk together, if its matrices are small enough to pivot on. Any point that is left
-then becomes a problem of its own, with the plan for its own matrix.
+A whole chunk is solved together if its matrices are small enough to pivot on, or on a GPU to factor as a batch. Any
+point that is left then becomes a problem of its own, with the plan for its own matrix.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ from dataclasses import replace
 from ..backends.base import Backend
 from ..backends.types import Array, rows_of
 from ..operators.base import Operator
+from ..operators.gram import GramOperator
 from ..operators.stacked import VaryingOperator
 from ..problem.answers import Answers
 from ..problem.description import Chunk, Problem
@@ -21,7 +22,7 @@ from ..problem.weighting import weighted
 from . import plan
 from .observers import Observer
 from .quadratic import Quadratic
-from .run import Run, through_stages
+from .run import Loaded, Run, through_stages
 
 
 class VaryingRun:
@@ -34,12 +35,25 @@ class VaryingRun:
             entries = generators.entries(backend) if isinstance(generators, ImplicitGenerators) else generators.matrix
             self._shared = backend.xp.ascontiguousarray(backend.asarray(entries, "float64"))[None]  # type: ignore[arg-type]
 
-    def answer(self, rows: slice, observer: Observer) -> Answers:
-        problem, backend = self._problem, self._backend
-        chunk, factors = problem.chunk(rows, backend)
-        if not self._stages:  # the chunk is one point
+    def load(self, rows: slice) -> Loaded:
+        chunk, factors = self._problem.chunk(rows, self._backend)
+        return Loaded(chunk, factors, self._operator(rows, factors) if self._stages else None)
+
+    def _operator(self, rows: slice, factors: Array | None) -> Operator:
+        backend, generators = self._backend, self._problem.generators
+        if isinstance(generators, StackedQuadratic):
+            return generators.operator(rows, backend)
+        matrices = (
+            generators.stack.take(rows, backend, None) if isinstance(generators, StackedGenerators) else self._shared
+        )
+        assert matrices is not None
+        return VaryingOperator(backend, rows.stop - rows.start, matrices, factors, self._damping(rows))
+
+    def answer(self, rows: slice, loaded: Loaded, observer: Observer) -> Answers:
+        problem, backend, (chunk, factors, operator) = self._problem, self._backend, loaded
+        if operator is None:  # the chunk is one point
             return self._alone(rows.start, chunk, factors, problem.max_iter, observer)
-        answers = self._together(rows, chunk, factors, observer)
+        answers = self._together(chunk, operator, observer)
         left = ~answers.converged
         if problem.max_iter is not None:
             left &= answers.iterations < problem.max_iter
@@ -55,21 +69,12 @@ class VaryingRun:
             answers.put(one, found)
         return answers
 
-    def _together(self, rows: slice, chunk: Chunk, factors: Array | None, observer: Observer) -> Answers:
-        problem, backend, generators = self._problem, self._backend, self._problem.generators
-        operator: Operator
-
+    def _together(self, chunk: Chunk, operator: Operator, observer: Observer) -> Answers:
         def stages(chunk: Chunk) -> Answers:
-            return through_stages(problem, operator, chunk, self._stages, observer)
+            return through_stages(self._problem, operator, chunk, self._stages, observer)
 
-        if isinstance(generators, StackedQuadratic):
-            operator = gram = generators.operator(rows, backend)
-            return Quadratic(problem, gram).answer(chunk, stages, seeks_rays=False)[0]
-        matrices = (
-            generators.stack.take(rows, backend, None) if isinstance(generators, StackedGenerators) else self._shared
-        )
-        assert matrices is not None
-        operator = VaryingOperator(backend, len(chunk.z), matrices, factors, self._damping(rows))
+        if isinstance(operator, GramOperator):
+            return Quadratic(self._problem, operator).answer(chunk, stages, seeks_rays=False)[0]
         return stages(chunk)
 
     def _damping(self, rows: slice) -> Array | None:

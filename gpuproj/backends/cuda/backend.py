@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from ..base import Backend, T
 from ..cpu.backend import CpuBackend
+from ..lanes import Lane
 from ..state import (
     Box,
     Coefficients,
@@ -31,6 +32,7 @@ from ..tuning import GPU_TUNING
 from ..types import EVERY, Array, CsrMatrix, Rows, Solve, Summary
 from . import fusion, householder, monotone, solver
 from . import rows as batch_rows
+from .lane import SideLane
 from .launch import block_size, launch, launch_flat, launch_tiled, tiles
 from .per_point import PerPointSolvers
 
@@ -61,6 +63,7 @@ class CudaBackend(Backend):
                 raise RuntimeError(f"they need compute capability {oldest / 10}, and {self.name} has {capability / 10}")
             cupy.cuda.device.get_cublas_handle()
             cupy.cuda.device.get_cusolver_handle()
+            self._copy_stream = cupy.cuda.Stream(non_blocking=True)  # it is kept, since it has its own pool of memory
 
     def active(self) -> cupy.cuda.Device:
         return cupy.cuda.Device(self.index)
@@ -90,6 +93,9 @@ class CudaBackend(Backend):
         event = cupy.cuda.Event(disable_timing=True)
         event.record()
         return lambda: cupy.cuda.get_current_stream().wait_event(event)
+
+    def host_lane(self) -> Lane:
+        return SideLane(self, self._copy_stream)
 
     def run_fused(self, function: Callable[..., T], *arguments: object) -> T:
         return fusion.run(self, function, arguments)
