@@ -1,18 +1,32 @@
 // Sums up, sorts out and moves the rows of a batch. gpuproj/backends/base.py says what each does.
 #include "common.cuh"
 
-// Each block leaves the least, the greatest and the total of its share. A second launch can combine those.
-KERNEL summarise(const double* leasts, const double* mosts, const double* totals, index_t count, index_t stride,
-                 double* summaries) {
-    double least = infinity(), most = -infinity(), total = 0;
-    for (index_t i = global_thread(); i < count; i += (index_t)gridDim.x * blockDim.x) {
-        least = lesser_of(least, leasts[i * stride]);
-        most = greater_of(most, mosts[i * stride]);
-        total += totals[i * stride];
+constexpr int MOST_QUESTIONS = 4;
+enum Reduction : index_t { LEAST, MOST, TOTAL };
+
+struct Question {
+    const double* vector;
+    index_t count, stride;
+    Reduction reduction;
+};
+
+struct Questions {
+    Question questions[MOST_QUESTIONS];
+};
+
+// Each question has `tiles` blocks, and each of those answers it for its share. A second launch can combine them.
+KERNEL summarise(Questions asked, double* shares, index_t tiles) {
+    Question own = asked.questions[0];
+#pragma unroll
+    for (int q = 1; q < MOST_QUESTIONS; ++q)
+        if (q == blockIdx.x / tiles) own = asked.questions[q];
+    double sign = own.reduction == LEAST ? -1 : 1, greatest = -infinity(), total = 0;
+    for (index_t i = blockIdx.x % tiles * blockDim.x + threadIdx.x; i < own.count; i += tiles * blockDim.x) {
+        greatest = greater_of(greatest, sign * own.vector[i * own.stride]);
+        total += own.vector[i * own.stride];
     }
-    least = -team_greatest(-least), most = team_greatest(most), total = team_sum(total);
-    summaries += 3 * blockIdx.x;
-    if (threadIdx.x == 0) summaries[0] = least, summaries[1] = most, summaries[2] = total;
+    double share = own.reduction == TOTAL ? team_sum(total) : sign * team_greatest(greatest);
+    if (threadIdx.x == 0) shares[blockIdx.x] = share;
 }
 
 // A block for each row of masks. It lists the true places and then the false ones, and counts the first.

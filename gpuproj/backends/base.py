@@ -27,7 +27,7 @@ from .state import (
     QuadraticJob,
 )
 from .tuning import Tuning
-from .types import EVERY, Array, ArrayModule, CsrMatrix, FactorableGram, Rows, Solve, SparseMatrix, Summary
+from .types import EVERY, Array, ArrayModule, CsrMatrix, FactorableGram, Rows, Solve, SparseMatrix
 
 T = TypeVar("T")
 EPS, SINGLE_EPS = 2.0**-52, 2.0**-23
@@ -103,12 +103,15 @@ class Backend(ABC):
 
     # The rows of a batch
 
-    def summarise(self, *vectors: Array) -> list[Summary]:
-        """The host waits only once for them all."""
-        return [
-            Summary(float(one.min(initial=math.inf)), float(one.max(initial=-math.inf)), float(one.sum()))
-            for one in vectors
-        ]
+    def summarise(
+        self, least: Sequence[Array] = (), most: Sequence[Array] = (), total: Sequence[Array] = ()
+    ) -> list[float]:
+        """Return, in that order, the least entry, the greatest entry or the sum of each vector. A NaN in it gives NaN.
+
+        The host waits only once, for up to four of them.
+        """
+        leasts, mosts = [v.min(initial=math.inf) for v in least], [v.max(initial=-math.inf) for v in most]
+        return [float(value) for value in (*leasts, *mosts, *(vector.sum() for vector in total))]
 
     def true_rows(self, mask: Array) -> Array:
         return self.xp.flatnonzero(mask)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, Self, TypeAlias
+from typing import Any, Protocol, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -17,14 +17,6 @@ Solve: TypeAlias = Callable[[Array], Array]
 
 EVERY = slice(None)
 REAL_KINDS = "fiub"
-
-
-class Summary(NamedTuple):
-    """What the host knows of a vector. All three are NaN if an entry is."""
-
-    least: float
-    most: float
-    total: float
 
 
 class ArrayModule(Protocol):

@@ -121,8 +121,9 @@ class Picard2(Method):
         """
         backend, u, old = self.backend, self.iterate(), self._steps.shift
         dx, *squares = _moves(backend, self.region.box, u, self._earlier)
-        sums = backend.summarise(*squares, backend.dots(dx, self._operator.normal(dx)))
-        moved, multipliers_moved, bend = (summary.total for summary in sums)
+        moved, multipliers_moved, bend = backend.summarise(
+            total=[*squares, backend.dots(dx, self._operator.normal(dx))]
+        )
         if not (moved > 0 and bend > 0):
             return
         by_multipliers = math.sqrt(multipliers_moved / moved)

@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 
 from ..backends.base import EPS, Backend
 from ..backends.fusion import fused
-from ..backends.types import Array, Rows, Solve, Summary
+from ..backends.types import Array, Rows, Solve
 from .krylov import conjugate_gradients
 from .scaling import scale_with_zeros
 
@@ -79,8 +79,8 @@ class Operator(ABC):
     exponents: Array | None = None
     row_squares: Array | None = None
     """The squared lengths of the user's rows, times any one factor. None means that they are alike."""
-    row_summary: Summary | None = None
-    """That of `row_squares`, if it came with other work."""
+    least_row_share = 0.0
+    """The least of them over their sum, if that came with other work."""
     nonzero: Array
     """Which generators are not zero."""
     zeros_count = False
@@ -169,7 +169,8 @@ class Operator(ABC):
     @functools.cached_property
     def scale_range(self) -> tuple[float, float]:
         """The least and the greatest entry of `scale`."""
-        return self.backend.summarise(self.scale.reshape(-1))[0][:2]
+        least, most = self.backend.summarise(least=[self.scale.ravel()], most=[self.scale.ravel()])
+        return least, most
 
     @functools.cached_property
     def evenness(self) -> float:
@@ -234,9 +235,9 @@ class FactoredOperator(Operator):
     def spectrum(self) -> Spectrum:
         def build() -> Spectrum:
             values = self.backend.eigenvalues(self.gram())
-            (least, most, _), logs = self.backend.summarise(values, _counting_logs(self.backend, values))
+            least, most, logs = self.backend.summarise([values], [values], total=[_counting_logs(self.backend, values)])
             rounding = _EIGENVALUE_NOISE * max(self.shape) ** 0.5 * (most + _EIGENVALUE_NOISE_OFFSET)
-            return Spectrum(max(least - rounding, 0.0), most + rounding, math.exp(logs.total / len(values)))
+            return Spectrum(max(least - rounding, 0.0), most + rounding, math.exp(logs / len(values)))
 
         return self.cached("spectrum", build)
 
@@ -248,7 +249,8 @@ class FactoredOperator(Operator):
                 pivots = self._factor(_COUNTING_EIGENVALUE, "float32").diagonal()
             except CannotFactor:
                 return _COUNTING_EIGENVALUE
-            return math.exp(self.backend.summarise(_counting_logs(self.backend, pivots**2))[0].total / len(pivots))
+            (logs,) = self.backend.summarise(total=[_counting_logs(self.backend, pivots**2)])
+            return math.exp(logs / len(pivots))
 
         return self.cached("typical", build)
 
@@ -259,8 +261,8 @@ class FactoredOperator(Operator):
         if "spectrum" in self._cache:
             return self.spectrum().typical
         # The inverse of the eigenvalues' mean square: 1 for orthogonal generators and 1/2 for Gaussian ones.
-        (squares,) = self.cached("shift", lambda: self.backend.summarise(self.backend.squares(self.gram(), 1)))
-        return max(_LEAST_STARTING_SHIFT, self.shape[1] / squares.total)
+        (squares,) = self.cached("shift", lambda: self.backend.summarise(total=[self.backend.squares(self.gram(), 1)]))
+        return max(_LEAST_STARTING_SHIFT, self.shape[1] / squares)
 
     def shifted_solver(self, shift: float, dtype: DTypeLike, points: int) -> Solve:
         backend, n = self.backend, self.shape[1]

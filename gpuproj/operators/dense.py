@@ -40,10 +40,12 @@ class DenseOperator(FactoredOperator):
             column_squares = self._unscaled_gram.diagonal()
         else:
             self.row_squares, column_squares = backend.row_and_column_squares(matrix)
-        self.row_summary, columns = backend.summarise(self.row_squares, column_squares)
-        self.matrix, self._scaled = matrix, scaled
-        if matrix.size and is_tame(columns, matrix.dtype):
-            self.scale_range = (columns.most**-0.5, columns.least**-0.5) if scaled else (1.0, 1.0)
+        least_row, least, most, total = backend.summarise(
+            least=[self.row_squares, column_squares], most=[column_squares], total=[self.row_squares]
+        )
+        self.matrix, self._scaled, self.least_row_share = matrix, scaled, least_row / total if total else 0.0
+        if matrix.size and is_tame(least, most, matrix.dtype):
+            self.scale_range = (most**-0.5, least**-0.5) if scaled else (1.0, 1.0)
         else:
             column_squares = self._tame(backend, column_squares)
         scale, self.nonzero = _scale(backend, column_squares)
@@ -54,7 +56,7 @@ class DenseOperator(FactoredOperator):
         tamed, _, exponents = tame(backend, self.matrix, 0, "A", column_squares)
         if exponents is None:
             return column_squares
-        self._unscaled_gram = self.row_summary = None  # the squares may have left the range
+        self._unscaled_gram, self.least_row_share = None, 0.0  # the squares may have left the range
         self.row_squares = backend.squares(backend.xp.ldexp(tamed, exponents - exponents.max()), 1)
         if self._scaled:
             self.matrix, self.exponents = tamed, exponents
@@ -139,5 +141,5 @@ def part_of(whole: FactoredOperator, index: Array) -> tuple[DenseOperator, Array
     """
     columns, factors = whole.unrounded_columns(index)
     part = DenseOperator(whole.backend, columns.T)
-    part.row_squares, part.row_summary, part.evenness = whole.row_squares, whole.row_summary, whole.evenness
+    part.row_squares, part.least_row_share, part.evenness = whole.row_squares, whole.least_row_share, whole.evenness
     return part, factors

@@ -6,7 +6,7 @@ from numpy.typing import DTypeLike
 
 from ..backends.base import Backend
 from ..backends.finite import not_finite
-from ..backends.types import Array, Summary
+from ..backends.types import Array
 
 TAME_LENGTH = 1e60
 """Within this factor of one, a product of several lengths or their squares stays inside the range of float64."""
@@ -14,10 +14,9 @@ TAME_SINGLE_LENGTH = 1e8
 """The same for float32."""
 
 
-def is_tame(squares: Summary, dtype: DTypeLike) -> bool:
-    """Return whether vectors of this type, with these squared lengths, can stay as they are."""
-    limit = _limit(dtype)
-    return squares.least > 1 / limit and squares.most < limit
+def is_tame(least_square: float, most_square: float, dtype: DTypeLike) -> bool:
+    """Return whether vectors of this type, with squared lengths in this range, can stay as they are."""
+    return least_square > 1 / _limit(dtype) and most_square < _limit(dtype)
 
 
 def _limit(dtype: DTypeLike) -> float:
@@ -34,7 +33,8 @@ def tame(
     """
     xp, limit = backend.xp, _limit(array.dtype)
     squares = backend.squares(array, axis) if squares is None else squares
-    if not array.size or is_tame(backend.summarise(squares)[0], array.dtype):
+    least, most = backend.summarise(least=[squares], most=[squares])
+    if not array.size or is_tame(least, most, array.dtype):
         return array, xp.sqrt(squares), None
     peaks = xp.maximum(array.max(axis=axis), -array.min(axis=axis))
     if not (xp.isfinite(peaks) & ~xp.isnan(squares)).all():

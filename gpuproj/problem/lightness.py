@@ -29,8 +29,7 @@ def _of_rows(backend: Backend, squares: Array, lost: float) -> float:
 
 
 def _of_matrix(operator: Operator, squares: Array) -> float:
-    rows = operator.row_summary
-    is_alike = rows is not None and rows.least >= rows.total / (len(squares) * _ORDINARY_SPREAD**2)
+    is_alike = operator.least_row_share * len(squares) * _ORDINARY_SPREAD**2 >= 1
     return 1.0 if is_alike else _of_rows(operator.backend, squares, _LOST_ROW)
 
 

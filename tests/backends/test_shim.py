@@ -122,11 +122,11 @@ def test_each_point_gets_its_own_block(device, rng, points, matrices):
 @pytest.mark.parametrize("length", [0, 1, 33, 3000, 40_000])
 def test_summaries(device, rng, length):
     values = rng.standard_normal((length, 2))
-    spoilt = np.append(values[:, 0], np.nan)
-    strided, with_nan = device.backend.summarise(device(values)[:, 1], device(spoilt))
-    assert strided[:2] == (values[:, 1].min(initial=np.inf), values[:, 1].max(initial=-np.inf))
-    assert strided.total == pytest.approx(values[:, 1].sum(), abs=1e-10)
-    assert np.isnan(with_nan).all()
+    (first, second), spoilt = device(values).T, device(np.append(values[:, 0], np.nan))
+    least, most, *totals = device.backend.summarise([first], [second], [first, second[:5]])
+    assert (least, most) == (values[:, 0].min(initial=np.inf), values[:, 1].max(initial=-np.inf))
+    assert totals == pytest.approx([values[:, 0].sum(), values[:5, 1].sum()], abs=1e-10)
+    assert np.isnan(device.backend.summarise([spoilt], [spoilt], [spoilt])).all()
 
 
 @pytest.mark.parametrize("length", [0, 1, 33, 3001, 70_000])

@@ -29,8 +29,8 @@ from ..state import (
     QuadraticJob,
 )
 from ..tuning import GPU_TUNING
-from ..types import EVERY, Array, CsrMatrix, Rows, Solve, Summary
-from . import fusion, householder, monotone, solver
+from ..types import EVERY, Array, CsrMatrix, Rows, Solve
+from . import fusion, monotone, solver, triangles
 from . import rows as batch_rows
 from .lane import SideLane
 from .launch import block_size, launch, launch_flat, launch_tiled, tiles
@@ -103,8 +103,10 @@ class CudaBackend(Backend):
     def is_surely_zero(self, array: Array) -> bool:
         return False
 
-    def summarise(self, *vectors: Array) -> list[Summary]:
-        return batch_rows.summarise(vectors)
+    def summarise(
+        self, least: Sequence[Array] = (), most: Sequence[Array] = (), total: Sequence[Array] = ()
+    ) -> list[float]:
+        return batch_rows.summarise(least, most, total)
 
     def true_rows(self, mask: Array) -> Array:
         if len(mask) > _SPLIT_BY_A_BLOCK:
@@ -173,12 +175,10 @@ class CudaBackend(Backend):
         return solve_triangular(factor, rows.T, lower=True).T
 
     def stacked_triangular_solve(self, factors: Array, rows: Array) -> Array:
-        from cupyx.scipy.linalg import solve_triangular
-
-        return solve_triangular(factors, rows[:, :, None], lower=True)[:, :, 0]
+        return triangles.solve(factors, rows)
 
     def qr_triangles(self, columns: Array) -> Array:
-        return householder.qr_triangles(columns)
+        return triangles.of_qr(columns)
 
     def eigenvalues(self, matrix: Array) -> Array:
         return cupy.linalg.eigvalsh(matrix)

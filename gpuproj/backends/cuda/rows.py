@@ -7,25 +7,32 @@ from collections.abc import Sequence
 import cupy
 import numpy as np
 
-from ..types import Summary
 from .launch import block_size, launch, tiles
 
 _SUMMED_BY_A_BLOCK = 16  # tiles; with more entries, a second launch takes less time than one block would
-_MOST_COPIES = 8  # in kernels/rows.cu
+
+# The structs of kernels/rows.cu.
+_MOST_QUESTIONS, _MOST_COPIES = 4, 8
+_QUESTIONS = np.dtype([("questions", np.int64, (_MOST_QUESTIONS, 4))])
 _COPIES = np.dtype([("copies", np.uint64, (_MOST_COPIES, 3))])
 
 
-def summarise(vectors: Sequence[cupy.ndarray]) -> list[Summary]:
-    summaries = cupy.empty((len(vectors), 3))
-    for vector, summary in zip(vectors, summaries, strict=True):
-        values, count = vector.astype("float64", copy=False), len(vector)
-        parts, stride = [values.data] * 3, values.strides[0] // values.itemsize
-        if (blocks := tiles(count)) > _SUMMED_BY_A_BLOCK:
-            shares = cupy.empty((blocks, 3))
-            launch("rows", "summarise", blocks, block_size(count), *parts, count, stride, shares)
-            parts, count, stride = [shares[0, i:].data for i in range(3)], blocks, 3
-        launch("rows", "summarise", 1, block_size(count), *parts, count, stride, summary)
-    return [Summary(*summary) for summary in summaries.tolist()]
+def _shares(vectors: Sequence[cupy.ndarray], reductions: Sequence[int], blocks: int) -> cupy.ndarray:
+    asked, shares = np.zeros(1, _QUESTIONS), cupy.empty((len(vectors), blocks))
+    for i, (vector, reduction) in enumerate(zip(vectors, reductions, strict=True)):
+        asked["questions"][0, i] = vector.data.ptr, len(vector), vector.strides[0] // vector.itemsize, reduction
+    launch("rows", "summarise", shares.size, block_size(max(map(len, vectors))), asked, shares, blocks)
+    return shares
+
+
+def summarise(
+    least: Sequence[cupy.ndarray] = (), most: Sequence[cupy.ndarray] = (), total: Sequence[cupy.ndarray] = ()
+) -> list[float]:
+    reductions = [reduction for reduction, vectors in enumerate((least, most, total)) for _ in vectors]
+    vectors = [vector.astype("float64", copy=False) for vector in (*least, *most, *total)]
+    if (blocks := tiles(max(map(len, vectors)))) > _SUMMED_BY_A_BLOCK:
+        vectors = list(_shares(vectors, reductions, blocks))
+    return _shares(vectors, reductions, 1).ravel().tolist()
 
 
 def split(masks: cupy.ndarray) -> tuple[cupy.ndarray, cupy.ndarray]:

@@ -111,7 +111,7 @@ def factor_face(gram: cupy.ndarray, face: cupy.ndarray, size: int) -> Blocks:
 
 def solve_faces(grams: cupy.ndarray, faces: cupy.ndarray, rows: cupy.ndarray, most_bytes: int) -> cupy.ndarray:
     out, (order, sizes) = cupy.empty(rows.shape), batch_rows.split(faces)
-    padded = max(int(batch_rows.summarise([sizes])[0].most), 1)
+    padded = max(int(batch_rows.summarise(most=[sizes])[0]), 1)
     at_once = max(1, most_bytes // (8 * padded**2))
     for start in range(0, len(rows), at_once):
         part = slice(start, start + at_once)
