@@ -20,8 +20,9 @@ def fused(
 
     It takes and returns arrays, or tuples of them. A 1-D array has a number for each point and a 2-D array has a row,
     and either may have one for all. Numbers are passed to the kernel, so the function cannot branch on them, but it can
-    on bools and None. It must not write to its arguments. Of the backend it may use what the `Tracer`
-    in `cuda/tracing.py` has, and the functions of `xp` that are listed there.
+    on bools and None. An update such as `+=` may or may not reach the caller's array, so the caller must go on with
+    what is returned. Of the backend it may use what the `Tracer` in `cuda/tracing.py` has, and the functions of `xp`
+    that are listed there.
     """
 
     @functools.wraps(function)
