@@ -18,6 +18,7 @@ from .lightness import lightness
 from .units import Units
 
 _LARGEST_START = 1e100  # of a unit coefficient; a larger one would overflow when it is squared, and is no use anyway
+_FARTHEST_HINT = 100  # times the length of the best coefficients; a longer one is from a method that has gone astray
 _FAINT = 1e-300  # has a sign, and no other effect
 
 
@@ -44,6 +45,13 @@ def _measured_at_zero(backend: Backend, x: Array, z: Array, b: Array) -> tuple[A
     """Return the gradient, the distance and the residual on a plain cone."""
     gradient = -b
     return gradient, backend.xp.sqrt(backend.squares(z, 1)), backend.kkt_residual(x, gradient)
+
+
+@fused
+def _unless_astray(backend: Backend, hinted: Array, best: Array) -> Array:
+    """A pivoting method takes for rounding whatever is small beside x. So it may never come back from a long start."""
+    is_near = backend.squares(hinted, 1) <= _FARTHEST_HINT**2 * (1 + backend.squares(best, 1))
+    return backend.xp.where(is_near[:, None], hinted, best)
 
 
 class Batch:
@@ -225,7 +233,10 @@ class Batch:
         """Return, in a new array, the coefficients to pivot from, or None for a cold start."""
         if not self.normalised:
             return None if self._x0 is None else self._x0.astype("float64", order="C")
-        return self.x[rows] if self.hint is None else self.terms.region.of(rows).clip(self.hint[rows])
+        if self.hint is None:
+            return self.x[rows]
+        hinted, best = self.backend.take_rows(rows, self.hint, self.x)
+        return _unless_astray(self.backend, self.terms.region.of(rows).clip(hinted), best)
 
     def guess(self, rows: Array) -> Array:
         """Return the signed iterate from which a method should start."""

@@ -6,7 +6,9 @@ import pytest
 import gpuproj
 from bench import experiment_2, limits, references, stress, verdicts
 from bench.paper_runs import race
+from gpuproj import backends
 from gpuproj._bench import jobs, sweep, workloads
+from gpuproj.backends.tuning import GPU_TUNING
 from gpuproj.methods.picard import Picard
 from gpuproj.methods.picard2 import Picard2
 from tests.support import scipy_coefficients
@@ -102,3 +104,10 @@ def test_the_crossover_is_where_the_gpu_stays_ahead(speed_ups, expected):
     series = {"device": "cuda:0", "points": 1, "method": "auto", "precision": "float64", "converged": True}
     rows = [series | {"m": m, "speed_up": gain} for m, gain in zip((10, 20, 30), speed_ups, strict=True)]
     assert [row["m"] for row in sweep.crossovers(rows)] == [expected]
+
+
+@pytest.mark.parametrize("problem", [66, 165, 370])
+def test_pivoting_does_not_start_from_an_iterate_that_has_gone_astray(monkeypatch, problem):
+    """With a GPU's thresholds, these come to pivoting after steps that have run out to a bound of 1e12."""
+    monkeypatch.setattr(backends.CPU, "tuning", GPU_TUNING)
+    assert {outcome for _, outcome in stress.trial(problem, size="large", seed=73)} == {"problems", "right"}
