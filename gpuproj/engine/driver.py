@@ -146,7 +146,7 @@ class Driver:
         whole: _Outcome | None = None
         places: Rows = EVERY  # of the live points in `whole`
         while True:
-            count = max(min(interval, limit - steps), 1)
+            count = interval if limit - steps >= 2 * interval else limit - steps  # a look so near the end saves little
             self._step(method, rows, count, allowed - steps)
             steps += count
             done, finished, level = method.tally()

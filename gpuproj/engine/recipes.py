@@ -29,7 +29,6 @@ _PRECONDITIONED_STEPS = 1000  # it takes a few, and some more for each eigenvalu
 _PRODUCTS_PER_DIGIT_OF_NEWTON_CG, _LEAST_NEWTON_CG_PATIENCE = 50, 3
 DIGITS = 10  # that such a solve may have to gain
 
-_REVIEWED_SHARE = 3 / 4  # of a scout's steps; a later change of its shift would not repay the new factor
 _GENERATORS_PER_WRONG_SIGN = 1000  # Newton mends a face that is this near in a step or two
 
 
@@ -143,8 +142,7 @@ def _newton_and_interior_point(backend: Backend, n: int) -> list[Stage]:
 
 def scouted_newton(case: Case, steps: int, trial: int = 0) -> list[Stage]:
     """Some steps of Picard 2 look for the face first. They need few digits."""
-    reviews = range(case.tuning.picard2_scout_review, int(_REVIEWED_SHARE * steps))
-    picard2 = partial(Picard2, dtype="float32", reviews=reviews)
+    picard2 = partial(Picard2, dtype="float32", first_review=case.tuning.picard2_scout_review)
     first, *others = newton(case)
     return [Stage(picard2, limit=steps, scout=True), replace(first, trial=trial), *others]
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-import sys
 
 from ..backends.base import Backend
 from ..backends.fusion import fused
@@ -74,8 +73,7 @@ class Picard2(Method):
     name = "picard2"
     cheap_steps = True
 
-    def __init__(self, batch: Batch, rows: Array, dtype: str = "float64", reviews: range | None = None) -> None:
-        """`reviews` has the steps at which the shift may be changed."""
+    def __init__(self, batch: Batch, rows: Array, dtype: str = "float64", first_review: int | None = None) -> None:
         super().__init__(batch, rows)
         xp = self.xp
         self._operator = operator = batch.operator
@@ -93,8 +91,7 @@ class Picard2(Method):
         # The KKT residual is at most (|G| + w) / 2 times the length of a step.
         self.aim = xp.maximum(batch.aim(rows) * (2 / (most + shift)), precision)
         self._min_shift = max(_LEAST_SHIFT, _SHIFT_OVER_ROUNDING * precision * most)
-        self._reviews = range(operator.first_shift_change, sys.maxsize) if reviews is None else reviews
-        self._taken, self._next_review = 0, self._reviews.start
+        self._taken, self._next_review = 0, first_review or operator.first_shift_change
         self._earlier = xp.empty_like(u)
 
     def _start(self, u: Array, b: Array, shift: float, relaxation: float) -> None:
@@ -106,7 +103,7 @@ class Picard2(Method):
     def step(self, allowed: int) -> None:
         """Each review comes half as late again as the last, and looks at the last quarter of the steps."""
         self._taken += 1
-        if self._taken == self._next_review and self._taken in self._reviews:
+        if self._taken == self._next_review:
             self._review_shift()
             self._next_review += self._next_review // 2
         elif self._taken == self._next_review * 3 // 4:

@@ -27,7 +27,7 @@ from tests.support import assert_right, host, scipy_coefficients
 PLANS = {
     "picard": [Stage(Picard)],
     "picard in float32": [Stage(partial(Picard, narrow=True))] * 4,
-    "picard2": [Stage(partial(Picard2, reviews=range(16, 10_000)))],
+    "picard2": [Stage(partial(Picard2, first_review=16))],
     "newton": [Stage(Newton)] * 2,
     "iterative newton": [Stage(partial(IterativeNewton, products=1000))] * 3,
     "newton_cg": [Stage(NewtonCG)],
