@@ -77,7 +77,8 @@ struct GramSolver : Pivoting<TERMS> {
         double total = 0;
         FOR_THREADS(i, m) {
             double value = 0;
-            INNER_LOOP for (int k = 0; k < (TERMS ? n : size); ++k) {  // with terms, a held coefficient need not be zero
+            // With terms, a held coefficient need not be zero.
+            INNER_LOOP for (int k = 0; k < (TERMS ? n : size); ++k) {
                 int j = TERMS ? k : members[k];
                 if (!TERMS || x[j] != 0) value += x[j] * generators(j, i);
             }
@@ -184,7 +185,8 @@ struct GramSolver : Pivoting<TERMS> {
         if (TERMS) measure();
         else dots([&](index_t i) { return z[i]; }, pull);
         if (job.warm) {
-            ROLLED for (int j = 0; j < n; ++j) this->enter_if_warm(j, rule.min_room, [&](int j) { return gram_row(j); });
+            ROLLED for (int j = 0; j < n; ++j)
+                this->enter_if_warm(j, rule.min_room, [&](int j) { return gram_row(j); });
             team_sync();
         }
         bool certified = pivot_and_refine(norm, job.max_steps);

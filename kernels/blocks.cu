@@ -10,7 +10,9 @@ struct Faces {
     index_t padded;
 
     __device__ index_t size(index_t point) const { return sizes ? (index_t)sizes[point] : n; }
-    __device__ index_t generator(index_t point, index_t place) const { return order ? order[point * n + place] : place; }
+    __device__ index_t generator(index_t point, index_t place) const {
+        return order ? order[point * n + place] : place;
+    }
 };
 
 // A thread block for each row. `diagonals` are added, if they are given.

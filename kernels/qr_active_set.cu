@@ -2,6 +2,7 @@
 //
 // A block steers each point, in pieces of work that it can stop between. So a launch is short however long the solve
 // is, and if there are few points the block can leave a pass over the matrix to a launch that fills the device.
+#define INNER_LOOP ROLLED
 #include "qr_passes.cuh"
 
 constexpr double PIVOT_GROWTH = 4, LINEAR_NOISE = 2, FAR = 1e15, SLACK_GROWTH = 4;
@@ -297,7 +298,8 @@ struct QRSolver : QRWork, Progress {
         int j = phase == MOVE ? n + 1 : strongest(), leaving = -1;
         if (j < 0) return SOLVED;
         double height = 0, gain = 1;
-        if (phase == CHOOSE) height = height_of(j), gain = fabs(pull()[j]) - slack * rule.gain_noise * magnitude * height;
+        if (phase == CHOOSE)
+            height = height_of(j), gain = fabs(pull()[j]) - slack * rule.gain_noise * magnitude * height;
         if (gain > 0) express(j);
         Verdict verdict = phase == MOVE ? move(leaving) : try_generator(j, height, gain, leaving);
         if (leaving >= 0 && leaving < size) leave(leaving);
@@ -355,14 +357,15 @@ KERNEL qr_active_set(QRJob job, PointTerms terms, const double* z, int rows, int
     if (team_rank() == 0) saved[blockIdx.x].progress = s.progress(), is_busy[blockIdx.x] = p < points;
 }
 
-// The passes that `qr_active_set` has stopped at. Each of its blocks has `helpers` here, which take `width` columns.
+// The passes that `qr_active_set` has stopped at. Each of its blocks has `helpers` here.
 KERNEL qr_pass(QRJob job, PointTerms terms, const double* z, int rows, int n, double* workspace,
-               const Saved<Progress>* saved, int helpers, int width) {
+               const Saved<Progress>* saved, int helpers) {
     int team = blockIdx.x / helpers;
     const Progress& progress = saved[team].progress;
     if (!is_worth_sharing(progress.pass)) return;
     QRWork work(workspace, team, terms, rows, n);
     work.size = progress.size, work.total = progress.total;
     index_t p = team + (index_t)progress.points_done * (gridDim.x / helpers);
-    take_pass(work, Share{(int)blockIdx.x % helpers, helpers, width}, progress, job.columns.of(p), z + p * rows);
+    Share share{(int)blockIdx.x % helpers, helpers, HELPER_COLUMNS};
+    take_pass(work, share, progress, job.columns.of(p), z + p * rows);
 }

@@ -51,7 +51,9 @@ struct Pass {
     double top, height;
 };
 
-// A block takes `width` columns at a time, and its threads divide the rows of each into slices.
+constexpr int HELPER_COLUMNS = 8;  // whose entries in a row fill two of the memory's sectors
+
+// A block takes `width` columns at a time: one for each thread, or HELPER_COLUMNS with their rows divided into slices.
 struct Share {
     int block, blocks, width;
 
@@ -60,13 +62,16 @@ struct Share {
 
     // The whole block must call it. All the threads of a column get its sum.
     __device__ double column_sum(double value) const {
-        __shared__ double partial[MAX_THREADS];
+        __shared__ double partial[MAX_THREADS / WARP][HELPER_COLUMNS];
         if (slices() == 1) return value;
+        for (int offset = WARP / 2; offset >= HELPER_COLUMNS; offset /= 2)
+            value += __shfl_xor_sync(ALL_LANES, value, offset);
         __syncthreads();  // the last call's readers are done
-        partial[threadIdx.x] = value;
+        if (threadIdx.x % WARP < HELPER_COLUMNS) partial[threadIdx.x / WARP][threadIdx.x % WARP] = value;
         __syncthreads();
         value = 0;
-        ROLLED for (int i = threadIdx.x % width; i < blockDim.x; i += width) value += partial[i];
+        ROLLED for (int warp = 0; warp < blockDim.x / WARP; ++warp)
+            value += partial[warp][threadIdx.x % HELPER_COLUMNS];
         return value;
     }
 };

@@ -20,9 +20,9 @@ struct QuadraticJob {
 
 // All that a block keeps between two launches, beside its workspace.
 struct Progress {
-    index_t point, steps;
+    index_t steps;
     bool has_begun;
-    int size, next_warm, round;
+    int point, size, next_warm, round;
     double total, forced, before;
 };
 
@@ -38,7 +38,7 @@ struct QuadraticSolver : Pivoting<true>, Progress {
     __device__ double measure(double lifted, double& slopes) {
         FOR_THREADS(i, n) {
             double value = lifted * x[i];
-            for (int j = 0; j < n; ++j)
+            ROLLED for (int j = 0; j < n; ++j)
                 if (x[j] != 0) value -= x[j] * gram_row(j)[i];
             pull[i] = value;
         }
@@ -68,7 +68,8 @@ struct QuadraticSolver : Pivoting<true>, Progress {
     __device__ Verdict end_round(const QuadraticJob& job) {
         bool feasible = restore_sum();
         bool is_judged = round >= rounds_from_zero() - 1 || steps >= job.max_steps;
-        double slopes, change, residual = measure(is_judged ? floor : 0, slopes), terms = norm * length_of(x, n) + slopes;
+        double slopes, change, residual = measure(is_judged ? floor : 0, slopes);
+        double terms = norm * length_of(x, n) + slopes;
         bool certified = is_judged && feasible && residual <= noise / 2 * terms;
         bool gains_more = residual > LEAST_RESIDUAL * terms && residual < WORTH_A_ROUND * before;
         bool is_last = steps >= job.max_steps || ++round == ROUNDS;
@@ -114,6 +115,7 @@ KERNEL quadratic_active_set(QuadraticJob job, PointTerms terms, Coefficients ans
     s.size = progress.size, s.total = progress.total, s.sum_is_fixed = terms.total.data;
 
     Verdict verdict = SOLVED;
+    int left = pieces;
     FOR_POINTS(p, points) {
         if (p < s.point) continue;
         const double* scale = job.scale.of(p);
@@ -124,7 +126,7 @@ KERNEL quadratic_active_set(QuadraticJob job, PointTerms terms, Coefficients ans
             s.load_limits(terms, p, scale);
             verdict = s.begin(job), s.has_begun = true;
         }
-        ROLLED for (; verdict == GOING && pieces > 0; --pieces) verdict = s.advance(job);
+        ROLLED for (; verdict == GOING && left > 0; left -= saved != nullptr) verdict = s.advance(job);
         if (verdict == GOING) break;
         team_sync();
         s.store_coefficients(terms, p, scale, answers.x + p * n);

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -32,7 +31,7 @@ _PLAIN_VECTORS, _VECTORS_WITH_TERMS = 7, 13  # of length n, that kernels/pivotin
 
 _PROGRESS_BYTES = 128  # for the struct in which a block keeps its place
 _PIECE_OVERHEAD = 1 << 16  # the barriers in a piece of work take as long as this many multiply-adds
-_HELPER_COLUMNS = 8  # whose entries in a row fill two of the memory's sectors
+_HELPER_COLUMNS = 8  # as in kernels/qr_passes.cuh
 _SHARED_PASSES_BETWEEN_LOOKS = 32
 
 
@@ -67,7 +66,7 @@ class _Pauses(NamedTuple):
                 return
 
 
-_NO_PAUSES = _Pauses(None, None, sys.maxsize)
+_NO_PAUSES = _Pauses(None, None, 1)
 
 
 class PerPointSolvers:
@@ -124,7 +123,7 @@ class PerPointSolvers:
         launches = [prepared("qr_active_set", "qr_active_set", blocks, block_size(n + 1), *steering)]
         if shares:
             helpers = n // _HELPER_COLUMNS + 1
-            helping = *matrices, pauses.progress, np.int32(helpers), np.int32(_HELPER_COLUMNS)
+            helping = *matrices, pauses.progress, np.int32(helpers)
             launches.append(prepared("qr_active_set", "qr_pass", blocks * helpers, MAX_THREADS, *helping))
             launches *= _SHARED_PASSES_BETWEEN_LOOKS
         pauses.run(launches)
