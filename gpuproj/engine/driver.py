@@ -68,7 +68,8 @@ class Driver:
         none_settled = False
         for stage in stages:
             if stage.opens:
-                self._run_stage(stage, self._backend.xp.arange(len(batch.z)))
+                if len(batch.z) <= (stage.group or sys.maxsize):  # or else the next stage takes them in groups
+                    self._run_stage(stage, self._backend.xp.arange(len(batch.z)))
                 continue
             if stage.follow_up and none_settled:
                 continue

@@ -164,3 +164,12 @@ def test_a_chunk_of_a_large_cone_keeps_to_its_size(device, monkeypatch):
     sizes = set()
     gpuproj.project(device(A), device(Z), callback=lambda step: sizes.add(len(step.residual)))
     assert max(sizes) == 10
+
+
+def test_points_in_the_span_of_a_tall_cone_keep_to_that_bound_too(device, monkeypatch, rng):
+    A, Z = rng.standard_normal((400, 4)), rng.standard_normal((60, 400))
+    device.tune(monkeypatch, launch_work=20 * (4**3 + 5 * 4 * 5), filling_points=1, reduction_overhead=0)
+    monkeypatch.setattr("gpuproj.engine.plan._within_opening", lambda points, _: points)
+    counts, (X, _) = counted(lambda: gpuproj.nnls(device(A), device(Z).T))
+    assert_close(X.T, scipy_coefficients(A, Z))
+    assert counts.kernels["active_set"] == 3
