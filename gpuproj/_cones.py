@@ -15,8 +15,9 @@ from ._results import Projection
 from .backends.types import Array, is_single
 from .engine.route import place
 from .engine.solution import Solution
-from .inputs import arrays, call
+from .inputs import arrays, call, labelled, labels
 from .inputs.advice import warn_of_failures
+from .inputs.alignment import Alignment
 from .inputs.options import Options
 from .inputs.types import ArrayInput, Callback, CudaArray, CuPyArray, DaskArray, MatrixInput, ProjectKeywords, Start
 from .operators.scaling import tame
@@ -45,9 +46,15 @@ class Cone:
         Keep a copy of A. With False, or for a LinearOperator, A must not change while the cone is in use.
     """
 
+    _labels: tuple[list[str] | None, ...] = (None, None)
+    """Those of the rows and of the columns of A."""
+
     def __init__(self, A: MatrixInput, device: str | None = None, *, copy: bool = True) -> None:
         backends.check_device_name(device)
         matrix = arrays.matrix(A)
+        if labelled.any_has_labels(A):
+            axes = labelled.unwrapped(A, stays_lazy=True).axes
+            self._labels = tuple(None if axis.labels is None else labels.as_text(axis.labels) for axis in axes)
         self._adopt(arrays.generators(arrays.private_copy(matrix) if copy else matrix), device, ITSELF)
         self._generators.on(place(self._generators, device))  # so that a bad A or device is reported now
 
@@ -57,7 +64,7 @@ class Cone:
     def __getstate__(self) -> dict[str, Any]:
         # Users store this, so it holds nothing that is private: no factors, and none of our classes.
         state = {"format": 1, "matrix": self._generators.matrix, "shape": self.shape, "device": self._device}
-        return state | self._side._asdict()
+        return state | self._side._asdict() | {"labels": self._labels}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["format"] != 1:
@@ -65,6 +72,7 @@ class Cone:
                 f"this Cone was pickled in format {state['format']}, by a newer gpuproj: upgrade to read it"
             )
         self._adopt(self._stored_generators(state), state["device"], Side(state["negated"], state["swapped"]))
+        self._labels = state.get("labels", Cone._labels)  # a stored one may lack them
 
     @staticmethod
     def _stored_generators(state: dict[str, Any]) -> Generators:
@@ -106,6 +114,16 @@ class Cone:
     ) -> Projection[Any, Any, Any]:
         """Project points z, of shape (m,) or (..., m). The options are those of `gpuproj.project`."""
         options = Options(method, device, tol, max_iter, callback, progress)
+        if not labelled.any_has_labels(z, x0):
+            return self._project_plain(z, options, x0)
+        given = self._alignment(z)
+        return given.in_order_of_z(self._project_plain(given.points, options, given.start(x0)))
+
+    def _alignment(self, z: object) -> Alignment:
+        axes = tuple(labelled.Axis(labels=own) for own in self._labels)
+        return Alignment(labelled.unwrapped(None)._replace(axes=axes), z)
+
+    def _project_plain(self, z: object, options: Options, x0: object) -> Projection[Any, Any, Any]:
         if arrays.is_dask(z):
             return self._project_lazily(z, options, x0)
         return _project_block(z, self, x0, options)
@@ -134,7 +152,7 @@ class Cone:
             from .inputs import lazy
 
             return lazy.map_points(functools.partial(_contains_block, tol=tol), self, self.shape, z, dtype="bool")
-        z = arrays.real_array(z, "z")
+        z = arrays.real_array(self._alignment(z).points if labelled.any_has_labels(z) else z, "z")
         limit = Options(tol=tol).tolerance(is_single(z))
         options = Options(tol=judge.containment_tolerance(limit))
         solution = self._solve(z, options, caller=_DISTANCE_ONLY)
@@ -152,6 +170,7 @@ class Cone:
     def _turned(self, negate: bool) -> Self:
         turned = object.__new__(type(self))
         turned._adopt(self._generators, self._device, Side(self._side.negated != negate, not self._side.swapped))
+        turned._labels = self._labels
         return turned
 
     def dual(self) -> Self:

@@ -10,7 +10,8 @@ from ._results import IsotonicResult
 from .backends.base import Backend
 from .backends.finite import check_finite, not_finite
 from .backends.types import Array, is_single
-from .inputs import arrays
+from .inputs import arrays, labelled
+from .inputs.alignment import Alignment
 from .inputs.types import ArrayInput, CudaArray, CuPyArray
 
 # Weights within this factor of one need no rescaling. Rescaled ones must stay well clear of the subnormal numbers.
@@ -94,6 +95,8 @@ def isotonic_regression(
         level runs, as in SciPy.
     """
     backends.check_device_name(device)
+    if labelled.any_has_labels(weights):
+        weights = Alignment(labelled.unwrapped(None), y, ("", "y")).by_row(weights, "weights")
     y = arrays.real_array(y, "y")
     shape, home = y.shape or (1,), backends.home_of(y)
     if weights is not None:

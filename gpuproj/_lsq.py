@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack, overload
 
 from . import backends
@@ -11,11 +12,22 @@ from ._results import LSQResult
 from .backends.types import Array
 from .engine import route, small
 from .engine.solution import Solution
-from .inputs import arrays, call
+from .inputs import arrays, call, labelled
 from .inputs.advice import warn_of_failures
+from .inputs.alignment import Alignment
 from .inputs.options import Options
 from .inputs.statement import NONNEGATIVE, Statement, as_arrays, state
-from .inputs.types import ArrayInput, Bounds, CudaArray, DaskArray, LSQKeywords, LSQStart, MatrixInput, Numbers
+from .inputs.types import (
+    ArrayInput,
+    Bounds,
+    CudaArray,
+    DaskArray,
+    LabelledArray,
+    LSQKeywords,
+    LSQStart,
+    MatrixInput,
+    Numbers,
+)
 
 if TYPE_CHECKING:
     import dask.array
@@ -24,6 +36,8 @@ _LSQ = call.Caller(wants_parts=False)
 _DEFAULTS = Options()
 
 
+@overload
+def solve_lsq(A: MatrixInput, z: LabelledArray, **options: Unpack[LSQKeywords]) -> LSQResult[Any, Any, Any]: ...
 @overload
 def solve_lsq(
     A: MatrixInput, z: DaskArray, **options: Unpack[LSQKeywords]
@@ -34,7 +48,7 @@ def solve_lsq(A: MatrixInput, z: CudaArray, **options: Unpack[LSQKeywords]) -> L
 def solve_lsq(A: MatrixInput, z: ArrayInput, **options: Unpack[LSQKeywords]) -> LSQResult: ...
 def solve_lsq(
     A: MatrixInput,
-    z: ArrayInput | DaskArray,
+    z: ArrayInput | DaskArray | LabelledArray,
     *,
     bounds: Bounds = NONNEGATIVE,
     total: Numbers | None = None,
@@ -59,7 +73,8 @@ def solve_lsq(
     A : (m, n) array, sparse matrix or LinearOperator, or (..., m, n) array
         One matrix, or a stack with one for each point.
     z : (m,) or (..., m) array
-        The points, in rows. The result is the same kind of array: NumPy, CuPy or Dask.
+        The points, in rows. The result is the same kind of array: NumPy, CuPy or Dask. Arguments with pandas or xarray
+        labels are matched by them, and `x` is then a DataFrame, Series or DataArray as z is.
     bounds : (lower, upper)
         Each is a number, or has shape (n,) or (..., n). They may be infinite. Equal bounds fix a coefficient.
     total : float or (...) array, optional
@@ -92,8 +107,16 @@ def solve_lsq(
     statement = state(bounds, total, weights, ridge, l1, nan_policy)
     has_options = method != "auto" or not (device is tol is max_iter is None) or progress
     options = Options(method, device, tol, max_iter, progress=progress) if has_options else _DEFAULTS
+    if not labelled.any_has_labels(A, z, x0, *statement):
+        return _fit_plain(A, z, statement, x0, options)
+    given = Alignment(labelled.unwrapped(A, stays_lazy=labelled.is_lazy(z)), z, by_name=True)
+    result = _fit_plain(given.matrix, given.points, given.statement(statement), given.start(x0), options)
+    return replace(result, x=given.with_labels(result.x))
+
+
+def _fit_plain(A: object, z: object, statement: Statement, x0: object, options: Options) -> LSQResult[Any, Any, Any]:
     if x0 is None and options.suit_small_call():
-        if nan_policy == "raise":  # otherwise a list may hold masked rows
+        if statement.nan_policy == "raise":  # otherwise a list may hold masked rows
             A, z = arrays.unlisted(A, "A"), arrays.unlisted(z, "z")
         if found := small.fit(A, z, statement[:-1], options.tol, options.max_iter):
             return found

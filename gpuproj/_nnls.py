@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import operator
 from dataclasses import replace
-from typing import TypeGuard, overload
+from typing import TypeGuard, cast, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,8 +17,9 @@ from .backends.finite import not_finite
 from .backends.types import REAL_KINDS, Array
 from .engine import plan, route
 from .engine.solution import Solution
-from .inputs import arrays, call
+from .inputs import arrays, call, labelled
 from .inputs.advice import failure_message
+from .inputs.alignment import Alignment
 from .inputs.options import Options
 from .inputs.types import ArrayInput, CudaArray, CuPyArray, MatrixInput
 from .problem.description import Problem
@@ -130,6 +131,9 @@ def nnls(
     if atol is not None:
         warn("Arguments {'atol'} are deprecated: atol has no effect, so remove it", DeprecationWarning)
     options = _DEFAULTS if maxiter is None and device is None else Options(device=device, max_iter=_limit(maxiter))
+    if labelled.any_has_labels(A) and labelled.any_has_labels(b):
+        given = Alignment(labelled.unwrapped(A), cast(labelled.Source, b).T, ("A", "b"))
+        A, b = given.matrix, given.points.T
     matrix = A if _is_plain(A) else _as_scipy_reads(A, "A")
     columns = b if _is_plain(b) else arrays.real_array(_as_scipy_reads(b, "b"), "b")
     points = _points_in_rows(getattr(matrix, "shape", None) or np.asarray(matrix).shape, columns)

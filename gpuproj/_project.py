@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, Unpack, overload
 
 from ._cones import Cone
 from ._results import Projection
-from .inputs import arrays, call
+from .inputs import arrays, call, labelled
+from .inputs.alignment import Alignment
 from .inputs.options import Options
 from .inputs.statement import PLAIN, Statement
 from .inputs.types import ArrayInput, Callback, CudaArray, DaskArray, MatrixInput, ProjectKeywords, Start
@@ -43,7 +44,8 @@ def project(
     A : (m, n) array, sparse matrix or LinearOperator, or (..., m, n) array
         The generators, in columns. Any shape and rank. A stack of matrices broadcasts against the points.
     z : (m,) or (..., m) array
-        The points, in rows. The result is the same kind of array: NumPy, CuPy or Dask.
+        The points, in rows. The result is the same kind of array: NumPy, CuPy or Dask. If both have pandas or xarray
+        labels, the coordinates are matched to the rows of A by them.
     method : {"auto", "picard", "picard2", "newton"}
         "auto" chooses from the shape, the batch size and the progress that it sees.
     device : {None, "cpu", "cuda", "cuda:N", "auto"}
@@ -73,6 +75,13 @@ def project(
     With G = A'A and b = A'z, the projection is A u+, where u solves (G - I) u+ + u = b.
     """
     options = Options(method, device, tol, max_iter, callback, progress)
+    if not labelled.any_has_labels(A, z, x0):
+        return _project_plain(A, z, options, x0)
+    given = Alignment(labelled.unwrapped(A), z)
+    return given.in_order_of_z(_project_plain(given.matrix, given.points, options, given.start(x0)))
+
+
+def _project_plain(A: MatrixInput, z: object, options: Options, x0: object) -> Projection[Any, Any, Any]:
     if arrays.is_dask(z):
         return _project_lazily(A, z, options, x0)
     return call.projection(call.solve(A, z, options, x0), options)

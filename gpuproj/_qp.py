@@ -11,8 +11,9 @@ from ._results import QPResult
 from .backends.finite import check_finite
 from .backends.types import Array
 from .engine import route, small
-from .inputs import arrays, call
+from .inputs import arrays, call, labelled
 from .inputs.advice import warn_of_failures
+from .inputs.alignment import QuadraticAlignment
 from .inputs.options import Options
 from .inputs.statement import NONNEGATIVE, state
 from .inputs.types import ArrayInput, Bounds, CudaArray, LCPKeywords, MatrixInput, Numbers, QPKeywords, QPStart
@@ -73,10 +74,14 @@ def solve_qp(
         If Q is not symmetric or is indefinite, or if a problem is unbounded.
     """
     options = Options(method, device, tol, max_iter, progress=progress)
+    statement = state(bounds, total)
+    if labelled.any_has_labels(Q, b, x0, *statement):
+        given = QuadraticAlignment(Q, b)
+        Q, b, statement, x0 = given.matrix, given.points, given.statement(statement), given.start(x0)
     matrix = arrays.matrix(Q, "Q", allows_stack=True)
     if matrix.shape[-2] != matrix.shape[-1]:
         raise ValueError(f"Q must be a square matrix, or a stack of them, but has shape {matrix.shape}")
-    b, statement = arrays.real_array(b, "b"), state(bounds, total)
+    b = arrays.real_array(b, "b")
     is_plain = x0 is None and options.suit_small_call()
     if is_plain and (quick := small.minimise(matrix, b, statement[:-1], options.tol, options.max_iter)):
         return quick

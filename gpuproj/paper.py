@@ -19,7 +19,8 @@ from .backends.base import Backend
 from .backends.finite import check_finite
 from .backends.types import Array
 from .engine.route import place
-from .inputs import arrays
+from .inputs import arrays, labelled
+from .inputs.alignment import Alignment
 from .inputs.options import check_count
 from .inputs.types import ArrayInput, Start
 from .methods.newton import PlainNewtonSteps
@@ -81,6 +82,9 @@ def iterates(A: ArrayInput | Cone, z: ArrayInput, method: str, x0: Start | None 
         The starting point, of any signs. By default zero.
     """
     _check_method(method, ("picard", "picard2", "newton"))
+    if labelled.any_has_labels(A, z, x0):
+        given = Alignment(labelled.unwrapped(A), z)
+        A, z, x0 = given.matrix, given.points, given.start(x0)
     z = arrays.real_array(z, "z")
     operator, home = _unscaled(A, z), backends.home_of(z)
     backend: Backend = operator.backend

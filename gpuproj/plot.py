@@ -21,7 +21,8 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from . import paper
 from ._project import project
 from .backends import CPU
-from .inputs import arrays, call
+from .inputs import arrays, call, labelled
+from .inputs.alignment import Alignment
 from .inputs.options import Options, check_count
 
 __all__ = ["cone", "convergence"]
@@ -33,6 +34,11 @@ _THROUGH_ORIGIN = 1e-9  # of the radius: a chord this near the origin joins oppo
 
 def _host(value: object, name: str) -> np.ndarray:
     return CPU.asarray(arrays.real_array(value, name), "float64")
+
+
+def _aligned(A: object, z: object) -> tuple[np.ndarray, np.ndarray]:
+    given = Alignment(labelled.unwrapped(A), z)
+    return given.matrix, given.points
 
 
 def _draw_printed(ax: Axes, A: np.ndarray, z: np.ndarray, method: str, steps: int) -> None:
@@ -79,6 +85,7 @@ def convergence(
         True draws the KKT residual of the methods as `project` runs them.
     ax : matplotlib Axes, optional
     """
+    A, z = _aligned(A, z)
     z, steps = _host(z, "z"), check_count(steps, "steps")
     if z.ndim != 1:
         raise ValueError(f"z must be one point, of shape (m,), but has shape {z.shape}")
@@ -120,6 +127,7 @@ def cone(A: ArrayInput, z: ArrayInput | None = None, *, ax: Axes | None = None) 
     ax : matplotlib Axes, optional
         For three dimensions it must have ``projection="3d"``.
     """
+    A, z = _aligned(A, z)
     A = _host(A, "A")
     if A.ndim != 2 or len(A) not in (2, 3):
         raise ValueError(f"A must have 2 or 3 rows to be drawn, but has shape {A.shape}")

@@ -1,5 +1,6 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import gpuproj
@@ -41,3 +42,9 @@ def test_a_cone_shows_the_projections(rng, m):
 def test_other_dimensions_are_refused():
     with pytest.raises(ValueError, match="2 or 3 rows"):
         gpuproj.plot.cone(np.eye(4))
+
+
+def test_labelled_points_are_drawn_in_the_order_of_a():
+    A, z = pd.DataFrame([[1.0, 1], [0, 1]], ["u", "v"]), pd.Series({"v": 3.0, "u": 1.0})
+    (points,) = (line for line in gpuproj.plot.cone(A, z).lines if line.get_label() == "points")
+    assert points.get_xydata().tolist() == [[1, 3]]

@@ -4,6 +4,7 @@ from typing import Any, assert_type
 
 import dask.array as da
 import numpy as np
+import xarray
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
@@ -33,6 +34,10 @@ def lazily(A: NDArray[np.float64], Z: da.Array) -> None:
     assert_type(gpuproj.project(A, Z).point, da.Array)
     assert_type(gpuproj.solve_lsq(A, Z, weights=Z).x, da.Array)
     assert_type(gpuproj.Cone(A).contains(Z), da.Array)
+
+
+def with_labels(A: NDArray[np.float64], Z: xarray.DataArray) -> None:
+    gpuproj.solve_lsq(A, Z).x.sel(generator=0)
 
 
 def in_annotations(result: gpuproj.Projection, state: gpuproj.Iterate, error: gpuproj.ConvergenceError) -> None:

@@ -158,7 +158,7 @@ def check_start(given: tuple[int, ...], shape: tuple[int, ...]) -> None:
 
 def coefficients_of(x0: object) -> object:
     """An earlier result stands for its coefficients."""
-    return x0.x if isinstance(x0, LSQResult | QPResult) else getattr(x0, "coefficients", x0)
+    return x0.x if isinstance(x0, (LSQResult, QPResult)) else getattr(x0, "coefficients", x0)
 
 
 def start(x0: object, shape: tuple[int, ...], allows_nan: bool = False) -> Array | None:

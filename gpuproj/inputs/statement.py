@@ -21,7 +21,7 @@ NAN_POLICIES = ("raise", "omit", "propagate")
 NONNEGATIVE = (0, math.inf)
 ENTRY_AXES = {"lower": 1, "upper": 1, "weights": 1, "total": 0, "ridge": 0, "l1": 0}
 """How many of an argument's last axes belong to one point."""
-_NAMES = {"lower": "bounds[0]", "upper": "bounds[1]"}
+NAMES = {"lower": "bounds[0]", "upper": "bounds[1]"}
 
 
 class Statement(NamedTuple):
@@ -74,7 +74,7 @@ def state(
 
 def as_arrays(given: Mapping[str, object], home: Backend) -> dict[str, Array]:
     with home.active():
-        return {name: home.asarray(arrays.real_array(value, _NAMES.get(name, name))) for name, value in given.items()}
+        return {name: home.asarray(arrays.real_array(value, NAMES.get(name, name))) for name, value in given.items()}
 
 
 def _broadcast(batch: tuple[int, ...], name: str, shape: tuple[int, ...], entry_axes: int) -> tuple[int, ...]:
@@ -97,10 +97,10 @@ def batch_shape(
         length, of_what = (m, "row") if key == "weights" else (n, "column")
         if ENTRY_AXES[key] and shape[-1:] not in ((), (1,), (length,)):
             raise ValueError(
-                f"{_NAMES.get(key, key)} has shape {shape}, which does not broadcast to (..., {length}): "
+                f"{NAMES.get(key, key)} has shape {shape}, which does not broadcast to (..., {length}): "
                 f"its axis {len(shape) - 1} must have an entry for each {of_what} of {name}"
             )
-        batch = _broadcast(batch, _NAMES.get(key, key), shape, ENTRY_AXES[key])
+        batch = _broadcast(batch, NAMES.get(key, key), shape, ENTRY_AXES[key])
     return batch
 
 
@@ -113,7 +113,7 @@ def _first(is_bad: Array) -> tuple[int, ...] | None:
 def _entry(name: str, array: Array, index: tuple[int, ...]) -> str:
     """Describe the entry that broadcasting puts at an index."""
     own = tuple(min(i, length - 1) for i, length in zip(index[len(index) - array.ndim :], array.shape, strict=True))
-    return f"{_NAMES.get(name, name)}{list(own) if own else ''} = {float(array[own])}"
+    return f"{NAMES.get(name, name)}{list(own) if own else ''} = {float(array[own])}"
 
 
 def _first_at(index: tuple[int, ...]) -> str:

@@ -31,6 +31,13 @@ class DaskArray(Protocol):
     def __dask_graph__(self) -> object: ...
 
 
+class LabelledArray(Protocol):
+    """A DataFrame, a Series or a DataArray."""
+
+    @property
+    def loc(self) -> object: ...
+
+
 class SparseLike(Shaped, Protocol):
     def tocsr(self) -> object: ...
 
