@@ -7,6 +7,7 @@ import contextlib
 import math
 import sys
 import time
+import warnings
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any
@@ -19,6 +20,7 @@ from .._results import PROJECTION_ARRAYS, LSQResult
 from ..engine.solution import Solution
 from ..inputs import arrays
 from ..inputs.advice import failure_advice
+from ..inputs.labels import LabelMismatch
 from ..inputs.options import Options
 from ..inputs.statement import ENTRY_AXES, PLAIN, Statement
 from . import notice, terms, write
@@ -156,6 +158,13 @@ def _summary(job: _Run, output: Path, seconds: float) -> str:
     return "\n".join(f"{name + ':':16}{text}" for name, text in lines.items())
 
 
+def _paired(arguments: argparse.Namespace, a: list[Table], points: list[Table]) -> tuple[Table, Table]:
+    try:
+        return pair(a, points, arguments.points_in, (arguments.a_file, arguments.points_file), arguments.shared_labels)
+    except LabelMismatch as error:
+        raise ValueError(f"{error}; mend the labels, or give --shared-labels to use only those in both") from None
+
+
 def run(arguments: argparse.Namespace) -> int:
     started, output = time.perf_counter(), Path(arguments.output)
     _check_output(arguments, output)
@@ -164,7 +173,10 @@ def run(arguments: argparse.Namespace) -> int:
     names = arguments.a_file, arguments.points_file
     with write.atomically(output) as out, notice.of_compiling() if progress else contextlib.nullcontext():
         readings = read(names[0], _dialect(arguments, "a")), read(names[1], _dialect(arguments, "points"))
-        job = _Run(arguments, *pair(*readings, arguments.points_in, names), options)
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as doubts:
+            job = _Run(arguments, *_paired(arguments, *readings), options)
+        for doubt in doubts:
+            print(f"gpuproj: warning: {doubt.message}", file=sys.stderr)
         job.save(output.suffix.lower(), out)
     if not arguments.quiet:
         print(_summary(job, output, time.perf_counter() - started))

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from ..inputs.statement import NAN_POLICIES, PLAIN, Statement, state
 from .cells import Dialect
-from .pairing import beside
+from .pairing import beside, on_labels, order_of
 from .read import read
 from .table import Table
 
@@ -59,14 +59,17 @@ def _value(name: str, arguments: argparse.Namespace, a: Table, points: Table, di
     if text is None or (number := _number(text)) is not None:
         return None if text is None else number
     readings, where = read(text, replace(dialect, allows_infinity=True)), f"--{name} {text}"
+    of_points, points_in = (arguments.points_file, where), arguments.points_in
     if name in ("total", "ridge", "l1"):
         if len(batch) > 1 and readings[0].values.shape == batch:
-            return beside(readings, batch[-1], None, "rows", where).values
-        return beside(readings, math.prod(batch), points.labels, None, where).values
-    table = beside(readings, *((m, a.labels) if name == "weights" else (n, a.header)), arguments.points_in, where)
-    if len(table.values.shape) > 1 and table.labels and points.labels and table.labels != points.labels:
-        raise ValueError(f"{where}: its rows must have the labels of the points, in the same order")
-    return table.values
+            return beside(readings, batch[-1], None, "rows", of_points).values
+        return beside(readings, math.prod(batch), points.labels, None, of_points).values
+    length, wanted = (m, a.labels or points.header) if name == "weights" else (n, a.header)
+    if name == "weights" and arguments.shared_labels and (kept := on_labels(readings, wanted, points_in, where)):
+        readings, points_in = [kept], "rows"
+    table = beside(readings, length, wanted, points_in, (arguments.a_file, where))
+    order = order_of(points.labels, table.labels, of_points) if len(table.values.shape) > 1 else None
+    return table.values if order is None else table.values[order]
 
 
 def statement(arguments: argparse.Namespace, a: Table, points: Table, dialect: Dialect) -> Statement:

@@ -14,7 +14,6 @@ FILES = {
     "weights.csv": "band,weight\nb3,4\nb1,1\nb2,0.5\n",
     "upper.csv": "blue,red\n0.25,inf\n",
     "total.csv": "sample,total\ns2,2\ns1,1\n",
-    "own.csv": "sample,b1,b2,b3\ns2,1,1,1\ns1,1,2,3\n",
 }
 
 
@@ -80,7 +79,6 @@ def test_from_npy_to_npy(total):
         ("--total -1", "ruled out by the bounds"),
         ("--ridge -1e-3", "ridge must not be negative"),
         ("--weights upper.csv", "--weights upper.csv must have 3 entries"),
-        ("--weights own.csv", "must have the labels of the points"),
         ("--weights nowhere.csv", "no such file"),
         ("--weights weights.csv -o weights.csv", "is also an input"),
     ],
