@@ -127,7 +127,9 @@ def test_a_qp_follows_the_columns_of_q():
     Q, b, upper = A.T @ A, -Z @ A, pd.Series([0.1, 0.2, 5], TYPES)
     expected = [scipy.optimize.lsq_linear(A.values, z, (0, upper.values), "bvls").x for z in Z.values]
     assert_close(gpuproj.solve_qp(Q.iloc[[1, 2, 0]], b.iloc[:, ::-1], bounds=(0, upper.iloc[[2, 0, 1]])).x, expected)
-    assert_close(gpuproj.solve_lcp(Q, b.iloc[:, ::-1]).x, X)
+    assert_close(gpuproj.solve_lcp(Q, b.iloc[:, ::-1], x0=X).x, X)
+    with pytest.raises(ValueError, match=r"bounds\[1\] has no labels"):
+        gpuproj.solve_qp(Q, b.iloc[:, ::-1], bounds=(0, upper.values))
 
 
 def test_x_keeps_the_labels_of_pandas():

@@ -115,17 +115,20 @@ class Alignment:
             f"{self._names[0]}, so it could follow either: give it labels, or reorder {self._names[1]}"
         )
 
-    def by_column(self, value: Source, name: str) -> Array:
+    def _by_column(self, value: Source, name: str) -> Array:
         return self._option(value, [(self._columns, f"the columns of {self._names[0]}")], name)
 
+    def _bound(self, value: Source, name: str) -> Array:
+        return self._by_column(value, name)
+
     def start(self, x0: object) -> Array:
-        return self.by_column(arrays.coefficients_of(x0), "x0")
+        return self._by_column(arrays.coefficients_of(x0), "x0")
 
     def statement(self, statement: Statement) -> Statement:
         def aligned(name: str, value: object) -> Array:
             if not ENTRY_AXES[name]:
                 return self._option(value, [], name)
-            return (self.by_row if name == "weights" else self.by_column)(value, NAMES.get(name, name))
+            return (self.by_row if name == "weights" else self._bound)(value, NAMES.get(name, name))
 
         found = {name: aligned(name, value) for name, value in statement.given().items()}
         return statement._replace(**found)  # type: ignore[arg-type]
@@ -152,3 +155,7 @@ class QuadraticAlignment(Alignment):
             matrix = Unwrapped(_taken(matrix.values, len(stack), order), (*stack, variables, variables))
         super().__init__(matrix, b, ("Q", "b"))
         self._columns = self._rows
+
+    def _bound(self, value: Source, name: str) -> Array:
+        """Like weights, bounds without labels could be in the order of the matrix or in that of the points."""
+        return self.by_row(value, name)
