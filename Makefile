@@ -12,7 +12,7 @@ GPU = $(if $(CUDA),$(VENV)/$(CUDA).stamp)
 # Timings need the BLAS kernels that the processor would get by default.
 TIMED = env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(PY)
 
-.PHONY: demo test test-cuda lint check-wheel bench stress experiments
+.PHONY: demo test test-cuda gpu-costs lint check-wheel bench stress experiments
 
 demo: $(VENV)/base.stamp
 	$(PY) examples/demo.py
@@ -24,7 +24,7 @@ test: $(VENV)/test.stamp $(GPU)
 test-cuda:
 	$(MAKE) VENV=$(VENV)-hostcuda emulated
 
-.PHONY: emulated emulated-forwards emulated-backwards
+.PHONY: emulated emulated-forwards emulated-backwards counted
 emulated: $(VENV)/hostcuda.stamp
 	PYTHONPATH=tools $(PY) -m pytest -q tools/hostcuda
 	$(MAKE) --jobs=2 --output-sync emulated-forwards emulated-backwards
@@ -33,6 +33,12 @@ emulated: $(VENV)/hostcuda.stamp
 emulated-backwards: export HOSTCUDA_REVERSE = 1
 emulated-forwards emulated-backwards:
 	PYTHONPATH=tools $(PY) -m hostcuda -m pytest -q -m cuda --require-cuda -p no:cacheprovider
+
+gpu-costs:
+	$(MAKE) VENV=$(VENV)-hostcuda counted
+
+counted: $(VENV)/hostcuda.stamp
+	PYTHONPATH=tools $(PY) -m hostcuda -m bench.gpu_costs
 
 lint: $(VENV)/lint.stamp
 	$(PY) -m ruff check .

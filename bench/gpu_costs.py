@@ -1,6 +1,6 @@
 """Counts what each of the benchmark's jobs asks of a GPU. It runs on hostcuda, and so states no time.
 
-PYTHONPATH=tools python -m hostcuda -m bench.gpu_costs [text in a job's name ...]
+`make gpu-costs` runs it. With arguments, it takes only the jobs whose name holds one of them.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import numpy as np
 from gpuproj._bench import job_table
 from gpuproj._bench.jobs import JOBS
 
-_HEADING = "job", "points", "launches and library calls", "waits", "MB up", "MB down", "difference from the CPU"
+_HEADING = "job", "points", "calls", "waits", "MB up", "MB down", "difference from the CPU"
 
 
 def row(name: str) -> tuple[str, ...]:
