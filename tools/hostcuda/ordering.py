@@ -116,13 +116,14 @@ def operation(name: str, stream: Stream) -> Iterator[Operation]:
 def record(current: Operation, allocation: int, use: Use) -> None:
     """Note a use by the current operation, and raise if another stream may still be in its way."""
     uses, clock = _histories.setdefault(allocation, _History()).uses, _clocks[current.stream]
-    for stream in uses.keys() - {current.stream}:
+    own = uses[current.stream] = uses.pop(current.stream, {})  # it moves to the end, so that the latest user is named
+    for stream in reversed(list(uses)[:-1]):
         uses[stream] = {old: earlier for old, earlier in uses[stream].items() if not earlier.is_before(host)}
         for old, earlier in uses[stream].items():
             if use.conflicts_with(old) and not earlier.is_before(clock):
                 verb, old_verb = "writes" if use.writes else "reads", "writing" if old.writes else "reading"
                 raise DeviceError(f"stream order: {current} {verb} memory that {earlier} may still be {old_verb}")
-    uses.setdefault(current.stream, {})[use] = current
+    own[use] = current
 
 
 def pooled(allocation: int, stream: Stream) -> None:
