@@ -8,7 +8,7 @@ import scipy.sparse
 
 import gpuproj
 from gpuproj._bench import workloads
-from tests.support import assert_close, hostcuda, scipy_coefficients
+from tests.support import assert_close, hostcuda, run_python, scipy_coefficients
 
 pytestmark = [pytest.mark.cuda, pytest.mark.emulated]
 A, Z = workloads.make("gauss", 12, points=3)
@@ -130,3 +130,22 @@ def test_a_failed_download_fails_the_call(device, monkeypatch, five_chunks, erro
     monkeypatch.setattr(gpuproj.backends.CPU, "copy_into", failing)
     with pytest.raises(error):
         gpuproj.project(A, Z, device="cuda")
+
+
+@pytest.mark.parametrize("late", ["threading.Thread(target=work).start()", "atexit.register(work)"])
+def test_chunks_cross_after_the_main_thread_has_ended(late):
+    script = f"""
+import atexit, threading, hostcuda
+hostcuda.install()
+import numpy as np, gpuproj
+gpu = gpuproj.backends.named("cuda")
+gpu.tuning = gpu.tuning._replace(chunk_bytes=8 * 34 * 20)
+A, Z = (np.random.default_rng(0).random(shape) for shape in ((30, 4), (100, 30)))
+expected = gpuproj.project(A, Z, device="cuda").point
+def work():
+    if threading.current_thread() is not threading.main_thread():
+        threading.main_thread().join()
+    print(np.array_equal(gpuproj.project(A, Z, device="cuda").point, expected))
+{late}
+"""
+    assert run_python(script) == "True\n"
