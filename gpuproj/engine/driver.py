@@ -171,7 +171,8 @@ class Driver:
             going = backend.false_rows(done, len(rows) - finished)
             method.keep(going)
             rows, spent = backend.take_rows(going, rows, spent)
-            whole, places = whole or live, going if isinstance(places, slice) else backend.take_rows(going, places)[0]
+            whole = whole or live
+            places = going if isinstance(places, slice) else backend.take_rows(going, places)[0]
             progress.restart()
 
     def _hand_in(self, rows: Array, outcome: _Outcome) -> None:

@@ -18,9 +18,8 @@ Source: TypeAlias = Any
 """A DataFrame, a Series or a DataArray."""
 
 _KINDS = ("pandas", "DataFrame"), ("pandas", "Series"), ("xarray", "DataArray")
-_USUAL_TYPES = frozenset(
-    {np.ndarray, type(None), list, int, float, np.float64, str}
-)  # a small solve must not wait for a longer test
+# A small solve must not wait for the longer test that other types need.
+_USUAL_TYPES = frozenset({np.ndarray, type(None), list, int, float, np.float64, str})
 _DEFAULT_DIMENSION = re.compile(r"dim_\d+")
 
 

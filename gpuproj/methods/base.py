@@ -73,9 +73,8 @@ class Method(ABC):
     def keep(self, rows: Array) -> None:
         """Go on with these points only, in new arrays."""
         self.region, names = self.region.of(rows), ("gap", "aim", *self.per_point)
-        for name, array in zip(
-            names, self.backend.take_rows(rows, *(getattr(self, name) for name in names)), strict=True
-        ):
+        kept = self.backend.take_rows(rows, *(getattr(self, name) for name in names))
+        for name, array in zip(names, kept, strict=True):
             setattr(self, name, array)
 
 

@@ -85,7 +85,7 @@ class Blocks:
     def solve(self, rows: cupy.ndarray, out: cupy.ndarray | None = None) -> cupy.ndarray:
         faces, points, size = self._faces, len(self._failed), self._faces.padded
         packed, addresses, unused = cupy.empty((points, size)), cupy.empty(points, "uint64"), cupy.empty(1, "int32")
-        rows = cupy.ascontiguousarray(cupy.broadcast_to(rows, (points, faces.n)))
+        rows = cupy.ascontiguousarray(rows)
         launch("blocks", "pack_rows", points, block_size(size), faces, rows, packed, addresses)
         shapes = cupy.cuda.device.get_cusolver_handle(), _LOWER, size, 1
         if points == 1:
