@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..engine.plan import METHODS
-from .write import atomically
+from .files.write import atomically
 
 if TYPE_CHECKING:
     from .._bench.sweep import Row

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..backends import CPU
 from ..inputs import arrays, labels
-from .npy import NpyFile
-from .table import Table
+from .files.npy import NpyFile
+from .files.table import Table
 
 
 def _orientation(shape: tuple[int, ...], m: int, points_in: str | None) -> str | None:

@@ -23,12 +23,13 @@ from ..inputs.advice import failure_advice
 from ..inputs.labels import LabelMismatch
 from ..inputs.options import Options
 from ..inputs.statement import ENTRY_AXES, PLAIN, Statement
-from . import notice, terms, write
-from .cells import GUESSED_ENCODING, Dialect
-from .npy import NpyFile
+from . import notice, terms
+from .files import write
+from .files.cells import GUESSED_ENCODING, Dialect
+from .files.npy import NpyFile
+from .files.read import read, split_name
+from .files.table import Table
 from .pairing import pair
-from .read import read, split_name
-from .table import Table
 
 NOT_CONVERGED = 3
 _STREAM_BYTES = 1 << 24

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ..inputs.statement import NAN_POLICIES, PLAIN, Statement, state
-from .cells import Dialect
+from .files.cells import Dialect
+from .files.read import read
+from .files.table import Table
 from .pairing import beside, on_labels, order_of
-from .read import read
-from .table import Table
 
 HELP = {
     "lower": "the lower bounds (default: 0); a file has one for each generator",

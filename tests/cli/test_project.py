@@ -15,28 +15,10 @@ import scipy.io
 import scipy.sparse
 
 import gpuproj
-from gpuproj._cli import project, write
-from gpuproj._cli.main import main
-from tests.support import assert_close, scipy_coefficients
-
-A = np.random.default_rng(0).random((4, 3))
-Z = np.random.default_rng(1).standard_normal((5, 4))
-X = scipy_coefficients(A, Z)
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("signal.signal", lambda *arguments: None)
-    np.save("A.npy", A)
-    np.save("Z.npy", Z)
-
-    def run(arguments, code=0):
-        assert main(["project", *arguments.split()]) == code, capsys.readouterr().err
-        assert not list(tmp_path.glob(".gpuproj*"))
-        return "".join(capsys.readouterr())
-
-    return run
+from gpuproj._cli import project
+from gpuproj._cli.files import write
+from tests.cli.problem import A, X, Z
+from tests.support import assert_close
 
 
 @pytest.mark.parametrize(

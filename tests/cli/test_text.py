@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gpuproj._cli.cells import Dialect
-from gpuproj._cli.text import read_text
+from gpuproj._cli.files.cells import Dialect
+from gpuproj._cli.files.text import read_text
 
 VALUES = [[1.5, -2.25, 3], [0.125, 1234.5, 6e-7]]
 CLEAN = "1.5,-2.25,3\n0.125,1234.5,6e-7\n"

@@ -10,9 +10,9 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy_format
 
-from ..backends import CPU
-from ..backends.base import format_bytes
-from ..backends.types import check_real
+from ...backends import CPU
+from ...backends.base import format_bytes
+from ...backends.types import check_real
 
 
 def read_header(stream: IO[bytes], size: int, name: str) -> tuple[tuple[int, ...], bool, np.dtype]:

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..backends import CPU
-from ..backends.types import Array, SparseMatrix
+from ...backends import CPU
+from ...backends.types import Array, SparseMatrix
 from .cells import Dialect
 from .npy import NpyFile, read_header
 from .table import Table
