@@ -27,7 +27,8 @@ from . import notice, terms
 from .files import write
 from .files.cells import GUESSED_ENCODING, Dialect
 from .files.npy import NpyFile
-from .files.read import read, split_name
+from .files.read import Inputs
+from .files.source import split_name
 from .files.table import Table
 from .pairing import pair
 
@@ -47,10 +48,12 @@ class _Tally:
 
 
 class _Run:
-    def __init__(self, arguments: argparse.Namespace, a: Table, points: Table, options: Options) -> None:
+    def __init__(
+        self, arguments: argparse.Namespace, a: Table, points: Table, statement: Statement, options: Options
+    ) -> None:
         self.arguments, self.a, self.points, self.options, self.tally = arguments, a, points, options, _Tally()
         self.field = arguments.write or "point"
-        self.statement: Statement = terms.statement(arguments, a, points, _dialect(arguments, "values"))
+        self.statement = statement
         try:
             self.cone = Cone(a.values, arguments.device, copy=False)
         except (ValueError, TypeError) as error:
@@ -137,7 +140,9 @@ def _dialect(arguments: argparse.Namespace, role: str) -> Dialect:
 def _check_output(arguments: argparse.Namespace, output: Path) -> None:
     if output.suffix.lower() not in write.FORMATS:
         raise ValueError(f"{output}: the output must end in one of {', '.join(write.FORMATS)}")
-    for source in (split_name(name)[0] for name in (arguments.a_file, arguments.points_file, *terms.files(arguments))):
+    for source in (
+        Path(split_name(name)[0]) for name in (arguments.a_file, arguments.points_file, *terms.files(arguments))
+    ):
         if output.exists() and source.exists() and output.samefile(source):
             raise ValueError(f"{output} is also an input: choose another output file")
 
@@ -172,10 +177,16 @@ def run(arguments: argparse.Namespace) -> int:
     progress = sys.stderr.isatty() and not arguments.quiet
     options = Options(arguments.method, arguments.device, arguments.tol, arguments.max_iter, progress=progress)
     names = arguments.a_file, arguments.points_file
-    with write.atomically(output) as out, notice.of_compiling() if progress else contextlib.nullcontext():
-        readings = read(names[0], _dialect(arguments, "a")), read(names[1], _dialect(arguments, "points"))
+    with (
+        write.atomically(output) as out,
+        Inputs(progress) as inputs,
+        notice.of_compiling() if progress else contextlib.nullcontext(),
+    ):
+        readings = inputs.read(names[0], _dialect(arguments, "a")), inputs.read(names[1], _dialect(arguments, "points"))
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as doubts:
-            job = _Run(arguments, *_paired(arguments, *readings), options)
+            a, points = _paired(arguments, *readings)
+            statement = terms.statement(arguments, a, points, inputs, _dialect(arguments, "values"))
+            job = _Run(arguments, a, points, statement, options)
         for doubt in doubts:
             print(f"gpuproj: warning: {doubt.message}", file=sys.stderr)
         job.save(output.suffix.lower(), out)

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from ..inputs.statement import NAN_POLICIES, PLAIN, Statement, state
 from .files.cells import Dialect
-from .files.read import read
+from .files.read import Inputs
 from .files.table import Table
 from .pairing import beside, on_labels, order_of
 
@@ -54,11 +54,13 @@ def files(arguments: argparse.Namespace) -> list[str]:
     return [text for name in HELP if (text := getattr(arguments, name)) is not None and _number(text) is None]
 
 
-def _value(name: str, arguments: argparse.Namespace, a: Table, points: Table, dialect: Dialect) -> object:
+def _value(
+    name: str, arguments: argparse.Namespace, a: Table, points: Table, inputs: Inputs, dialect: Dialect
+) -> object:
     text, (m, n), batch = getattr(arguments, name), a.values.shape, points.values.shape[:-1]
     if text is None or (number := _number(text)) is not None:
         return None if text is None else number
-    readings, where = read(text, replace(dialect, allows_infinity=True)), f"--{name} {text}"
+    readings, where = inputs.read(text, replace(dialect, allows_infinity=True)), f"--{name} {text}"
     of_points, points_in = (arguments.points_file, where), arguments.points_in
     if name in ("total", "ridge", "l1"):
         if len(batch) > 1 and readings[0].values.shape == batch:
@@ -72,8 +74,8 @@ def _value(name: str, arguments: argparse.Namespace, a: Table, points: Table, di
     return table.values if order is None else table.values[order]
 
 
-def statement(arguments: argparse.Namespace, a: Table, points: Table, dialect: Dialect) -> Statement:
+def statement(arguments: argparse.Namespace, a: Table, points: Table, inputs: Inputs, dialect: Dialect) -> Statement:
     """Return PLAIN itself if none of these options was given."""
-    lower, upper, total, ridge, l1, weights = (_value(name, arguments, a, points, dialect) for name in HELP)
+    lower, upper, total, ridge, l1, weights = (_value(name, arguments, a, points, inputs, dialect) for name in HELP)
     found = state((0 if lower is None else lower, upper), total, weights, ridge, l1, arguments.missing)
     return found if found.given() or found.nan_policy != "raise" else PLAIN

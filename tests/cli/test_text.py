@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from gpuproj._cli.files import text
 from gpuproj._cli.files.cells import Dialect
-from gpuproj._cli.files.text import read_text
+from gpuproj._cli.files.source import Source
 
 VALUES = [[1.5, -2.25, 3], [0.125, 1234.5, 6e-7]]
 CLEAN = "1.5,-2.25,3\n0.125,1234.5,6e-7\n"
@@ -16,7 +17,7 @@ NAMED = "name,a,b,c\nré,1.5,-2.25,3\nr 2,0.125,1234.5,6e-7\n"
 def read(tmp_path):
     def read(content, **options):
         (tmp_path / "t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_text(tmp_path / "t.csv", Dialect(**options))
+        return text.read(Source(tmp_path / "t.csv", "t.csv"), Dialect(**options))
 
     return read
 

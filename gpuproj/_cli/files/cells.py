@@ -7,10 +7,10 @@ import csv
 import io
 import re
 from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple
 
 from .numerals import is_number
+from .source import Source
 
 SPACE = " "
 GUESSED_ENCODING = "not UTF-8, so read as Windows-1252 (--encoding sets another)"
@@ -55,8 +55,8 @@ class Cells(NamedTuple):
     notes: list[str]
 
 
-def _decode(path: Path, encoding: str | None, notes: list[str]) -> str:
-    raw = path.read_bytes()
+def _decode(source: Source, encoding: str | None, notes: list[str]) -> str:
+    raw = source.path.read_bytes()
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding)
     if encoding is None and raw[:400].count(0) > len(raw[:400]) // 4:
         encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
@@ -66,13 +66,13 @@ def _decode(path: Path, encoding: str | None, notes: list[str]) -> str:
         raise ValueError(f"unknown --encoding {encoding!r}") from None
     except UnicodeDecodeError as error:
         if encoding:
-            raise ValueError(f"{path} is not valid {encoding} at byte {error.start}: check --encoding") from None
+            raise ValueError(f"{source} is not valid {encoding} at byte {error.start}: check --encoding") from None
         # The numbers are the same in every code page. What is valid UTF-8 is kept as that.
         text = raw.decode("utf-8", "surrogateescape").translate(_AS_WINDOWS_1252)
         notes.append(GUESSED_ENCODING)
     text = text.rstrip("\x1a\0").replace("\ufeff", "")
     if "\0" in text:
-        raise ValueError(f"{path} is not a text file; the other formats are .npy, .npz, .mat and .mtx")
+        raise ValueError(f"{source} is not a text file; the other formats are .npy, .npz, .mat and .mtx")
     return text
 
 
@@ -108,9 +108,9 @@ def _without_remark(line: str) -> str:
     return re.sub(r'(?<=[\d.])\s+#\s[^"]*$', "\n", line) if "#" in line else line
 
 
-def read_cells(path: Path, dialect: Dialect) -> Cells:
+def read_cells(source: Source, dialect: Dialect) -> Cells:
     notes: list[str] = []
-    lines = list(io.StringIO(_decode(path, dialect.encoding, notes), newline=None))
+    lines = list(io.StringIO(_decode(source, dialect.encoding, notes), newline=None))
     delimiter = {"tab": "\t", "\\t": "\t", "space": SPACE}.get(dialect.delimiter or "", dialect.delimiter)
     if delimiter is not None and len(delimiter) != 1:
         raise ValueError(f'--delimiter must be one character, "tab" or "space", not {delimiter!r}')
@@ -128,7 +128,7 @@ def read_cells(path: Path, dialect: Dialect) -> Cells:
         delimiter = delimiter or _detect_delimiter(lines)
         rows, comments = _split(lines, delimiter, dialect.allows_gaps), _split(remarks, delimiter)
     except csv.Error as error:
-        raise ValueError(f"{path} cannot be split into cells ({error}): look for an unclosed quote") from None
+        raise ValueError(f"{source} cannot be split into cells ({error}): look for an unclosed quote") from None
     if rows and len(rows[-1].cells) > 1:
         notes.append(f"{_DELIMITERS.get(delimiter, repr(delimiter))}-separated")
     if comments:

@@ -1,10 +1,10 @@
-"""Reads .npy files a few rows at a time, and refuses headers that cannot be true."""
+"""Reads .npz files, and .npy files a few rows at a time. Refuses headers that cannot be true."""
 
 from __future__ import annotations
 
 import copy
 import math
-from pathlib import Path
+import zipfile
 from typing import IO
 
 import numpy as np
@@ -13,6 +13,10 @@ from numpy.lib import format as npy_format
 from ...backends import CPU
 from ...backends.base import format_bytes
 from ...backends.types import check_real
+from .cells import Dialect
+from .source import Source
+from .sparse import checked
+from .table import Table
 
 
 def read_header(stream: IO[bytes], size: int, name: str) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -34,12 +38,12 @@ def read_header(stream: IO[bytes], size: int, name: str) -> tuple[tuple[int, ...
 
 
 class NpyFile:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        with path.open("rb") as stream:
-            self.shape, self._fortran, self.dtype = read_header(stream, path.stat().st_size, str(path))
+    def __init__(self, source: Source) -> None:
+        self.path, self.name = source.path, str(source)
+        with self.path.open("rb") as stream:
+            self.shape, self._fortran, self.dtype = read_header(stream, source.size, self.name)
             self._offset = stream.tell()
-        check_real(self.dtype, str(path))
+        check_real(self.dtype, self.name)
 
     @property
     def T(self) -> NpyFile:
@@ -54,7 +58,7 @@ class NpyFile:
     def load(self) -> np.ndarray:
         count = math.prod(self.shape)
         CPU.require_memory(
-            count * self.dtype.itemsize, f"Reading {self.path}", "Points stream if the output is a .npy file."
+            count * self.dtype.itemsize, f"Reading {self.name}", "Points stream if the output is a .npy file."
         )
         flat = np.fromfile(self.path, self.dtype, count, offset=self._offset)
         return flat.reshape(self.shape, order="F" if self._fortran else "C")
@@ -71,3 +75,24 @@ class NpyFile:
                 stream.seek(self._offset + (j * self.shape[0] + start) * size)
                 columns[j] = np.fromfile(stream, self.dtype, stop - start)
         return columns.T
+
+
+def read(source: Source, dialect: Dialect) -> list[Table]:
+    return [Table(NpyFile(source))]
+
+
+def read_archive(source: Source, dialect: Dialect) -> list[Table]:
+    import scipy.sparse
+
+    with source.parsed_as("a .npz file"), zipfile.ZipFile(source.path) as archive:
+        members = {item.filename[:-4]: item for item in archive.infolist() if item.filename.endswith(".npy")}
+        is_sparse = source.member is None and {"format", "shape", "data"} <= members.keys()
+        wanted = list(members) if is_sparse else [source.pick(list(members))]
+        for key in wanted:
+            with archive.open(members[key]) as stream:
+                shape, _, dtype = read_header(stream, members[key].file_size, f"its array {key!r}")
+            CPU.require_memory(math.prod(shape) * dtype.itemsize, f"Reading {source}:{key}")
+        if is_sparse:
+            return [Table(checked(source, scipy.sparse.load_npz(source.path)))]
+        with np.load(source.path, allow_pickle=False) as stored:
+            return [Table(stored[wanted[0]])]

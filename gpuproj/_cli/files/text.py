@@ -7,12 +7,12 @@ import itertools
 import re
 from collections import Counter
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from .cells import Cells, Dialect, Row, read_cells
 from .numerals import GAP, INFINITY, decimal_mark, is_number, is_text, parse
+from .source import Source
 from .table import Table
 
 _INDEX_NAME = re.compile(r"|id|idx|index|label|name|sample|row|unnamed: 0", re.IGNORECASE)
@@ -35,14 +35,14 @@ def _trimmed(rows: list[Row]) -> list[Row]:
 
 
 class _Reader:
-    def __init__(self, path: Path, dialect: Dialect, found: Cells) -> None:
-        self.path, self.dialect, self.found, self.rows = path, dialect, found, found.rows
+    def __init__(self, source: Source, dialect: Dialect, found: Cells) -> None:
+        self.source, self.dialect, self.found, self.rows = source, dialect, found, found.rows
         self.width = Counter(len(cells) for _, cells in reversed(self.rows)).most_common(1)[0][0]
         self.header_option = f"--{dialect.role}-header"
         self.labels_option = f"--{dialect.role}-labels"
 
     def at(self, row: Row, column: int) -> str:
-        return f"{self.path}, row {row.line}, column {column + 1}"
+        return f"{self.source}, row {row.line}, column {column + 1}"
 
     def _holds_numbers(self, cells: list[str]) -> bool:
         """Return whether a row is, or may be a damaged, row of data."""
@@ -221,15 +221,17 @@ class _Reader:
         return ValueError(f"{self.at(row, column)}: {cause}; {', or '.join(hints)}")
 
 
-def _readings(path: Path, dialect: Dialect, found: Cells) -> list[Table]:
+def _readings(source: Source, dialect: Dialect, found: Cells) -> list[Table]:
     if not any(any(cells) for _, cells in found.rows):
-        raise ValueError(f"{path} holds no numbers")
+        raise ValueError(f"{source} holds no numbers")
     rows = _trimmed(found.rows)
-    readings = _Reader(path, dialect, found._replace(rows=rows)).readings()
+    readings = _Reader(source, dialect, found._replace(rows=rows)).readings()
     if not dialect.allows_gaps or readings[0].header or rows == found.rows:
         return readings
-    doubt = f"{path} has an empty column at its edge, which may or may not be missing data; add a header, or remove it"
-    return readings + [replace(table, doubt=doubt) for table in _Reader(path, dialect, found).readings()]
+    doubt = (
+        f"{source} has an empty column at its edge, which may or may not be missing data; add a header, or remove it"
+    )
+    return readings + [replace(table, doubt=doubt) for table in _Reader(source, dialect, found).readings()]
 
 
 def _one_column_of_decimal_commas(found: Cells) -> Cells | None:
@@ -242,12 +244,12 @@ def _one_column_of_decimal_commas(found: Cells) -> Cells | None:
     return None
 
 
-def read_text(path: Path, dialect: Dialect) -> list[Table]:
-    found = read_cells(path, dialect)
+def read(source: Source, dialect: Dialect) -> list[Table]:
+    found = read_cells(source, dialect)
     fractions = None if dialect.delimiter or dialect.decimal == "." else _one_column_of_decimal_commas(found)
     if fractions is None:
-        return _readings(path, dialect, found)
-    as_fractions = _readings(path, dialect, fractions)
+        return _readings(source, dialect, found)
+    as_fractions = _readings(source, dialect, fractions)
     if dialect.decimal == "," or any(re.search(r",0\d", cells[0]) for _, cells in fractions.rows):
         return as_fractions
-    return _readings(path, dialect, found) + as_fractions
+    return _readings(source, dialect, found) + as_fractions
