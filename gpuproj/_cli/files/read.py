@@ -15,7 +15,7 @@ Reader = Callable[[Source, Dialect], list[Table]]
 _BY_SIGNATURE: dict[bytes, Reader] = {
     b"\x93NUMPY": npy.read,
     b"PK\x03\x04": npy.read_archive,
-    b"%%MatrixMarket": matrix_market.read,
+    matrix_market.SIGNATURE: matrix_market.read,
 }
 # A damaged file gets the message of the format that its name promises.
 _BY_SUFFIX: dict[str, Reader] = {
