@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 
 from ...backends import CPU
+from . import sparse
 from .cells import Dialect
 from .source import Refusal, Source
-from .sparse import checked
 from .table import Table
 
 
@@ -30,4 +30,6 @@ def read(source: Source, dialect: Dialect) -> list[Table]:
         CPU.require_memory(0 if kind == "sparse" else 8 * math.prod(shape), f"Reading {source}:{name}")
         stream.seek(0)
         values = scipy.io.loadmat(stream, variable_names=[name])[name]
-        return [Table(checked(source, values) if scipy.sparse.issparse(values) else values, flat=True)]
+        if scipy.sparse.issparse(values):
+            sparse.check(source, values)
+        return [Table(values, flat=True)]

@@ -13,9 +13,9 @@ from numpy.lib import format as npy_format
 from ...backends import CPU
 from ...backends.base import format_bytes
 from ...backends.types import check_real
+from . import sparse
 from .cells import Dialect
 from .source import Source
-from .sparse import checked
 from .table import Table
 
 
@@ -93,6 +93,7 @@ def read_archive(source: Source, dialect: Dialect) -> list[Table]:
                 shape, _, dtype = read_header(stream, members[key].file_size, f"its array {key!r}")
             CPU.require_memory(math.prod(shape) * dtype.itemsize, f"Reading {source}:{key}")
         if is_sparse:
-            return [Table(checked(source, scipy.sparse.load_npz(source.path)))]
+            sparse.check(source, matrix := scipy.sparse.load_npz(source.path))
+            return [Table(matrix)]
         with np.load(source.path, allow_pickle=False) as stored:
             return [Table(stored[wanted[0]])]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable
 
-from . import matlab, matrix_market, npy, text
+from . import harwell_boeing, matlab, matrix_market, npy, text
 from .cells import Dialect
 from .source import PIPE, Source, open_source
 from .table import Table
@@ -36,6 +36,8 @@ def _reader(source: Source) -> Reader:
     start = source.start(_START_BYTES)
     if matlab.is_start(start):
         return matlab.read
+    if harwell_boeing.is_start(start):
+        return harwell_boeing.read
     by_content = (reader for signature, reader in _BY_SIGNATURE.items() if start.startswith(signature))
     return next(by_content, _BY_SUFFIX.get(source.suffix, text.read))
 

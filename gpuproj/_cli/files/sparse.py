@@ -15,8 +15,7 @@ def require_memory(source: Source, shape: tuple[int, ...], entries: int) -> None
     CPU.require_memory(size, f"Reading {source}, of shape {shape},")
 
 
-def checked(source: Source, matrix: SparseMatrix) -> SparseMatrix:
+def check(source: Source, matrix: SparseMatrix) -> None:
     require_memory(source, matrix.shape, 0)
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)  # an index out of range would crash a compiled product
-    return matrix
