@@ -36,8 +36,12 @@ def _add_project(parser: argparse.ArgumentParser) -> None:
     text.add_argument("--encoding", help="for example cp1250")
     text.add_argument("--comment", metavar="PREFIX", help='what starts a comment line, or "" for nothing')
     for prefix, file in (("a", "A_FILE"), ("points", "POINTS_FILE"), ("values", "the file of an option")):
-        for part, meaning in (("header", "a header row"), ("labels", "a first column of labels")):
-            text.add_argument(f"--{prefix}-{part}", action=argparse.BooleanOptionalAction, help=f"{file} has {meaning}")
+        switch = argparse.BooleanOptionalAction
+        text.add_argument(f"--{prefix}-header", action=switch, help=f"{file} has a header row")
+        labels = text.add_mutually_exclusive_group()
+        labels.add_argument(f"--{prefix}-labels", action=switch, help=f"{file} has a first column of labels")
+        meaning = f"all the columns of {file} that hold labels, by name or from 1, as in gene,7"
+        labels.add_argument(f"--{prefix}-label-columns", metavar="LIST", help=meaning)
     parser.set_defaults(run=project.run)
 
 

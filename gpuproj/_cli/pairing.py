@@ -9,10 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._errors import warn
 from ..backends import CPU
 from ..inputs import arrays, labels
+from . import guesses
 from .files.npy import NpyFile
-from .files.table import Table
+from .files.table import Names, Table
 
 
 def _orientation(shape: tuple[int, ...], m: int, points_in: str | None) -> str | None:
@@ -21,32 +23,36 @@ def _orientation(shape: tuple[int, ...], m: int, points_in: str | None) -> str |
     return "columns" if len(shape) == 2 and shape[0] == m and points_in != "rows" else None
 
 
-def _side_by_labels(points: Table, wanted: list[str] | None, side: str, points_in: str | None) -> str:
-    """A square table fits both ways, and its labels may show which is meant."""
-    is_turned = points_in is None and labels.point_to_other_axis(wanted, points.header, points.labels)
-    return "columns" if is_turned else side
+def _side_by_labels(points: Table, wanted: Names | None, side: str, points_in: str | None) -> str:
+    """A table may fit in rows by chance, as a square one does, while its labels show that columns are meant."""
+    if points_in or labels.have_any_in_common(wanted, points.header):
+        return side
+    return "columns" if labels.mostly_agree(wanted, points.labels) else side
+
+
+def _taken(table: Table) -> Table:
+    """Say what there is to say of a reading, now that it is the one."""
+    for warning in table.warnings:
+        warn(warning, UserWarning)
+    return replace(table, warnings=[], notes=table.notes + table.description())
 
 
 def _in_rows(points: Table, orientation: str) -> Table:
-    values = points.values
-    if arrays.is_sparse(values):
-        CPU.require_memory(8 * math.prod(values.shape), "A dense copy of the points")
-        values = values.toarray()
+    points = _taken(points)
+    if arrays.is_sparse(points.values):
+        CPU.require_memory(8 * math.prod(points.values.shape), "A dense copy of the points")
+        points.values = points.values.toarray()
+    shape = points.values.shape
     if orientation == "columns":
-        notes = [*points.notes, "points in columns"]
-        points = replace(
-            points, values=values.T, header=points.labels, labels=points.header, label_name="", notes=notes
-        )
-    else:
-        square = len(values.shape) == 2 and values.shape[0] == values.shape[1] > 1
-        notes = points.notes + ["points in rows (columns would fit too: see --points-in)"] * square
-        points = replace(points, values=values, notes=notes)
+        points = points.turned().noting("points in columns")
+    elif len(shape) == 2 and shape[0] == shape[1] > 1:
+        points = points.noting("points in rows (columns would fit too: see --points-in)")
     if points.flat and points.values.shape[:-1] == (1,):
         points.values = points.values[0]
     return points
 
 
-def order_of(wanted: list[str] | None, given: list[str] | None, names: tuple[str, str]) -> np.ndarray | None:
+def order_of(wanted: Names | None, given: Names | None, names: tuple[str, str]) -> np.ndarray | None:
     """In a file, even 0, 1, 2 and so on are labels if the other file has just those."""
     if labels.are_same(wanted, given):
         return labels.match(wanted, given, names)
@@ -55,26 +61,26 @@ def order_of(wanted: list[str] | None, given: list[str] | None, names: tuple[str
 
 def _with_coordinates(points: Table, order: Sequence[int] | np.ndarray, note: str) -> Table:
     assert points.header is not None
-    header = [points.header[j] for j in order]
-    return replace(points, values=points.values[..., order], header=header, notes=[*points.notes, note])
+    return replace(points, values=points.values[..., order], header=points.header[order]).noting(note)
 
 
-def _aligned(wanted: list[str] | None, points: Table, names: tuple[str, str]) -> Table:
+def _aligned(wanted: Names | None, points: Table, names: tuple[str, str]) -> Table:
     order = order_of(wanted, points.header, names)
     return points if order is None else _with_coordinates(points, order, f"reordered to match the labels of {names[0]}")
 
 
-def _labelled_side(table: Table, wanted: list[str] | None, points_in: str | None) -> str | None:
+def _labelled_side(table: Table, wanted: Names | None, points_in: str | None) -> str | None:
     """Return the way in which a table of any shape has some of the wanted labels for its coordinates."""
-    sides = {"rows": table.header, "columns": table.labels}
-    found = (side for side, own in sides.items() if labels.have_any_in_common(labels.unless_default(wanted), own))
-    return next((side for side in found if points_in in (None, side)), None)
+    wanted_labels, sides = labels.unless_default(wanted), (points_in,) if points_in else guesses.SIDES
+    return next(
+        (side for side in sides if labels.have_any_in_common(wanted_labels, guesses.coordinates(table, side))), None
+    )
 
 
-def on_labels(readings: list[Table], wanted: list[str] | None, points_in: str | None, name: str) -> Table | None:
+def on_labels(readings: list[Table], wanted: Names | None, points_in: str | None, name: str) -> Table | None:
     """Return a further file in rows, without the coordinates that are not wanted, if it has labels to tell them by."""
-    for table in readings:
-        if wanted and (side := _labelled_side(table, wanted, points_in)):
+    for table in guesses.settled(readings, wanted, points_in):
+        if wanted is not None and (side := _labelled_side(table, wanted, points_in)):
             table = _in_rows(table, side)
             assert table.header is not None
             _, kept = labels.in_common(wanted, table.header, ("the points", name))
@@ -83,9 +89,10 @@ def on_labels(readings: list[Table], wanted: list[str] | None, points_in: str | 
 
 
 def beside(
-    readings: list[Table], length: int, wanted: list[str] | None, points_in: str | None, names: tuple[str, str]
+    readings: list[Table], length: int, wanted: Names | None, points_in: str | None, names: tuple[str, str]
 ) -> Table:
     """Return a further file in rows of this length, and in the order of the wanted labels if it has labels too."""
+    readings = guesses.settled(readings, wanted, points_in)
     fitting = [(table, side) for table in readings if (side := _orientation(table.values.shape, length, points_in))]
     for table in readings if not fitting and points_in else ():  # one row or column fits whichever way the points lie
         if math.prod(table.values.shape) == length and (side := _orientation(table.values.shape, length, None)):
@@ -106,8 +113,24 @@ def _on_shared_labels(a: Table, points: Table, names: tuple[str, str]) -> tuple[
     assert a.labels is not None and points.header is not None
     rows, coordinates = labels.in_common(a.labels, points.header, names)
     notes = [f"{len(rows)} of its {len(own)} labels are shared" for own in (a.labels, points.header)]
-    a = replace(a, values=a.values[rows], labels=[a.labels[i] for i in rows], notes=[*a.notes, notes[0]])
-    return a, _with_coordinates(points, coordinates, notes[1])
+    return a.with_rows(rows).noting(notes[0]), _with_coordinates(points, coordinates, notes[1])
+
+
+def _misfit(a: Table, points: Table, points_in: str | None, names: tuple[str, str]) -> ValueError:
+    (m, n), shape = a.values.shape, points.values.shape
+    hints = {
+        "check --points-in": m in shape and points_in,
+        "give --points-labels if the first column holds labels": shape[-1:] == (m + 1,) and points.is_sheet,
+        "give --points-header if the first row is a header": shape[:1] == (m + 1,)
+        and points.header is None
+        and points.is_sheet,
+        "give --a-header if the first row of A is a header": m - 1 in shape and a.header is None and a.is_sheet,
+        "A must have its generators in columns": n in shape and m not in shape,
+    }
+    hint = ", or ".join(hint for hint, applies in hints.items() if applies) or "check the header and label options"
+    return ValueError(
+        f"{names[0]} is {m} x {n}, so a point has {m} coordinates, but {names[1]} has shape {shape}; {hint}"
+    )
 
 
 def pair(
@@ -118,9 +141,9 @@ def pair(
     shared_only: bool,
 ) -> tuple[Table, Table]:
     """Return A, and the points in rows. `shared_only` keeps just the coordinates whose labels are in both."""
-    a_shape, shape = a_readings[0].values.shape, point_readings[0].values.shape
-    if len(a_shape) != 2:
+    if len(a_shape := a_readings[0].values.shape) != 2:
         raise ValueError(f"{names[0]} must hold a 2-D matrix, but its shape is {a_shape}")
+    a_readings, point_readings = guesses.settled_pair(a_readings, point_readings, points_in, names)
     fitting = [
         (a, points, orientation)
         for a in a_readings
@@ -129,20 +152,12 @@ def pair(
     ]
     for a, points in itertools.product(a_readings, point_readings) if shared_only or not fitting else ():
         if side := _labelled_side(points, a.labels, points_in):
-            points = _in_rows(points, side)
+            a, points = _taken(a), _in_rows(points, side)
             return _on_shared_labels(a, points, names) if shared_only else (a, _aligned(a.labels, points, names))
     if shared_only:
         raise ValueError(f"--shared-labels: {names[1]} has none of the labels of the rows of {names[0]}")
     if not fitting:
-        hint = "A must have its generators in columns" if a_shape[1] in shape else "check the header and label options"
-        if a_shape[0] in shape and points_in:
-            hint = "check --points-in"
-        elif shape[-1:] == (a_shape[0] + 1,) and point_readings[0].flat:
-            hint = "give --points-labels if the first column holds labels"
-        raise ValueError(
-            f"{names[0]} is {a_shape[0]} x {a_shape[1]}, so a point has {a_shape[0]} coordinates, "
-            f"but {names[1]} has shape {shape}; {hint}"
-        )
+        raise _misfit(a_readings[0], point_readings[0], points_in, names)
     a, points, orientation = fitting[0]
     for other_a, other_points, _ in fitting[1:]:
         doubts = (other.doubt for other, chosen in ((other_a, a), (other_points, points)) if other is not chosen)
@@ -151,4 +166,4 @@ def pair(
     if isinstance(a.values, NpyFile):
         a.values = a.values.load()
     orientation = _side_by_labels(points, a.labels, orientation, points_in)
-    return a, _aligned(a.labels, _in_rows(points, orientation), names)
+    return _taken(a), _aligned(a.labels, _in_rows(points, orientation), names)

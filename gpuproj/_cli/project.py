@@ -25,7 +25,8 @@ from ..inputs.options import Options
 from ..inputs.statement import ENTRY_AXES, PLAIN, Statement
 from . import notice, terms
 from .files import write
-from .files.cells import GUESSED_ENCODING, Dialect
+from .files.dialect import Dialect
+from .files.lines import GUESSED_ENCODING
 from .files.npy import NpyFile
 from .files.read import Inputs
 from .files.source import split_name
@@ -126,15 +127,20 @@ class _Run:
         if kind == ".npy":
             np.save(out, values)
             return
-        header = self.a.header if self.field == "coefficients" else self.points.header or self.a.labels
+        a, points = (
+            replace(table, header=None, label_columns=[]) if table.names_are_remark else table
+            for table in (self.a, self.points)
+        )
+        coordinates = a.labels if points.header is None else points.header
         rows = values.reshape(self.tally.points, values.shape[-1])
-        write.write_csv(out, rows, header, self.points.labels, self.points.label_name)
+        write.write_csv(out, rows, a.header if self.field == "coefficients" else coordinates, points.label_columns)
 
 
 def _dialect(arguments: argparse.Namespace, role: str) -> Dialect:
     shared = arguments.delimiter, arguments.decimal, arguments.encoding, arguments.comment
-    header, labels = getattr(arguments, f"{role}_header"), getattr(arguments, f"{role}_labels")
-    return Dialect(role, *shared, header, labels, allows_gaps=role == "points" and arguments.missing != "raise")
+    header, labels, columns = (getattr(arguments, f"{role}_{part}") for part in ("header", "labels", "label_columns"))
+    allows_gaps = role == "points" and arguments.missing != "raise"
+    return Dialect(role, *shared, header, labels, columns, allows_gaps)
 
 
 def _check_output(arguments: argparse.Namespace, output: Path) -> None:
@@ -168,7 +174,10 @@ def _paired(arguments: argparse.Namespace, a: list[Table], points: list[Table]) 
     try:
         return pair(a, points, arguments.points_in, (arguments.a_file, arguments.points_file), arguments.shared_labels)
     except LabelMismatch as error:
-        raise ValueError(f"{error}; mend the labels, or give --shared-labels to use only those in both") from None
+        advice = "mend the labels, or give --shared-labels to use only those in both"
+        for option, table in (("--a-header", a[0]), ("--points-header", points[0])):
+            advice += f", or {option} if the first row is a header" * (table.is_sheet and table.header is None)
+        raise ValueError(f"{error}; {advice}") from None
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ..inputs.statement import NAN_POLICIES, PLAIN, Statement, state
-from .files.cells import Dialect
+from .files.dialect import Dialect
 from .files.read import Inputs
 from .files.table import Table
 from .pairing import beside, on_labels, order_of
@@ -66,7 +66,7 @@ def _value(
         if len(batch) > 1 and readings[0].values.shape == batch:
             return beside(readings, batch[-1], None, "rows", of_points).values
         return beside(readings, math.prod(batch), points.labels, None, of_points).values
-    length, wanted = (m, a.labels or points.header) if name == "weights" else (n, a.header)
+    length, wanted = (m, points.header if a.labels is None else a.labels) if name == "weights" else (n, a.header)
     if name == "weights" and arguments.shared_labels and (kept := on_labels(readings, wanted, points_in, where)):
         readings, points_in = [kept], "rows"
     table = beside(readings, length, wanted, points_in, (arguments.a_file, where))

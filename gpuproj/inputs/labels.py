@@ -19,6 +19,7 @@ Labels = Sequence[Hashable] | np.ndarray
 
 _NUMERAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?")
 _MOST_NAMED = 5  # labels in a message
+_MOST = 0.75  # the share of labels that have to agree for it to be no accident
 
 
 class LabelMismatch(ValueError):
@@ -70,6 +71,14 @@ def have_any_in_common(first: Labels | None, second: Labels | None) -> bool:
         return False
     first_keys, second_keys = _keys(first, second)
     return not set(first_keys).isdisjoint(second_keys)
+
+
+def mostly_agree(first: Labels | None, second: Labels | None) -> bool:
+    """Return whether most labels of the shorter side are on the other too. Row numbers show nothing."""
+    if first is None or second is None or any(_counts_from(start, own) for start in (0, 1) for own in (first, second)):
+        return False
+    first_keys, second_keys = map(set, _keys(first, second))
+    return len(first_keys & second_keys) > _MOST * min(len(first_keys), len(second_keys))
 
 
 def point_to_other_axis(wanted: Labels | None, expected: Labels | None, other: Labels | None) -> bool:

@@ -3,7 +3,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from gpuproj._cli.files.cells import Dialect
+from gpuproj._cli.files.dialect import Dialect
 from gpuproj._cli.files.read import Inputs
 
 # Touching fields, Fortran's three ways to write an exponent, and a right-hand side.

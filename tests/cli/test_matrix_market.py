@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from gpuproj._cli.files.cells import Dialect
+from gpuproj._cli.files.dialect import Dialect
 from gpuproj._cli.files.read import Inputs
 
 

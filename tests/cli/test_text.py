@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from gpuproj._cli.files import text
-from gpuproj._cli.files.cells import Dialect
+from gpuproj._cli.files.dialect import Dialect
 from gpuproj._cli.files.source import Source
 
 VALUES = [[1.5, -2.25, 3], [0.125, 1234.5, 6e-7]]
@@ -50,24 +50,24 @@ def read(tmp_path):
     ],
 )
 def test_the_numbers_are_the_same(read, content):
-    (table,) = read(content)
+    (table,) = [table for table in read(content) if not table.guess]
     assert table.values.tolist() == VALUES
 
 
 def test_what_was_taken_for_names_is_reported(read):
-    (table,) = read(("Spectra\n" + NAMED).encode("cp1252"))
-    assert (table.header, table.labels, table.label_name) == (["a", "b", "c"], ["ré", "r 2"], "name")
-    for note in ("Windows-1252", "row 1 skipped as a title", "header in row 2", "labels in column 1"):
-        assert note in "; ".join(table.notes)
+    table = read(("Spectra\n" + NAMED).encode("cp1252"))[0]
+    assert (list(table.header), list(table.labels), table.label_columns[0].name) == (list("abc"), ["ré", "r 2"], "name")
+    for note in ("Windows-1252", "row 1 skipped as a title", "header (a, b, c)", "labels (ré, r 2)"):
+        assert note in "; ".join(table.notes + table.description())
 
 
 def test_the_fuller_of_two_header_rows_names_the_columns(read):
-    assert read("Details,Values,,\n" + NAMED)[0].header == ["a", "b", "c"]
+    assert list(read("Details,Values,,\n" + NAMED)[0].header) == ["a", "b", "c"]
 
 
 def test_labels_in_other_encodings(read):
-    assert read(NAMED.encode().replace(b"r 2", b"\xeb"))[0].labels == ["ré", "ë"]
-    assert read("проба,1,2\n".encode("cp1251"), encoding="cp1251")[0].labels == ["проба"]
+    assert list(read(NAMED.encode().replace(b"r 2", b"\xeb"))[0].labels) == ["ré", "ë"]
+    assert list(read("проба,1,2\n".encode("cp1251"), encoding="cp1251")[0].labels) == ["проба"]
 
 
 @pytest.mark.parametrize(

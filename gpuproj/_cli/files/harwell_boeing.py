@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from . import sparse
-from .cells import Dialect
+from .dialect import Dialect
 from .source import Refusal, Source
 from .table import Table
 

@@ -6,7 +6,7 @@ import math
 
 from ...backends import CPU
 from . import sparse
-from .cells import Dialect
+from .dialect import Dialect
 from .source import Refusal, Source
 from .table import Table
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...backends import CPU
 from . import sparse
-from .cells import Dialect
+from .dialect import Dialect
 from .source import Refusal, Source
 from .table import Table
 

@@ -14,7 +14,7 @@ from ...backends import CPU
 from ...backends.base import format_bytes
 from ...backends.types import check_real
 from . import sparse
-from .cells import Dialect
+from .dialect import Dialect
 from .source import Source
 from .table import Table
 

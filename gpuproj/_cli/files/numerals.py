@@ -15,7 +15,11 @@ _PATTERNS = {
     for mark, other in (".,", ",.")
 }
 INFINITY = re.compile(r"[+-]?(inf|infinity)", re.IGNORECASE)
-GAP = re.compile(r"|[+-]?nan|na|n/a|null|none|#[A-Z/0]+[!?]?|-+|\?", re.IGNORECASE)
+_GAP = re.compile(r"|[+-]?nan|na|n/a|null|none|#[A-Z/0]+[!?]?|-+|\?", re.IGNORECASE)
+# These may be names as well, so only a row or column of nothing else is taken for data. Na and Nd are elements.
+NO_READING = re.compile(r"(?!(?-i:N[ad])$)n[./]?[ad]\.?|missing", re.IGNORECASE)
+BELOW_LIMIT = re.compile(r"<|bdl$|b?lo[dq]$", re.IGNORECASE)
+_SODIUM = "Na"
 
 
 def parse(cell: str, decimal: str) -> float | None:
@@ -34,7 +38,11 @@ def is_number(cell: str) -> bool:
 
 def is_text(cell: str) -> bool:
     """Return whether a cell is a name: not a number, and not one of the ways to write that a number is missing."""
-    return not (is_number(cell) or GAP.fullmatch(cell) or INFINITY.fullmatch(cell))
+    return cell == _SODIUM or not (is_number(cell) or _GAP.fullmatch(cell) or INFINITY.fullmatch(cell))
+
+
+def is_gap(cell: str) -> bool:
+    return bool(_GAP.fullmatch(cell) or NO_READING.fullmatch(cell))
 
 
 def decimal_mark(cells: Iterable[str]) -> tuple[str | None, str | None]:

@@ -6,7 +6,7 @@ import contextlib
 from collections.abc import Callable
 
 from . import harwell_boeing, matlab, matrix_market, npy, text
-from .cells import Dialect
+from .dialect import Dialect
 from .source import PIPE, Source, open_source
 from .table import Table
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import csv
 import io
+import itertools
 import os
 import re
 import shutil
@@ -15,6 +16,8 @@ from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy_format
+
+from .table import LabelColumn, Names
 
 FORMATS = (".npz", ".mat", ".npy", ".csv")
 
@@ -60,17 +63,15 @@ def _as_text(label: str) -> str:
     return f"'{label}" if _NOT_TEXT.fullmatch(label) else label
 
 
-def write_csv(
-    stream: IO[bytes], values: np.ndarray, header: list[str] | None, labels: list[str] | None, corner: str
-) -> None:
-    plain = all(name.isascii() for name in [*(header or ()), *(labels or ()), corner])
-    text = io.TextIOWrapper(stream, "utf-8" if plain else "utf-8-sig", newline="")  # Excel needs the mark
+def write_csv(stream: IO[bytes], values: np.ndarray, header: Names | None, label_columns: list[LabelColumn]) -> None:
+    top = [] if header is None else [*(name for name, _ in label_columns), *header]
+    is_ascii = all(map(str.isascii, itertools.chain(top, *(labels for _, labels in label_columns))))
+    text = io.TextIOWrapper(stream, "utf-8" if is_ascii else "utf-8-sig", newline="")  # Excel needs the mark
     writer = csv.writer(text, lineterminator="\n")
-    if header:
-        writer.writerow(map(_as_text, [corner, *header] if labels else header))
+    if top:
+        writer.writerow(map(_as_text, top))
     for i, row in enumerate(values):
-        label = _as_text(labels[i]) if labels else ""
-        writer.writerow([label, *row.tolist()] if labels else row.tolist())
+        writer.writerow([*(_as_text(labels[i]) for _, labels in label_columns), *row.tolist()])
     text.detach()
 
 

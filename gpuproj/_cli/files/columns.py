@@ -1,0 +1,126 @@
+"""Tells the columns of labels from the columns of numbers, by their names and their cells."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .dialect import Dialect
+from .numerals import NO_READING, is_number, is_text
+from .source import Refusal, Source
+
+# A first column with such a name holds labels, whatever they look like.
+_AXIS_NAME = re.compile(
+    r"id|idx|index|label|name|sample|row|unnamed: 0"
+    r"|(wave[ _]?(length|number)s?|wl|wvl|raman[ _]shift|m/z)([ _.]?[(\[]\D.*|[ _./](nm|um|µm|cm-1))?",
+    re.IGNORECASE,
+)
+# These are believed only of a column without fractions: the first of them in the first column, the second in any.
+_COUNTER_NAME = re.compile(r"band|channel|gene|symbol|probe", re.IGNORECASE)
+_ID_NAME = re.compile(r"entrez([ _.]?gene)?|(.*[ _.\-]|entrez|gene|probe|sample|)id|(?-i:.*[a-z]I[Dd])", re.IGNORECASE)
+# Such as 12%, <0.1 or TRUE. A column of these is data that needs mending, unless they are dates or times.
+_NEARLY_A_NUMBER = re.compile(r"(?!\d+[-/.]\d+[-/.]\d|\d+:\d\d)\W*\d.*|true|false", re.IGNORECASE)
+
+_LEAST_DISTINCT = 0.9  # a list of genes may repeat a few
+_LEAST_TO_STAND_OUT = 4  # fewer numbers are often whole or evenly spaced by chance
+_LEAST_SORTED = 7  # random numbers are in order once in 2,520 times
+_STEP_TOLERANCE = 0.05  # even steps, after rounding
+
+
+def names_labels(name: str) -> bool:
+    """Return whether this name, in the corner of a table, says that labels stand under it."""
+    return any(pattern.fullmatch(name) for pattern in (_AXIS_NAME, _COUNTER_NAME, _ID_NAME))
+
+
+def counts_up(cells: Sequence[str] | np.ndarray, *starts: int) -> bool:
+    return any(all(cell == str(start + i) for i, cell in enumerate(cells)) for start in starts)
+
+
+def _are_whole(numbers: np.ndarray) -> bool:
+    return bool((numbers == np.round(numbers))[~np.isnan(numbers)].all())
+
+
+def _are_sorted(numbers: np.ndarray) -> bool:
+    return bool((numbers[1:] > numbers[:-1]).all() or (numbers[1:] < numbers[:-1]).all())
+
+
+def _are_evenly_spaced(numbers: np.ndarray) -> bool:
+    return _are_sorted(numbers) and np.allclose(np.diff(numbers), numbers[1] - numbers[0], _STEP_TOLERANCE, 0)
+
+
+def may_be_labels(numbers: np.ndarray) -> bool:
+    """Return whether they could be wavelengths, which are in order, or identifiers, which are whole."""
+    if len(numbers) < 2 or not np.isfinite(numbers).all():
+        return False
+    return _are_sorted(numbers) or (_are_whole(numbers) and len(np.unique(numbers)) > _LEAST_DISTINCT * len(numbers))
+
+
+def first_stands_out(values: np.ndarray) -> bool:
+    """Return whether the first column looks like labels in a way that the last does not."""
+    if len(values) < _LEAST_TO_STAND_OUT or values.shape[1] < 2 or not may_be_labels(values[:, 0]):
+        return False
+    signs = [_are_whole, _are_evenly_spaced] + [_are_sorted] * (len(values) >= _LEAST_SORTED)
+    return any(sign(values[:, 0]) and not sign(values[:, -1]) for sign in signs)
+
+
+class Sample(NamedTuple):
+    """The opening rows of a table's body, as text."""
+
+    header: Sequence[str] | None
+    rows: Sequence[Sequence[str]]
+    margin: int = 0
+    """The empty columns to its left in the file."""
+
+    def column(self, place: int) -> list[str]:
+        return [cells[place] for cells in self.rows]
+
+
+def _is_name(cell: str) -> bool:
+    return is_text(cell) and not (NO_READING.fullmatch(cell) or _NEARLY_A_NUMBER.fullmatch(cell))
+
+
+def _has_only_identifiers(column: list[str]) -> bool:
+    return all(cell.removesuffix(".0").isdigit() or not is_number(cell) for cell in column)
+
+
+def _first_holds_labels(sample: Sample) -> bool:
+    column = sample.column(0)
+    if sample.header is not None and (not (name := sample.header[0]) or names_labels(name)):
+        return not name or bool(_AXIS_NAME.fullmatch(name)) or _has_only_identifiers(column)
+    return not any(map(is_number, column)) and any(map(is_text, column))
+
+
+def _other_holds_labels(sample: Sample, place: int) -> bool:
+    if sample.header is not None and _ID_NAME.fullmatch(sample.header[place]):
+        return _has_only_identifiers(sample.column(place))
+    if any(is_number(cells[place]) for cells in sample.rows) or (sample.header is None and len(sample.rows) == 1):
+        return False
+    filled = [cell for cell in sample.column(place) if cell]
+    return 2 * sum(map(_is_name, filled)) > len(filled)
+
+
+def _given_column(source: Source, sample: Sample, dialect: Dialect, column: str) -> int:
+    if column.isdecimal() and 0 <= (place := int(column) - 1 - sample.margin) < len(sample.rows[0]):
+        return place
+    if sample.header is not None and list(sample.header).count(column) == 1:
+        return list(sample.header).index(column)
+    raise Refusal(
+        f"{dialect.option('label-columns')}: {column!r} is not the name of one column of {source}, "
+        f"nor a number from {sample.margin + 1} to {sample.margin + len(sample.rows[0])}"
+    )
+
+
+def label_columns(source: Source, sample: Sample, dialect: Dialect) -> list[int]:
+    width = len(sample.rows[0])
+    if dialect.label_columns is not None:
+        given = (_given_column(source, sample, dialect, name.strip()) for name in dialect.label_columns.split(","))
+        return list(dict.fromkeys(given))
+    if dialect.labels is False:
+        return []
+    others = [place for place in range(1, width) if _other_holds_labels(sample, place)]
+    is_first_needed = len(others) == width - 1 and any(map(is_number, sample.column(0)))
+    has_first = dialect.labels or (width > 1 and not is_first_needed and _first_holds_labels(sample))
+    return [0, *others] if has_first else others

@@ -1,0 +1,30 @@
+"""What the user said of a file."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class Dialect:
+    """None leaves a matter to detection."""
+
+    role: str = "points"
+    """The prefix of this file's own options."""
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    comment: str | None = None
+    header: bool | None = None
+    labels: bool | None = None
+    label_columns: str | None = None
+    """Their numbers or names, between commas."""
+    allows_gaps: bool = False
+    """Whether a cell may be empty, or say that its number is missing."""
+    allows_infinity: bool = False
+
+    def option(self, name: str) -> str:
+        return f"--{self.role}-{name}"
+
+    def either_option(self, name: str) -> str:
+        return f"--{self.role}-{name} or --no-{self.role}-{name}"
