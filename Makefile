@@ -54,6 +54,7 @@ bench: $(VENV)/bench.stamp $(GPU)
 	$(TIMED) -m bench.compare
 	$(TIMED) -m bench.scaling
 	$(TIMED) -m bench.limits
+	$(TIMED) -m bench.reading
 
 stress: $(VENV)/base.stamp
 	$(PY) -m bench.stress
