@@ -70,7 +70,7 @@ $(VENV)/base.stamp: pyproject.toml
 	touch $@
 
 $(VENV)/test.stamp: $(VENV)/base.stamp
-	$(INSTALL) --editable ".[plot,dask]" --group test
+	$(INSTALL) --editable ".[plot,dask,files]" --group test
 	touch $@
 
 $(VENV)/lint.stamp: $(VENV)/test.stamp

@@ -123,7 +123,8 @@ def saved(save, *arrays, **named):
         ("f.mtx", b"%%MatrixMarket matrix coordinate real general\n999999999999 4 1\n1 1 1\n", "needs"),
         ("f.npy", saved(np.save, np.array([None])), "never loaded"),
         ("f.npz", saved(np.savez, np.array([None])), "never loaded"),
-        ("f.npy", pickle.dumps(Z), "not a valid .npy"),
+        ("f.npy", pickle.dumps(Z), "never loaded"),
+        ("f.npy", b"1,2,3,4", "not a valid .npy"),
         ("f.npz", saved(np.savez, a=Z, b=Z), "pick one of a, b"),
         (
             "f.npz",
@@ -132,7 +133,7 @@ def saved(save, *arrays, **named):
         ),
         ("f.npz", b"PK\x03\x04 broken", "cannot be read"),
         ("f.mat", saved(scipy.io.savemat, {"a": Z})[:200], "cannot be read"),
-        ("f.mat", b"MATLAB 7.3".ljust(124) + b"\x00\x02IM", "-v7"),
+        ("f.mat", b"MATLAB 7.3".ljust(124) + b"\x00\x02IM", "cannot be read as a MATLAB file"),
         ("f.npy", saved(np.save, Z * 1j), "complex"),
         ("f.npy", saved(np.save, np.where(Z[2, 1] == Z, np.nan, Z)), "point 3, coordinate 2"),
         ("f.npy", saved(np.save, np.ones((2, 7))), "a point has 4 coordinates"),

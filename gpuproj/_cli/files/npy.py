@@ -18,6 +18,8 @@ from .dialect import Dialect
 from .source import Source
 from .table import Table
 
+SIGNATURE = npy_format.MAGIC_PREFIX
+
 
 def read_header(stream: IO[bytes], size: int, name: str) -> tuple[tuple[int, ...], bool, np.dtype]:
     """Return the shape, whether it is in Fortran order, and the dtype, from a stream that holds `size` bytes."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 import bz2
 import contextlib
 import gzip
+import importlib
 import lzma
 import shutil
 import sys
@@ -15,6 +16,7 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from types import ModuleType
 from typing import IO, TYPE_CHECKING, Any
 
 from ...backends import CPU
@@ -68,13 +70,13 @@ class Source:
         with self.path.open("rb") as stream:
             return stream.read(count)
 
-    def progress_bar(self, verb: str) -> tqdm:
+    def progress_bar(self, verb: str, counts_rows: bool = False) -> tqdm:
         from tqdm import tqdm
 
         return tqdm(
             desc=f"{verb} {self}",
-            total=self.size,
-            unit="B",
+            total=None if counts_rows else self.size,
+            unit=" rows" if counts_rows else "B",
             unit_scale=True,
             delay=_PROGRESS_DELAY,
             leave=False,
@@ -86,10 +88,19 @@ class Source:
         """Other libraries' parsers raise all kinds of exception on a damaged file."""
         try:
             yield
-        except (Refusal, MemoryError):
+        except (Refusal, MemoryError, ImportError):
             raise
         except Exception as error:
             raise Refusal(f"{self} cannot be read as {kind}: {error}") from error
+
+    def library(self, module: str, kind: str) -> ModuleType:
+        try:
+            return importlib.import_module(module)
+        except ImportError as error:
+            package = module.partition(".")[0]
+            raise ImportError(
+                f'{self} is {kind}, which needs {package}: install gpuproj\'s "files" extra, or pip install {package}'
+            ) from error
 
     def pick(self, names: Sequence[str], noun: str = "array") -> str:
         """Return which of the things in the file is meant."""

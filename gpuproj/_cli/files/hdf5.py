@@ -1,0 +1,74 @@
+"""Reads a dataset from an HDF5 file, which a NetCDF-4 file also is."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...backends import CPU
+from ...backends.types import REAL_KINDS
+from .dialect import Dialect
+from .source import Refusal, Source
+from .table import LabelColumn, Names, Table, names
+
+if TYPE_CHECKING:
+    import h5py
+
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_NO_COORDINATE = b"This is a netCDF dimension but not a netCDF variable"
+
+
+def load(source: Source, dataset: h5py.Dataset) -> np.ndarray:
+    """A small file may describe a huge dataset, compressed or never written."""
+    name = f"{source}:{dataset.name.lstrip('/')}"
+    CPU.require_memory(math.prod(dataset.shape) * dataset.dtype.itemsize, f"Reading {name}")
+    return np.asarray(dataset[()])
+
+
+def _scale(source: Source, dimension: Sequence[h5py.Dataset]) -> Names | None:
+    """Return the labels of an axis, which HDF5 calls a dimension scale and NetCDF a coordinate."""
+    if not len(dimension) or np.bytes_(dimension[0].attrs.get("NAME", b"")).startswith(_NO_COORDINATE):
+        return None
+    return names(label.decode() if isinstance(label, bytes) else str(label) for label in load(source, dimension[0]))
+
+
+def _without_fill(values: np.ndarray, attributes: h5py.AttributeManager) -> np.ndarray:
+    for key in ("_FillValue", "missing_value"):
+        if key in attributes and (is_missing := np.isin(values, attributes[key])).any():
+            values = np.where(is_missing, np.nan, values)
+    return values
+
+
+def _check_packing(source: Source, name: str, dataset: h5py.Dataset) -> None:
+    if np.any(dataset.attrs.get("scale_factor", 1) != 1) or np.any(dataset.attrs.get("add_offset", 0) != 0):
+        raise Refusal(
+            f"{source}:{name} is packed with a scale_factor or add_offset, which formats apply in different ways: "
+            "save the unpacked numbers"
+        )
+
+
+def read(source: Source, dialect: Dialect) -> list[Table]:
+    library = source.library("h5py", "an HDF5 file")
+    with source.parsed_as("an HDF5 file"), library.File(source.path, "r") as file:
+        paths: list[str] = []
+        file.visit(paths.append)
+        datasets = {path: item for path in paths if isinstance(item := file[path], library.Dataset)}
+        member = source.member and source.member.lstrip("/")
+        meant = [file[path] for path in paths if member in (None, path)]
+        if any("pandas_type" in item.attrs or "pandas_type" in item.parent.attrs for item in meant):
+            raise Refusal(f"{source} is a pandas store, whose labels cannot be read: save it with to_parquet")
+        numeric = [path for path, item in datasets.items() if item.dtype.kind in REAL_KINDS and not item.is_scale]
+        name = member if member in datasets else source.pick(numeric, "numeric dataset")
+        if datasets[name].dtype.kind not in REAL_KINDS:
+            raise Refusal(f"{source}:{name} must hold real numbers, not values of type {datasets[name].dtype}")
+        _check_packing(source, name, dataset := datasets[name])
+        table = Table(_without_fill(load(source, dataset), dataset.attrs))
+        axes = [_scale(source, dimension) for dimension in dataset.dims]
+        if any(labels is not None and len(labels) != size for labels, size in zip(axes, dataset.shape, strict=True)):
+            raise Refusal(f"{source}:{name} has a dimension scale of another length than its axis")
+    table.header = axes[-1] if axes else None
+    table.label_columns = [LabelColumn("", axes[0])] if len(axes) == 2 and axes[0] is not None else []
+    return [table]
