@@ -12,16 +12,21 @@ from .. import __version__
 from .._errors import DeviceError
 from ..engine.plan import METHODS
 from . import bench, info, precompile, project, terms
+from .output import FORMATS
 
 BAD_INPUT = 2
 INTERRUPTED = 130
 
 
 def _add_project(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("a_file", metavar="A_FILE", help="the generators, in columns")
-    parser.add_argument("points_file", metavar="POINTS_FILE", help="the points")
-    parser.add_argument("-o", "--output", metavar="OUT", required=True, help="a .npz, .mat, .npy or .csv file")
-    parser.add_argument("--write", choices=("point", "coefficients"), help="what a .npy or .csv gets (default: point)")
+    parser.add_argument("a_file", metavar="A_FILE", help="the matrix A; its columns are called generators")
+    parser.add_argument("points_file", metavar="POINTS_FILE", help="the vectors z to fit, which are called points")
+    formats = f"a file ending in one of {', '.join(FORMATS)}; or - for CSV on standard output"
+    parser.add_argument("-o", "--output", metavar="OUT", required=True, help=formats)
+    written = "what a .npy, .csv or .tsv file gets: the fitted point Ax (the default), or the coefficients x"
+    parser.add_argument("--write", choices=("point", "coefficients"), help=written)
+    apostrophe = "write labels such as 2024-01-05 or SEPT2 as they are, although a spreadsheet would change them"
+    parser.add_argument("--no-apostrophe", action="store_true", help=apostrophe)
     parser.add_argument("--method", choices=METHODS, default="auto")
     parser.add_argument("--device", help="cpu (the default), cuda, cuda:N or auto")
     parser.add_argument("--tol", type=float, help="the error allowed, relative to a point's length")
@@ -30,7 +35,7 @@ def _add_project(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--shared-labels", action="store_true", help="use only the coordinates that both files name")
     parser.add_argument("-q", "--quiet", action="store_true", help="no summary and no progress bar")
     terms.add_arguments(parser)
-    text = parser.add_argument_group("text files", "These are detected; the options settle what is in doubt.")
+    text = parser.add_argument_group("tables", "These are detected; the options settle what is in doubt.")
     text.add_argument("--delimiter", help='one character, "tab" or "space"')
     text.add_argument("--decimal", choices=(".", ","), metavar="MARK", help='"." or ","')
     text.add_argument("--encoding", help="for example cp1250")
@@ -47,15 +52,20 @@ def _add_project(parser: argparse.ArgumentParser) -> None:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="gpuproj", description="Project points onto the cone {Ax : x >= 0}.", allow_abbrev=False
+        prog="gpuproj",
+        description="Nonnegative least squares, which is projection onto the cone {Ax : x >= 0}.",
+        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"gpuproj {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     _add_project(
         commands.add_parser(
             "project",
-            help="project the points in a file",
-            description="Reads .npy, .npz, .mat, .mtx and delimited text. FILE:NAME picks one array of several.",
+            help="solve nonnegative least squares for each point in a file",
+            description="Solves nonnegative least squares: for each point z, the x >= 0 that brings Ax nearest to z. "
+            "Reads delimited text, Excel, Parquet, HDF5, NumPy, MATLAB, Matrix Market and Harwell-Boeing files, which "
+            "may be compressed with gzip, bzip2 or xz. FILE:NAME picks one array or sheet of several, "
+            "and - is standard input.",
             epilog="Exit codes: 0 success, 2 bad input, 3 written but not all points converged.",
             allow_abbrev=False,
         )

@@ -9,7 +9,6 @@ import sys
 import time
 import warnings
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -29,8 +28,8 @@ from .files.dialect import Dialect
 from .files.lines import GUESSED_ENCODING
 from .files.npy import NpyFile
 from .files.read import Inputs
-from .files.source import split_name
 from .files.table import Table
+from .output import Output
 from .pairing import pair
 
 NOT_CONVERGED = 3
@@ -53,7 +52,6 @@ class _Run:
         self, arguments: argparse.Namespace, a: Table, points: Table, statement: Statement, options: Options
     ) -> None:
         self.arguments, self.a, self.points, self.options, self.tally = arguments, a, points, options, _Tally()
-        self.field = arguments.write or "point"
         self.statement = statement
         try:
             self.cone = Cone(a.values, arguments.device, copy=False)
@@ -99,7 +97,7 @@ class _Run:
             tally.advice = failure_advice(result, options)
         return fields
 
-    def stream(self, source: NpyFile, out: IO[bytes]) -> None:
+    def stream(self, source: NpyFile, name: str, out: IO[bytes]) -> None:
         from tqdm import tqdm
 
         (m, n), count = self.cone.shape, math.prod(source.shape[:-1])
@@ -107,33 +105,21 @@ class _Run:
         options = replace(self.options, progress=False)
         with tqdm(total=count, unit="point", disable=not self.options.progress) as bar:
             for start in range(0, count or 1, size):
-                values = self._project(source.rows(start, min(start + size, count)), options)[self.field]
+                values = self._project(source.rows(start, min(start + size, count)), options)[name]
                 if not start:
                     write.write_npy_header(out, (*source.shape[:-1], values.shape[1]), values.dtype)
                 out.write(values.tobytes())
                 bar.update(len(values))
 
-    def save(self, kind: str, out: IO[bytes]) -> None:
+    def save(self, output: Output, out: IO[bytes]) -> None:
         source: Any = self.points.values
         are_alike = all(np.ndim(value) <= ENTRY_AXES[name] for name, value in self.statement.given().items())  # type: ignore[arg-type]
-        if isinstance(source, NpyFile) and source.streams and len(source.shape) > 1 and kind == ".npy" and are_alike:
-            self.stream(source, out)
+        can_stream = isinstance(source, NpyFile) and source.streams and len(source.shape) > 1
+        if can_stream and output.format == ".npy" and are_alike:
+            self.stream(source, output.field, out)
             return
         fields = self._project(source.load() if isinstance(source, NpyFile) else source, self.options)
-        if kind in (".npz", ".mat"):
-            write.write_fields(out, kind, fields)
-            return
-        values = fields[self.field]
-        if kind == ".npy":
-            np.save(out, values)
-            return
-        a, points = (
-            replace(table, header=None, label_columns=[]) if table.names_are_remark else table
-            for table in (self.a, self.points)
-        )
-        coordinates = a.labels if points.header is None else points.header
-        rows = values.reshape(self.tally.points, values.shape[-1])
-        write.write_csv(out, rows, a.header if self.field == "coefficients" else coordinates, points.label_columns)
+        output.write(out, fields, self.a, self.points)
 
 
 def _dialect(arguments: argparse.Namespace, role: str) -> Dialect:
@@ -143,19 +129,8 @@ def _dialect(arguments: argparse.Namespace, role: str) -> Dialect:
     return Dialect(role, *shared, header, labels, columns, allows_gaps)
 
 
-def _check_output(arguments: argparse.Namespace, output: Path) -> None:
-    if output.suffix.lower() not in write.FORMATS:
-        raise ValueError(f"{output}: the output must end in one of {', '.join(write.FORMATS)}")
-    for source in (
-        Path(split_name(name)[0]) for name in (arguments.a_file, arguments.points_file, *terms.files(arguments))
-    ):
-        if output.exists() and source.exists() and output.samefile(source):
-            raise ValueError(f"{output} is also an input: choose another output file")
-
-
-def _summary(job: _Run, output: Path, seconds: float) -> str:
+def _summary(job: _Run, output: Output, seconds: float) -> str:
     tally, (m, n), arguments = job.tally, job.cone.shape, job.arguments
-    written = job.field if output.suffix.lower() in (".npy", ".csv") else "all fields"
     lines = {
         "cone": "; ".join([f"{n} generators in {m} dimensions, from {arguments.a_file}", *job.a.notes]),
         "points": "; ".join([f"{tally.points}, from {arguments.points_file}", *job.points.notes]),
@@ -165,7 +140,7 @@ def _summary(job: _Run, output: Path, seconds: float) -> str:
         + f"; {tally.void} without data" * bool(tally.void),
         "worst residual": f"{tally.worst:.1e}",
         "time": f"{seconds:.2f} s",
-        "output": f"{output} ({written})",
+        "output": str(output),
     }
     return "\n".join(f"{name + ':':16}{text}" for name, text in lines.items())
 
@@ -181,13 +156,14 @@ def _paired(arguments: argparse.Namespace, a: list[Table], points: list[Table]) 
 
 
 def run(arguments: argparse.Namespace) -> int:
-    started, output = time.perf_counter(), Path(arguments.output)
-    _check_output(arguments, output)
+    started = time.perf_counter()
+    output = Output(arguments.output, arguments.write or "point", not arguments.no_apostrophe)
+    output.check([arguments.a_file, arguments.points_file, *terms.files(arguments)])
     progress = sys.stderr.isatty() and not arguments.quiet
     options = Options(arguments.method, arguments.device, arguments.tol, arguments.max_iter, progress=progress)
     names = arguments.a_file, arguments.points_file
     with (
-        write.atomically(output) as out,
+        output.opened() as out,
         Inputs(progress) as inputs,
         notice.of_compiling() if progress else contextlib.nullcontext(),
     ):
@@ -198,12 +174,12 @@ def run(arguments: argparse.Namespace) -> int:
             job = _Run(arguments, a, points, statement, options)
         for doubt in doubts:
             print(f"gpuproj: warning: {doubt.message}", file=sys.stderr)
-        job.save(output.suffix.lower(), out)
+        job.save(output, out)
     if not arguments.quiet:
-        print(_summary(job, output, time.perf_counter() - started))
+        print(_summary(job, output, time.perf_counter() - started), file=sys.stderr if output.is_pipe else sys.stdout)
     for name, table in zip(names, (job.a, job.points), strict=True):
-        if GUESSED_ENCODING in table.notes and output.suffix.lower() == ".csv":
-            print(f"gpuproj: warning: check the labels in {output}: {name} is {GUESSED_ENCODING}", file=sys.stderr)
+        if GUESSED_ENCODING in table.notes and output.format != ".npy":
+            print(f"gpuproj: warning: check the labels in the output: {name} is {GUESSED_ENCODING}", file=sys.stderr)
     if not job.tally.failed:
         return 0
     advice = (

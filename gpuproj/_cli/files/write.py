@@ -17,9 +17,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy_format
 
-from .table import LabelColumn, Names
-
-FORMATS = (".npz", ".mat", ".npy", ".csv")
+from .table import Names, Table
 
 # What a spreadsheet would turn into a formula, a number, a date or a truth value. A plain integer survives.
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -63,24 +61,27 @@ def _as_text(label: str) -> str:
     return f"'{label}" if _NOT_TEXT.fullmatch(label) else label
 
 
-def write_csv(stream: IO[bytes], values: np.ndarray, header: Names | None, label_columns: list[LabelColumn]) -> None:
-    top = [] if header is None else [*(name for name, _ in label_columns), *header]
-    is_ascii = all(map(str.isascii, itertools.chain(top, *(labels for _, labels in label_columns))))
+def write_text(stream: IO[bytes], table: Table, delimiter: str, guards_labels: bool) -> None:
+    columns, spelled = table.label_columns, _as_text if guards_labels else str
+    top = [] if table.header is None else [*(name for name, _ in columns), *table.header]
+    is_ascii = all(map(str.isascii, itertools.chain(top, *(labels for _, labels in columns))))
     text = io.TextIOWrapper(stream, "utf-8" if is_ascii else "utf-8-sig", newline="")  # Excel needs the mark
-    writer = csv.writer(text, lineterminator="\n")
+    writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
     if top:
-        writer.writerow(map(_as_text, top))
-    for i, row in enumerate(values):
-        writer.writerow([*(_as_text(labels[i]) for _, labels in label_columns), *row.tolist()])
+        writer.writerow(map(spelled, top))
+    for i, row in enumerate(table.values):
+        writer.writerow([*(spelled(labels[i]) for _, labels in columns), *row.tolist()])
     text.detach()
 
 
-def write_fields(stream: IO[bytes], kind: str, fields: dict[str, Any]) -> None:
+def write_fields(stream: IO[bytes], kind: str, fields: dict[str, Any], labels: dict[str, Names]) -> None:
     if kind == ".npz":
-        np.savez(stream, **fields)
+        fixed_width: dict[str, Any] = {name: np.array(texts.tolist(), str) for name, texts in labels.items()}
+        np.savez(stream, **fields, **fixed_width)  # other strings would be pickled
         return
     import scipy.io
 
     if max(np.asarray(value).nbytes for value in fields.values()) >= 1 << 31:
         raise ValueError("a .mat file cannot hold an array of 2 GB or more: write a .npz or .npy file")
-    scipy.io.savemat(stream, fields, oned_as="column")
+    cell_arrays = {name: texts.astype(object) for name, texts in labels.items()}
+    scipy.io.savemat(stream, fields | cell_arrays, oned_as="column")
