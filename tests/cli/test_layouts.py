@@ -42,6 +42,7 @@ RIGHT = {
         by(A, WAVELENGTHS).to_csv(header=False),
         by(Z.T, WAVELENGTHS).to_csv(header=False),
     ),
+    "wavelengths in the last column": (A.assign(wavelength=WAVELENGTHS).to_csv(index=False), Z.to_csv(**BARE)),
     "gene numbers by name": (by(A, IDS, "EntrezID"), by(Z.T, IDS, "gene_id")[::-1]),
     "a second column of numbers by name": (A.assign(entrez=IDS)[["entrez", *A]], Z),
     "matched by the second column": (A.assign(entrez=IDS), by(Z.T, IDS)[::-1]),
@@ -92,6 +93,7 @@ def test_the_generators_may_be_their_own_points(solve):
     ("a", "points", "warning", "options"),
     [
         (by(A, WAVELENGTHS, "x"), Z.to_csv(**BARE), "column 400, 450, 500, ... was read as data", "--a-labels"),
+        (A.assign(x=IDS), Z, "column 7157, 1956, 920, ... was read as data", "--a-label-columns 1,x"),
         (A.assign(x=IDS)[["x", *A]], Z, "column 7157, 1956, 920, ... was read as data", "--a-label-columns 1,x"),
         (
             A.to_csv(**BARE),
@@ -100,7 +102,7 @@ def test_the_generators_may_be_their_own_points(solve):
             "--points-header",
         ),
     ],
-    ids=["first column", "second column", "first row"],
+    ids=["first column", "last column", "second column", "first row"],
 )
 def test_numbers_that_only_look_like_labels_stay_data_with_a_warning(solve, a, points, warning, options):
     found, said = solve(a, points)

@@ -139,7 +139,7 @@ class Parser:
             hints.append("give --missing omit to leave it out")
         if place == 0 and self.layout.width > 1:
             hints.append(f"give {dialect.option('labels')} if this column holds labels")
-        elif is_text(cell) and self.layout.width > 1:
+        elif place and not any(is_number(sampled.cells[place]) for sampled in self.layout.body) and cell:
             listed = ",".join(str(self.layout.margins[0] + j + 1) for j in [*self.layout.label_columns, place])
             hints.append(f"give {dialect.option('label-columns')} {listed} if this column holds labels")
         if may_be_header:

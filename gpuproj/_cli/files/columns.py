@@ -12,11 +12,10 @@ from .dialect import Dialect
 from .numerals import NO_READING, is_number, is_text
 from .source import Refusal, Source
 
-# A first column with such a name holds labels, whatever they look like.
+# A column with such a name holds labels, whatever they look like. An index has to be the first column.
+_INDEX_NAME = re.compile(r"id|idx|index|label|name|sample|row|unnamed: 0", re.IGNORECASE)
 _AXIS_NAME = re.compile(
-    r"id|idx|index|label|name|sample|row|unnamed: 0"
-    r"|(wave[ _]?(length|number)s?|wl|wvl|raman[ _]shift|m/z)([ _.]?[(\[]\D.*|[ _./](nm|um|µm|cm-1))?",
-    re.IGNORECASE,
+    r"(wave[ _]?(length|number)s?|wl|wvl|raman[ _]shift|m/z)([ _.]?[(\[]\D.*|[ _./](nm|um|µm|cm-1))?", re.IGNORECASE
 )
 # These are believed only of a column without fractions: the first of them in the first column, the second in any.
 _COUNTER_NAME = re.compile(r"band|channel|gene|symbol|probe", re.IGNORECASE)
@@ -32,7 +31,7 @@ _STEP_TOLERANCE = 0.05  # even steps, after rounding
 
 def names_labels(name: str) -> bool:
     """Return whether this name, in the corner of a table, says that labels stand under it."""
-    return any(pattern.fullmatch(name) for pattern in (_AXIS_NAME, _COUNTER_NAME, _ID_NAME))
+    return any(pattern.fullmatch(name) for pattern in (_INDEX_NAME, _AXIS_NAME, _COUNTER_NAME, _ID_NAME))
 
 
 def counts_up(cells: Sequence[str] | np.ndarray, *starts: int) -> bool:
@@ -89,11 +88,15 @@ def _has_only_identifiers(column: list[str]) -> bool:
 def _first_holds_labels(sample: Sample) -> bool:
     column = sample.column(0)
     if sample.header is not None and (not (name := sample.header[0]) or names_labels(name)):
-        return not name or bool(_AXIS_NAME.fullmatch(name)) or _has_only_identifiers(column)
+        return bool(not name or _INDEX_NAME.fullmatch(name) or _AXIS_NAME.fullmatch(name)) or _has_only_identifiers(
+            column
+        )
     return not any(map(is_number, column)) and any(map(is_text, column))
 
 
 def _other_holds_labels(sample: Sample, place: int) -> bool:
+    if sample.header is not None and _AXIS_NAME.fullmatch(sample.header[place]):
+        return True
     if sample.header is not None and _ID_NAME.fullmatch(sample.header[place]):
         return _has_only_identifiers(sample.column(place))
     if any(is_number(cells[place]) for cells in sample.rows) or (sample.header is None and len(sample.rows) == 1):

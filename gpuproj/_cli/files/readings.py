@@ -45,6 +45,12 @@ def _with_first_as_labels(table: Table, cells: Names) -> Table:
     )
 
 
+def _suspecting(table: Table, column: int, place: str, remedy: str) -> Table:
+    shown = preview([f"{number:.12g}" for number in table.values[:4, column]])
+    warning = f"{place}: the column {shown} was read as data, but looks like labels; {remedy}"
+    return replace(table, warnings=[*table.warnings, warning])
+
+
 def by_labels(table: Table, first: Names | None, place: str, is_fractional: bool, dialect: Dialect) -> list[Table]:
     """`first` has the text of the first column, if that may be labels. `place` says where the numbers begin."""
     if dialect.labels is False or dialect.label_columns is not None:
@@ -61,11 +67,9 @@ def by_labels(table: Table, first: Names | None, place: str, is_fractional: bool
             doubt = f"{place}: the column {preview(first)} may be data or row numbers; say which with {options}"
             return [table, replace(other, doubt=doubt)]
         others.append(replace(other, guess="labels", is_guess_likely=is_likely))
+    remedy = f"list all columns of labels in {dialect.option('label-columns')}"
     if is_likely:
-        shown = preview([f"{number:.12g}" for number in table.values[:4, 0]])
-        remedy = (
-            f"list all columns of labels in {dialect.option('label-columns')}" if found else f"say which with {options}"
-        )
-        warning = f"{place}: the column {shown} was read as data, but looks like labels; {remedy}"
-        table = replace(table, warnings=[*table.warnings, warning])
+        table = _suspecting(table, 0, place, remedy if found else f"say which with {options}")
+    elif first_stands_out(table.values[:, ::-1]):
+        table = _suspecting(table, -1, f"{place} and beyond", remedy)
     return [table, *others]
