@@ -12,7 +12,7 @@ GPU = $(if $(CUDA),$(VENV)/$(CUDA).stamp)
 # Timings need the BLAS kernels that the processor would get by default.
 TIMED = env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(PY)
 
-.PHONY: demo test test-cuda gpu-costs lint check-wheel bench stress experiments
+.PHONY: demo test test-cuda test-torch gpu-costs lint check-wheel bench stress experiments
 
 demo: $(VENV)/base.stamp
 	$(PY) examples/demo.py
@@ -33,6 +33,15 @@ emulated: $(VENV)/hostcuda.stamp
 emulated-backwards: export HOSTCUDA_REVERSE = 1
 emulated-forwards emulated-backwards:
 	PYTHONPATH=tools $(PY) -m hostcuda -m pytest -q -m cuda --require-cuda -p no:cacheprovider
+
+# PyTorch is a large download, so only this target installs it, in an environment of its own.
+test-torch:
+	$(MAKE) VENV=$(VENV)-torch differentiated
+
+.PHONY: differentiated
+differentiated: $(VENV)/torch.stamp $(GPU)
+	$(PY) -c "import gpuproj.torch"
+	$(PY) -m pytest -q tests/torch_extra $(if $(CUDA),--require-cuda)
 
 gpu-costs:
 	$(MAKE) VENV=$(VENV)-hostcuda counted
@@ -79,6 +88,10 @@ $(VENV)/lint.stamp: $(VENV)/test.stamp
 
 $(VENV)/cuda12.stamp $(VENV)/cuda13.stamp: $(VENV)/%.stamp: $(VENV)/base.stamp
 	$(INSTALL) --editable ".[$*]"
+	touch $@
+
+$(VENV)/torch.stamp: $(VENV)/base.stamp
+	$(INSTALL) --editable ".[torch]" --group test --group torch
 	touch $@
 
 $(VENV)/hostcuda.stamp: $(VENV)/test.stamp tools/hostcuda/requirements.txt

@@ -1,6 +1,6 @@
 """Projection onto simplicial cones, and nonnegative least squares, on the CPU and on CUDA.
 
-The public interface is `__all__`, `gpuproj.paper` and `gpuproj.plot`. Everything else may change.
+The public interface is `__all__`, `gpuproj.paper`, `gpuproj.plot` and `gpuproj.torch`. Everything else may change.
 """
 
 import importlib
@@ -41,10 +41,11 @@ __all__ = [
 if TYPE_CHECKING:
     from . import paper as paper
     from . import plot as plot
+    from . import torch as torch
 else:
 
     def __getattr__(name: str) -> ModuleType:
-        """These two are imported on first use, since `plot` needs Matplotlib."""
-        if name in ("paper", "plot"):
+        """These are imported on first use, since `plot` needs Matplotlib and `torch` needs PyTorch."""
+        if name in ("paper", "plot", "torch"):
             return importlib.import_module(f"{__name__}.{name}")
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

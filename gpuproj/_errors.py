@@ -8,6 +8,8 @@ from typing import cast
 
 from ._results import Projection
 
+_OUR_FRAMES = "gpuproj.", "torch._dynamo."  # the second wraps the functions of gpuproj.torch
+
 
 class ConvergenceWarning(UserWarning):
     """Some points could not be certified. Their `converged` is false."""
@@ -40,6 +42,6 @@ class NotFinite(ValueError):
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the caller's line, however deep in the package it arose."""
     level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("gpuproj."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_OUR_FRAMES):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import sys
+from collections.abc import Iterator
+from types import SimpleNamespace
 from typing import Any
 
 from . import gpu_count
@@ -39,3 +42,12 @@ def _by_interface(value: Any) -> Array:  # noqa: ANN401
         if "stream" not in interface:  # any stream may still be writing
             device.synchronize()
         return cupy.asarray(value)
+
+
+@contextlib.contextmanager
+def on_stream(index: int, handle: int) -> Iterator[None]:
+    """Make a device and another library's stream on it the current ones."""
+    gpu_count()
+    cuda = sys.modules["cupy"].cuda
+    with cuda.Device(index), cuda.Stream.from_external(SimpleNamespace(__cuda_stream__=lambda: (0, handle))):
+        yield

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import numbers
-from typing import TYPE_CHECKING, TypeGuard, TypeVar, cast
+import sys
+from typing import TYPE_CHECKING, Any, TypeGuard, TypeVar, cast
 
 import numpy as np
 
@@ -49,6 +50,10 @@ def _host_array(value: object, name: str) -> Array:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array: {error}") from None
+    except RuntimeError as error:  # PyTorch's, for a list of tensors
+        if "requires grad" not in str(error):
+            raise
+        raise TypeError(f"{name} holds tensors that need gradients: stack them, and use gpuproj.torch") from None
     if array.dtype != object:
         return array
     for item in array.flat:  # astype would read the text "1" as a number and None as NaN
@@ -60,6 +65,19 @@ def _host_array(value: object, name: str) -> Array:
         raise ValueError(f"{name} holds a number too large for float64") from None
 
 
+def _without_graph(tensor: Any, name: str) -> object:  # noqa: ANN401 - PyTorch is not imported
+    if sys.modules["torch"].is_grad_enabled():
+        raise TypeError(
+            f"{name} is a tensor that needs gradients, which this function would lose: use project, solve_lsq or "
+            "isotonic_regression from gpuproj.torch, or pass the tensor's detach()"
+        )
+    return tensor.detach()
+
+
+def _needs_gradients(value: object) -> bool:
+    return imported.is_instance(value, "torch", "Tensor") and value.requires_grad  # type: ignore[attr-defined]
+
+
 def real_array(value: object, name: str) -> Array:
     """Return a NumPy or CuPy array of real numbers, without a copy where possible. Finiteness is checked later."""
     if type(value) is np.ndarray and value.dtype != object:
@@ -67,6 +85,7 @@ def real_array(value: object, name: str) -> Array:
     elif is_sparse(value):
         raise TypeError(f"{name} must be a dense array, not a sparse one: call its toarray()")
     else:
+        value = _without_graph(value, name) if _needs_gradients(value) else value
         on_device = foreign.device_array(value)
         array = _host_array(value, name) if on_device is None else on_device
     check_real(array.dtype, name)

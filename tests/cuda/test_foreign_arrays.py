@@ -79,3 +79,17 @@ def test_dlpack_spares_the_host_a_wait(device):
 @pytest.mark.parametrize("kind", KINDS)
 def test_no_points(device, kind):
     assert gpuproj.project(A, kind(device.xp, Z[:0])).point.shape == (0, 12)
+
+
+@pytest.mark.parametrize("index", [0, pytest.param(1, marks=pytest.mark.emulated)])
+@pytest.mark.parametrize("is_default", [False, True])
+def test_work_can_be_queued_on_another_library_s_stream(device, index, is_default):
+    cuda = device.xp.cuda
+    with cuda.Device(index):
+        stream = cuda.Stream.null if is_default else cuda.Stream(non_blocking=True)
+        with stream:
+            points = device.xp.asarray(Z) + 0
+    with gpuproj.backends.foreign.on_stream(index, stream.ptr):
+        assert (cuda.runtime.getDevice(), cuda.get_current_stream().ptr) == (index, stream.ptr)
+        assert_right(gpuproj.project(A, points), A, Z)
+    assert (cuda.runtime.getDevice(), cuda.get_current_stream().ptr) == (0, 0)

@@ -1,0 +1,146 @@
+"""The gradients of a least-squares fit, of which a projection is one.
+
+They come from the conditions that the solution meets, and not from the steps that found it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import _face, _first_order
+
+# A distance of so many roundings of z is zero: z is inside the cone, and what is left over has no direction.
+_ROUNDINGS_OF_ZERO = 16
+
+
+class Terms(NamedTuple):
+    """The arguments of `solve_lsq`. None stands for one that was left out."""
+
+    A: Tensor
+    z: Tensor
+    lower: Any = None
+    upper: Any = None
+    weights: Any = None
+    total: Any = None
+    ridge: Any = None
+    l1: Any = None
+
+
+def _times(A: Tensor, x: Tensor) -> Tensor:
+    return torch.einsum("...mn,...n->...m", A, x)
+
+
+def _transpose_times(A: Tensor, y: Tensor) -> Tensor:
+    return torch.einsum("...mn,...m->...n", A, y)
+
+
+def _filled(terms: Terms, is_void: Tensor) -> Terms:
+    """Put in the defaults, and give the weight zero to what is missing. Weights that all points share stay so."""
+    defaults = {"lower": 0, "upper": math.inf, "ridge": 0, "l1": 0}
+    missing = {name: terms.z.new_tensor(value) for name, value in defaults.items() if getattr(terms, name) is None}
+    terms, is_gap = terms._replace(**missing), terms.z.isnan()
+    if not is_gap.any():
+        return terms
+    weights = torch.where(is_gap | is_void, 0, terms.z.new_ones(()) if terms.weights is None else terms.weights)
+    return terms._replace(z=torch.where(is_gap, 0, terms.z), weights=weights)
+
+
+def _weighted(terms: Terms, rows: Tensor) -> Tensor:
+    return rows if terms.weights is None else terms.weights * rows
+
+
+def _output(name: str, terms: Terms, x: Tensor, precision: float) -> Tensor:
+    """Return a field of the result, as far as its gradient goes."""
+    if name == "x":
+        return x
+    point = _times(terms.A, x)
+    if name in ("point", "polar"):
+        return point if name == "point" else terms.z - point
+    squares = _weighted(terms, (terms.z - point).square()).sum(-1)
+    if name == "objective":
+        return (squares + terms.ridge * x.square().sum(-1)) / 2 + terms.l1 * x.sum(-1)
+    is_zero = squares <= (_ROUNDINGS_OF_ZERO * precision) ** 2 * _weighted(terms, terms.z.square()).sum(-1)
+    return torch.where(is_zero, 1, squares).sqrt()  # the distance; a constant has no gradient
+
+
+def _pulled_back(terms: Terms, rows: Tensor, x: Tensor) -> Tensor:
+    """Return A'W rows + ridge x."""
+    return _transpose_times(terms.A, _weighted(terms, rows)) + terms.ridge[..., None] * x
+
+
+def _mean(values: Tensor, shares: Tensor) -> Tensor:
+    total = shares.sum(-1, keepdim=True)
+    return (values * shares).sum(-1, keepdim=True) / torch.where(total > 0, total, 1)
+
+
+def _at_bounds(terms: Terms, weights: Tensor, x: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+    """Return which coefficients are held by their lower bound, and which by their upper one.
+
+    One that rounding or the tolerance has left beside a bound is on it if a step down its slope would cross it.
+    """
+    room = torch.minimum(x - terms.lower, terms.upper - x).clamp(min=0)
+    if terms.total is not None:  # on the face, the slope is the same everywhere
+        slope = slope - _mean(slope, torch.where(room.isinf(), x.abs().sum(-1, keepdim=True) + 1, room))
+    curvature = _transpose_times(terms.A.square(), weights) + terms.ridge[..., None]
+    stepped = x - slope / torch.where(curvature > 0, curvature, 1)
+    is_fixed = terms.lower == terms.upper
+    at_lower = torch.where(is_fixed, slope >= 0, torch.minimum(x, stepped) <= terms.lower)
+    at_upper = ~at_lower & (is_fixed | (torch.maximum(x, stepped) >= terms.upper))
+    return at_lower, at_upper
+
+
+def _through_solution(terms: Terms, x: Tensor, gradient: Tensor, is_void: Tensor) -> Tensor:
+    """Return a sum that moves with the terms as gradient . x does when x follows them."""
+    slope = _pulled_back(terms, _times(terms.A, x) - terms.z, x) + terms.l1[..., None]  # of the objective
+    with torch.no_grad():
+        weights = _weighted(terms, x.new_ones(terms.A.shape[-2]))
+        at_lower, at_upper = _at_bounds(terms, weights, x, slope)
+        is_free = ~(at_lower | at_upper | is_void)
+        v = _face.solve(terms.A, weights, terms.ridge, is_free, gradient, keeps_sum=terms.total is not None)
+        rest = gradient - _pulled_back(terms, _times(terms.A, v), v)
+        of_total = _mean(rest, is_free.to(rest.dtype)) if terms.total is not None else rest.new_zeros(())
+    held = torch.where(at_lower, terms.lower, torch.where(at_upper, terms.upper, 0))
+    moved = ((rest - of_total) * held - v * slope).sum()
+    return moved if terms.total is None else moved + (of_total[..., 0] * terms.total).sum()
+
+
+class Attach(torch.autograd.Function):
+    """Joins the fields of a finished fit, named as in `_output` and with x first, to the graph of its terms."""
+
+    @staticmethod
+    def forward(context: Any, fields: Mapping[str, Tensor], *terms: Tensor | None) -> tuple[Tensor, ...]:  # noqa: ANN401
+        context.names = list(fields)
+        context.set_materialize_grads(False)
+        context.save_for_backward(fields["x"], *terms)
+        return tuple(fields.values())
+
+    @staticmethod
+    @_first_order.only
+    def backward(context: Any, *incoming: Tensor | None) -> tuple[Tensor | None, ...]:  # noqa: ANN401
+        solution, *saved = context.saved_tensors
+        is_needed = context.needs_input_grad[1:]
+        if all(gradient is None for gradient in incoming):
+            return (None,) * (1 + len(saved))
+        is_void = solution.isnan().any(-1, keepdim=True)
+        x = torch.where(is_void, 0, solution.detach().double()).requires_grad_()
+        leaves: list[Any] = [
+            None if term is None else term.detach().double().requires_grad_(needed)
+            for term, needed in zip(saved, is_needed, strict=True)
+        ]
+        with torch.enable_grad():
+            terms = _filled(Terms(*leaves), is_void)
+            precision, direct = torch.finfo(solution.dtype).eps, x.new_zeros(())
+            for name, gradient in zip(context.names, incoming, strict=True):
+                if gradient is not None:
+                    mask = is_void if gradient.ndim == is_void.ndim else is_void[..., 0]
+                    direct = direct + (torch.where(mask, 0, gradient) * _output(name, terms, x, precision)).sum()
+            (of_x,) = torch.autograd.grad(direct, x, retain_graph=True)
+            whole = direct + _through_solution(terms, x.detach(), of_x, is_void)
+        wanted = [leaf for leaf, needed in zip(leaves, is_needed, strict=True) if needed]
+        found = iter(torch.autograd.grad(whole, wanted, materialize_grads=True))
+        return None, *(next(found) if needed else None for needed in is_needed)
