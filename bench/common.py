@@ -15,7 +15,23 @@ from gpuproj._bench import machine
 from gpuproj.backends.cpu import cores
 
 RESULTS = Path(__file__).parent / "results"
-DATA_SETS = ("jasper_ridge", "breast560_signatures", "arsenic_xanes", "illc1033", "illc1850")
+DATA_SETS = {
+    "jasper_ridge": "hyperspectral image",
+    "breast560_signatures": "mutation signatures",
+    "arsenic_xanes": "X-ray spectra",
+    "illc1033": "small survey",
+    "illc1850": "large survey",
+}
+FAMILY_NAMES = {
+    "paper": "nearly orthogonal",
+    "gauss": "Gaussian",
+    "uniform": "correlated",
+    "cond3": "condition 1e3",
+    "cond6": "condition 1e6",
+    "blur": "blur",
+    "degenerate": "exact fit",
+    "wide": "wide",
+}
 PAUSE = 0.15
 """Seconds between two timings, in which the last solver's BLAS threads stop spinning."""
 

@@ -15,7 +15,7 @@ import gpuproj
 from gpuproj._bench import machine, workloads
 from gpuproj._bench.timing import interleaved
 
-from . import common
+from . import common, pictures
 from .peers import PEERS, scipy_nnls
 
 ACCURACY = workloads.ACCURACY["float64"]
@@ -38,13 +38,13 @@ def _works(seed: int) -> Iterator[Work]:
         return found and (found[0], np.resize(found[1], (points, len(found[0]))))
 
     for family in workloads.DENSE:
-        yield Work(f"{family} 2000", functools.partial(generated, family, 2000, None))
+        yield Work(f"{common.FAMILY_NAMES[family]}, one point", functools.partial(generated, family, 2000, None))
     for family in ("paper", "gauss", "cond3", "blur"):
-        yield Work(f"{family} 256 x 2000", functools.partial(generated, family, 256, 2000), 40)
+        yield Work(f"{common.FAMILY_NAMES[family]}, 2,000 points", functools.partial(generated, family, 256, 2000), 40)
     for name, sample in zip(common.DATA_SETS, (5000, 560, 1600), strict=False):
-        yield Work(f"{name} x 50000", functools.partial(repeated, name, 50_000), sample)
-    for name in common.DATA_SETS[3:]:
-        yield Work(name, functools.partial(repeated, name, 1))
+        yield Work(f"{common.DATA_SETS[name]}, 50,000 points", functools.partial(repeated, name, 50_000), sample)
+    for name in list(common.DATA_SETS)[3:]:
+        yield Work(f"{common.DATA_SETS[name]}, one point", functools.partial(repeated, name, 1))
 
 
 def _our_nnls(A: np.ndarray, Z: np.ndarray, tol: float = 0, device: str | None = None) -> np.ndarray:
@@ -166,26 +166,6 @@ def _print(row: dict[str, Any], others: list[str]) -> None:
     common.print_row([*cells, f"{ours['speed_up'] / fastest:.3g}", memory, *(_cell(solvers[name]) for name in others)])
 
 
-def _plot(rows: list[dict[str, Any]], others: list[str]) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(8, 1.5 + 0.3 * len(rows)), layout="constrained")
-    ax = figure.subplots()
-    for i, (name, marker) in enumerate(zip(["gpuproj", *others], "Dos^vP*X<>" * 3, strict=False)):
-        shown = [(y, row["solvers"][name]) for y, row in enumerate(rows) if "speed_up" in row["solvers"][name]]
-        if shown:
-            faces = [f"C{i}" if entry["error"] <= ACCURACY else "none" for _, entry in shown]
-            speeds, heights = [entry["speed_up"] for _, entry in shown], [y for y, _ in shown]
-            ax.scatter(speeds, heights, marker=marker, facecolors=faces, edgecolors=f"C{i}", label=name)
-    ax.axvline(1, color="k", linewidth=0.8)
-    ax.set(xscale="log", xlabel="speed as a multiple of scipy.optimize.nnls (hollow: error above 1e-8)")
-    ax.set_yticks(range(len(rows)), [row["work"] for row in rows])
-    ax.invert_yaxis()
-    ax.grid(alpha=0.3)
-    figure.legend(loc="outside upper center", ncols=3)
-    figure.savefig(common.result_path("speed_up.png"), dpi=100)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", default=[""], metavar="TEXT", help="rows whose name holds one of these")
@@ -206,7 +186,7 @@ def main() -> None:
         rows.append(measure(work, *loaded, arguments.peers, arguments.repeats))
         _print(rows[-1], others)
     common.save("compare", {"seed": arguments.seed, "repeats": arguments.repeats, "rows": rows})
-    _plot(rows, others)
+    pictures.comparison(rows, others, ACCURACY).savefig(common.result_path("speed_up.png"), dpi=100)
 
 
 if __name__ == "__main__":

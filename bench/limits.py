@@ -42,8 +42,8 @@ def _ratio(first: Callable[[], Any], second: Callable[[], Any], repeats: int = 5
     return found[first] / found[second]
 
 
-def _listed(ratios: list[float]) -> str:
-    return " / ".join(f"{ratio:.2g}x" for ratio in ratios)
+def _times(ratio: float) -> str:
+    return f"{ratio:.2g}\N{MULTIPLICATION SIGN}"
 
 
 def _traced(run: Callable[[], Any]) -> tuple[int, int]:
@@ -64,19 +64,19 @@ def small_calls() -> Figures:
         "`solve_lsq`": functools.partial(gpuproj.solve_lsq, A, z),
         "`solve_qp`": functools.partial(gpuproj.solve_qp, A.T @ A, -z @ A),
     }
-    ratios = [_ratio(lambda: scipy.optimize.nnls(A, z), run, times=5000) for run in calls.values()]
-    yield f"one 10 x 10 call in a loop, over SciPy's `nnls`: {' / '.join(calls)}", _listed(ratios)
+    for name, run in calls.items():
+        ratio = _ratio(lambda: scipy.optimize.nnls(A, z), run, times=5000)
+        yield f"speed of {name} over SciPy's `nnls`, for one 10 x 10 problem", _times(ratio)
 
 
 def smooth_dictionaries() -> Figures:
-    rng, shapes, ratios = np.random.default_rng(0), ((20, 4000), (20, 50_000), (1500, 1500)), []
-    for m, n in shapes:
+    rng = np.random.default_rng(0)
+    for m, n in ((20, 4000), (20, 50_000), (1500, 1500)):
         A = np.exp(-np.outer(np.linspace(0, 5, m), np.logspace(-1, 2, n)))
         z = A[:, rng.choice(n, 4)].sum(axis=1) + 0.01 * rng.standard_normal(m)
         theirs, ours = (functools.partial(solve, A, z) for solve in (scipy.optimize.nnls, gpuproj.nnls))
         assert workloads.error(A, z, ours()[0], theirs()[0]) <= 1e-8
-        ratios.append(_ratio(theirs, ours))
-    yield f"four noisy decays, over SciPy: {' / '.join(f'{m:,} x {n:,}' for m, n in shapes)}", _listed(ratios)
+        yield f"speed over SciPy for four noisy decays, in a {m:,} x {n:,} dictionary", _times(_ratio(theirs, ours))
 
 
 def isotonic() -> Figures:
@@ -85,10 +85,10 @@ def isotonic() -> Figures:
         y = rng.standard_normal(shape) + np.linspace(0, 5, shape[1])
         np.testing.assert_allclose(gpuproj.isotonic_regression(y).x[0], theirs(y[0]).x, atol=1e-9)
         ratio = _ratio(lambda y=y: [theirs(row) for row in y], lambda y=y: gpuproj.isotonic_regression(y))
-        yield f"`isotonic_regression` of {shape[0]:,} x {shape[1]:,}, over SciPy's", f"{ratio:.2g}x"
+        yield f"speed of `isotonic_regression` over SciPy's, for y of shape {shape[0]:,} x {shape[1]:,}", _times(ratio)
     z = y.ravel().repeat(5) + rng.standard_normal(10**7)
     times, _ = interleaved({"cone": lambda: gpuproj.MonotoneCone(z.size).project(z)}, 3)
-    yield "`MonotoneCone(10**7).project`", common.duration(times["cone"])
+    yield "time to project ten million entries onto a `MonotoneCone`", common.duration(times["cone"])
 
 
 def reuse() -> Figures:
@@ -102,27 +102,17 @@ def reuse() -> Figures:
             "warm": functools.partial(cone.project, moved, x0=earlier),
         }
         times, _ = interleaved(runs, 5)
-        gains = [times["one-shot"] / times[name] for name in ("kept", "warm")]
-        yield (
-            f"{family} 1000, over one-shot: a kept `Cone` / also a start from a point 1e-6 away",
-            _listed(gains),
-        )
+        matrix = f"{common.FAMILY_NAMES[family]}, 1,000 x 1,000"
+        yield f"gain from keeping a `Cone` ({matrix})", _times(times["one-shot"] / times["kept"])
+        yield "the same, also starting from the answer for a point 1e-6 away", _times(times["one-shot"] / times["warm"])
 
 
 def warm_starts() -> Figures:
-    makers = {
-        "relaxometry": jobs.relaxometry,
-        "stellar spectrum": jobs.stellar,
-        "fibre orientations": jobs.diffusion,
-        "factorisation": jobs.factorisation,
-        "regression": jobs.regression,
-    }
-    gains = []
-    for make in makers.values():
-        job = make(np.random.default_rng(0))
+    for name in ("MRI relaxometry", "stellar spectrum", "MRI fibre orientations", "matrix factorisation", "regression"):
+        job = jobs.JOBS[name](np.random.default_rng(0))
         cold = functools.partial(gpuproj.solve_lsq, job.A, job.Z)
-        gains.append(_ratio(cold, functools.partial(cold, x0=1.001 * cold().x)))
-    yield f"a start on the right face, over none: {' / '.join(makers)}", _listed(gains)
+        gain = _ratio(cold, functools.partial(cold, x0=1.001 * cold().x))
+        yield f"gain from an `x0` that is 0.1% off, for {name}", _times(gain)
 
 
 def sparse() -> Figures:
@@ -132,11 +122,9 @@ def sparse() -> Figures:
     x = PEERS["L-BFGS-B"](A, z[None], 1e-8)[0]
     ratio = (time.perf_counter() - start) / times["ours"]
     error = workloads.error(A, z, x, results["ours"].coefficients)
-    yield (
-        f"sparse 10^6 ({common.duration(times['ours'])}), over L-BFGS-B (which stops {error:.0e} away)",
-        f"{ratio:.2g}x",
-    )
-    yield "its peak memory for each nonzero", f"{_traced(lambda: gpuproj.project(A, z))[0] / A.nnz:.0f} bytes"
+    yield "time for a sparse A with a million rows and columns", common.duration(times["ours"])
+    yield f"its speed over L-BFGS-B, which stops at an error of {error:.0e}", _times(ratio)
+    yield "its peak memory for each nonzero entry", f"{_traced(lambda: gpuproj.project(A, z))[0] / A.nnz:.0f} bytes"
 
 
 def stepper(method: Any, A: np.ndarray, Z: np.ndarray) -> Callable[[], float]:
@@ -156,11 +144,11 @@ def stepper(method: Any, A: np.ndarray, Z: np.ndarray) -> Callable[[], float]:
 def steps() -> Figures:
     A, z = workloads.make("gauss", 8000, points=1)
     ratio = _ratio(stepper(Picard, A, z), lambda: A @ z[0], times=10)
-    yield "a Picard step at m = 8000, in GEMVs over A", f"{ratio:.2f}"
+    yield "cost of a Picard step for an 8,000 x 8,000 matrix, in products of A with a vector", f"{ratio:.2f}"
     A, Z = workloads.make("gauss", 256, points=CPU.tuning.chunk_bytes // (16 * 256))
     out = np.empty_like(Z)
     ratio = _ratio(stepper(Picard2, A, Z), lambda: np.matmul(Z, A, out=out), times=30)
-    yield f"a Picard 2 step on a chunk of {len(Z)} points at m = 256, in its bare GEMMs", f"{ratio:.2f}"
+    yield f"cost of a Picard 2 step for {len(Z)} points and a 256 x 256 matrix, in matrix products", f"{ratio:.2f}"
 
 
 def memory() -> Figures:
@@ -169,12 +157,12 @@ def memory() -> Figures:
     A *= 0.07 / m**0.5
     A[np.diag_indices(m)] += 1
     peak, _ = _traced(functools.partial(gpuproj.project, A, rng.standard_normal(m)))
-    yield "extra memory at m = 20,000, for I plus noise with \\|A'A - I\\| = 0.2", f"{peak / A.nbytes:.2%} of A"
+    yield "extra memory for a nearly orthogonal 20,000 x 20,000 matrix", f"{peak / A.nbytes:.2%} of A"
     A, Z = workloads.make("gauss", 256, points=20_000)
     few, many = (functools.partial(gpuproj.project, A, points) for points in (Z[:2000], Z))
-    yield "20,000 points against 2,000 (gauss 256): time", f"{_ratio(many, few, 3):.1f}x"
-    working = " / ".join(f"{np.subtract(*_traced(run)) / 1e6:.0f} MB" for run in (many, few))
-    yield "their working memory, beside the result", working
+    yield "time for 20,000 points over that for 2,000 (Gaussian, 256 x 256)", _times(_ratio(many, few, 3))
+    working = " and ".join(f"{np.subtract(*_traced(run)) / 1e6:.0f} MB" for run in (many, few))
+    yield "working memory of those two calls, beside the result", working
 
 
 def start_up() -> Figures:
@@ -184,11 +172,14 @@ def start_up() -> Figures:
         for name, repeats in (("an empty", 1), ("a warm", 5)):
             seconds = interleaved({"run": run}, repeats, warm_up=False)[0]["run"]
             yield (
-                f"a new process that projects a small point, with {name} compile cache",
+                f"time for a new process to solve a small problem, with {name} compile cache",
                 common.duration(seconds),
             )
     run = functools.partial(subprocess.run, [sys.executable, "-c", "import scipy.optimize"], check=True)
-    yield "one that only imports `scipy.optimize`", common.duration(interleaved({"run": run}, 5)[0]["run"])
+    yield (
+        "time for a new process only to import `scipy.optimize`",
+        common.duration(interleaved({"run": run}, 5)[0]["run"]),
+    )
 
 
 def main() -> None:
@@ -197,7 +188,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     rows = []
-    common.print_heading(["what", "figure"])
+    common.print_heading(["measurement", "result"])
     for name in parser.parse_args().only:
         for row in parts[name]():
             common.print_row(row)

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 import gpuproj
 from gpuproj._bench import workloads
 from gpuproj._bench.timing import interleaved
 
-from . import common
+from . import common, pictures
 from .peers import scipy_nnls
 
 SIZES = (30, 60, 120, 212, 213, 300, 301, 512, 513, 799, 800, 1025)
@@ -37,25 +37,21 @@ def _time(family: str, m: int, points: int) -> dict[str, Any]:
     }
 
 
+def _sweep(heading: str, key: str, families: Sequence[str], cases: list[tuple[int, int]]) -> dict[str, pictures.Rows]:
+    common.print_heading([heading, *(str(case[key == "points"]) for case in cases)])
+    found = {}
+    for family in families:
+        found[family] = [_time(family, *case) for case in cases]
+        ratios = (f"{row['scipy'] / row['gpuproj']:.1f}" for row in found[family])
+        common.print_row([common.FAMILY_NAMES[family], *ratios])
+    return found
+
+
 def main() -> None:
-    figure, rows = Figure(figsize=(10, 4), layout="constrained"), []
-    sweeps = {
-        "m": (workloads.DENSE, [(m, 1) for m in SIZES], "one point"),
-        "points": (("paper", "gauss", "blur"), [(BATCH_DIMENSION, k) for k in BATCHES], f"m = {BATCH_DIMENSION}"),
-    }
-    for ax, (key, (families, cases, title)) in zip(figure.subplots(1, 2), sweeps.items(), strict=True):
-        common.print_heading([f"{title}; {key} =", *(str(case[key == "points"]) for case in cases)])
-        for family in families:
-            series = [_time(family, *case) for case in cases]
-            common.print_row([family, *(f"{row['scipy'] / row['gpuproj']:.1f}" for row in series)])
-            rows += series
-            colour, across = f"C{workloads.DENSE.index(family)}", [row[key] for row in series]
-            ax.loglog(across, [row["gpuproj"] for row in series], "-", color=colour, label=family)
-            ax.loglog(across, [row["scipy"] for row in series], ":", color=colour)
-        ax.set(xlabel=key, ylabel="seconds", title=f"{title}: gpuproj solid, SciPy dotted")
-        ax.legend(fontsize="small")
-    common.save("scaling", {"rows": rows})
-    figure.savefig(common.result_path("scaling.png"), dpi=100)
+    by_size = _sweep("rows of A", "m", workloads.DENSE, [(m, 1) for m in SIZES])
+    by_batch = _sweep("points", "points", ("paper", "gauss", "blur"), [(BATCH_DIMENSION, k) for k in BATCHES])
+    common.save("scaling", {"rows": [row for rows in (*by_size.values(), *by_batch.values()) for row in rows]})
+    pictures.scaling(by_size, by_batch).savefig(common.result_path("scaling.png"), dpi=100)
 
 
 if __name__ == "__main__":
