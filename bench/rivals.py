@@ -1,6 +1,7 @@
 """The strongest rivals that we found for users' jobs, called as a careful user would call them.
 
-Each takes a job and returns coefficients in rows. Its set-up is shared between the points.
+Each takes a job and returns coefficients in rows. Its set-up is shared between the points, unless its name says
+that it goes call by call.
 """
 
 from __future__ import annotations
@@ -25,6 +26,7 @@ Rival = Callable[[Job], np.ndarray]
 
 _TALL = 20  # rows a generator, from which A is reduced to the Cholesky factor of A'A first
 _UNBOUNDED = 1e30  # DAQP's infinity
+_EQUALITY = 5  # DAQP's code for that kind of constraint
 
 
 def _prepared(solve: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
@@ -81,6 +83,18 @@ def spams_lasso(A: np.ndarray, Z: np.ndarray) -> np.ndarray:
 def spams_simplex(job: Job) -> np.ndarray:
     points, generators = np.asfortranarray(job.Z.T), np.asfortranarray(job.A)
     return spams.decompSimplex(points, generators, True, len(cores.affinity())).toarray().T
+
+
+def daqp_call_by_call(job: Job) -> np.ndarray:
+    """Forms A'A for each point, and scales nothing, since in a small call that would take longer than the solve."""
+    A, n, sums = job.A, job.A.shape[1], [] if job.total is None else [job.total]
+    upper, lower = np.array([_UNBOUNDED] * n + sums), np.array([0.0] * n + sums)
+    rows, kinds = np.ones((len(sums), n)), np.array([0] * n + [_EQUALITY] * len(sums), np.intc)
+    return np.array([daqp.solve(A.T @ A, -(z @ A), rows, upper, lower, kinds, primal_tol=1e-10)[0] for z in job.Z])
+
+
+def call_by_call(rival: Rival) -> Rival:
+    return lambda job: np.concatenate([rival(job._replace(Z=z[None])) for z in job.Z])
 
 
 def _piqp(gram: Any, linear: np.ndarray, tol: float) -> np.ndarray:
