@@ -163,3 +163,14 @@ def test_a_second_derivative_is_refused(tensor, rng):
         (first,) = torch.autograd.grad(output + z.square().sum(), z, create_graph=True)
         with pytest.raises(RuntimeError, match="second derivatives"):
             first.sum().backward()
+
+
+def test_other_kinds_of_differentiation_are_refused(tensor):
+    def loss(z):
+        return gt.project(np.eye(2), z).distance
+
+    z = tensor([1.0, -1]).detach()
+    with pytest.raises(RuntimeError):
+        torch.func.grad(loss)(z)
+    with pytest.raises(NotImplementedError), torch.autograd.forward_ad.dual_level():
+        loss(torch.autograd.forward_ad.make_dual(z, torch.ones_like(z)))
