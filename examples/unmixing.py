@@ -23,9 +23,11 @@ fit = gpuproj.solve_lsq(spectra, scene, total=1, nan_policy="omit")
 error = np.abs(fit.x - shares)[has_data].mean()
 print(f"mean error of the shares: {error:.4f}; {np.sum(~has_data)} pixels have no data; saved unmixing.png")
 assert np.array_equal(fit.converged, has_data) and error < 0.02
-figure, axes = plt.subplots(1, 3, figsize=(10, 3.2), layout="constrained")
-for i, ax in enumerate(axes):
-    image = ax.imshow(fit.x[..., i], vmin=0, vmax=1)
-    ax.set(title=f"material {i + 1}", xticks=[], yticks=[])
-figure.colorbar(image, ax=axes, label="share")
+figure, axes = plt.subplots(2, 3, figsize=(9, 5.4), layout="compressed")
+for row, (name, maps) in zip(axes, {"true": shares, "estimated": fit.x}.items(), strict=True):
+    row[0].set_ylabel(name, fontsize="large")
+    for i, ax in enumerate(row):
+        image = ax.imshow(maps[..., i], vmin=0, vmax=1)
+        ax.set(title=f"material {i + 1}" if name == "true" else "", xticks=[], yticks=[])
+figure.colorbar(image, ax=axes, label="share of the pixel (white: no data)")
 figure.savefig("unmixing.png")

@@ -98,7 +98,7 @@ def convergence(
     ax.set(xlabel="iteration $k$", ylabel="KKT residual" if tuned else r"$\|u - x_k\| \,/\, \|u\|$")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.grid(alpha=0.3)
-    ax.legend()
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)  # the curves may cross any corner
     return ax
 
 
