@@ -1,6 +1,11 @@
-"""Projection onto simplicial cones, and nonnegative least squares, on the CPU and on CUDA.
+"""Nonnegative least squares, which is projection onto the cone {Ax : x >= 0}, on the CPU and on CUDA.
 
 The public interface is `__all__`, `gpuproj.paper`, `gpuproj.plot` and `gpuproj.torch`. Everything else may change.
+
+Examples
+--------
+>>> gpuproj.nnls([[1, 0], [0, 1]], [2, -1])
+(array([2., 0.]), 1.0)
 """
 
 import importlib

@@ -32,7 +32,7 @@ _DISTANCE_ONLY = call.Caller(wants_parts=False, allows_single=False)
 
 
 class Cone:
-    """The cone {Ax : x >= 0}. It keeps its Gram matrix and factors between calls.
+    """The cone {Ax : x >= 0}. It keeps the work that depends on A alone, so that later calls are quicker.
 
     A cone can be pickled, and used from several threads at once.
 
@@ -44,6 +44,12 @@ class Cone:
         Where to compute, unless a call says otherwise. See `project`.
     copy : bool
         Keep a copy of A. With False, or for a LinearOperator, A must not change while the cone is in use.
+
+    Examples
+    --------
+    >>> cone = gpuproj.Cone([[1, 1], [0, 1]])
+    >>> [cone.project(z).coefficients for z in ([0, 2], [3, 1])]
+    [array([0., 1.]), array([2., 1.])]
     """
 
     _labels: tuple[list[str] | None, ...] = (None, None)
@@ -80,7 +86,13 @@ class Cone:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The shape of A: the dimension, and the number of generators."""
+        """The shape of A, which is the dimension and the number of generators.
+
+        Examples
+        --------
+        >>> gpuproj.Cone(np.ones((3, 2))).shape
+        (3, 2)
+        """
         return self._generators.shape
 
     def __repr__(self) -> str:
@@ -112,7 +124,13 @@ class Cone:
         callback: Callback | None = None,
         progress: bool = False,
     ) -> Projection[Any, Any, Any]:
-        """Project points z, of shape (m,) or (..., m). The options are those of `gpuproj.project`."""
+        """Project points z, of shape (m,) or (..., m). The options are those of `gpuproj.project`.
+
+        Examples
+        --------
+        >>> gpuproj.Cone([[1, 1], [0, 1]]).project([0, 2]).point
+        array([1., 1.])
+        """
         options = Options(method, device, tol, max_iter, callback, progress)
         if not labelled.any_has_labels(z, x0):
             return self._project_plain(z, options, x0)
@@ -147,7 +165,13 @@ class Cone:
     @overload
     def contains(self, z: ArrayInput, *, tol: float | None = None) -> NDArray[np.bool_]: ...
     def contains(self, z: ArrayInput | DaskArray, *, tol: float | None = None) -> Array | DaskArray:
-        """Return whether each point lies within ``tol * |z|`` of the cone. The default is as for `project`."""
+        """Return whether each point lies within ``tol * |z|`` of the cone. The default is as for `project`.
+
+        Examples
+        --------
+        >>> gpuproj.Cone([[1, 1], [0, 1]]).contains([[2, 1], [0, 2]])
+        array([ True, False])
+        """
         if arrays.is_dask(z):
             from .inputs import lazy
 
@@ -178,11 +202,22 @@ class Cone:
 
         Its projections come from Moreau's decomposition, so A is never inverted and may have any shape. Their
         `coefficients` are ``A.T @ point``: for invertible A, those of the generators ``inv(A.T)``.
+
+        Examples
+        --------
+        >>> gpuproj.Cone([[1, 1], [0, 1]]).dual().project([1, -3]).point
+        array([ 2., -2.])
         """
         return self._turned(negate=True)
 
     def polar(self) -> Self:
-        """Return the polar cone {y : A'y <= 0}, the negative of the dual. Its coefficients are ``-A.T @ point``."""
+        """Return the polar cone {y : A'y <= 0}, the negative of the dual. Its coefficients are ``-A.T @ point``.
+
+        Examples
+        --------
+        >>> gpuproj.Cone([[1, 1], [0, 1]]).polar().project([0, 2]).point
+        array([-1.,  1.])
+        """
         return self._turned(negate=False)
 
 

@@ -12,11 +12,29 @@ _OUR_FRAMES = "gpuproj.", "torch._dynamo."  # the second wraps the functions of 
 
 
 class ConvergenceWarning(UserWarning):
-    """Some points could not be certified. Their `converged` is false."""
+    """Some points could not be certified. Their `converged` is false.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     result = gpuproj.project([[1, 1], [0, 1]], [3, 1], method="picard", max_iter=1)
+    >>> print(caught[0].category.__name__, result.converged)
+    ConvergenceWarning False
+    """
 
 
 class ConvergenceError(RuntimeError):
-    """`nnls` could not certify its answer. `result` holds the best one that it found."""
+    """`nnls` could not certify its answer. `result` holds the best one that it found.
+
+    Examples
+    --------
+    >>> try:
+    ...     gpuproj.nnls(np.tri(5), np.arange(1, 6), maxiter=1)
+    ... except gpuproj.ConvergenceError as error:
+    ...     print(error.result.converged)
+    False
+    """
 
     def __init__(self, message: str, result: Projection | None = None) -> None:
         super().__init__(message)
@@ -24,7 +42,16 @@ class ConvergenceError(RuntimeError):
 
 
 class DeviceError(RuntimeError):
-    """The device that was asked for cannot be used."""
+    """The device that was asked for cannot be used.
+
+    Examples
+    --------
+    >>> try:
+    ...     gpuproj.project(np.eye(2), [1, 2], device="cuda:99")
+    ... except gpuproj.DeviceError:
+    ...     print("no such GPU")
+    no such GPU
+    """
 
 
 class NotFinite(ValueError):

@@ -93,6 +93,11 @@ def isotonic_regression(
     IsotonicResult
         `x` is the fit: float32 if y is, and otherwise float64. If y is 1-D, `weights` and `blocks` describe its
         level runs, as in SciPy.
+
+    Examples
+    --------
+    >>> gpuproj.isotonic_regression([1, 3, 2, 4]).x
+    array([1. , 2.5, 2.5, 4. ])
     """
     backends.check_device_name(device)
     if labelled.any_has_labels(weights):

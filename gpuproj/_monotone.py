@@ -25,6 +25,11 @@ class MonotoneCone(Cone):
         The dimension.
     device : str, optional
         As for `Cone`.
+
+    Examples
+    --------
+    >>> gpuproj.MonotoneCone(4).project([1, 3, 1, -1]).point
+    array([2., 2., 1., 0.])
     """
 
     def __init__(self, m: int, device: str | None = None) -> None:

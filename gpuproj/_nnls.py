@@ -127,6 +127,13 @@ def nnls(
     ------
     ConvergenceError
         A RuntimeError, if the answer is not certified. Its `result` is the best `Projection` found.
+
+    Examples
+    --------
+    >>> x, rnorm = gpuproj.nnls([[1, 0], [0, 1]], [[2, 3], [-1, 4]])  # two right-hand sides, in columns
+    >>> x
+    array([[2., 3.],
+           [0., 4.]])
     """
     if atol is not None:
         warn("Arguments {'atol'} are deprecated: atol has no effect, so remove it", DeprecationWarning)

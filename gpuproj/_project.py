@@ -37,7 +37,7 @@ def project(
     callback: Callback | None = None,
     progress: bool = False,
 ) -> Projection[Any, Any, Any]:
-    """Project points onto the cone {Ax : x >= 0}.
+    """Project points onto the cone {Ax : x >= 0}: find the x >= 0 that brings Ax nearest to each point z.
 
     Parameters
     ----------
@@ -73,6 +73,15 @@ def project(
     Notes
     -----
     With G = A'A and b = A'z, the projection is A u+, where u solves (G - I) u+ + u = b.
+
+    Examples
+    --------
+    >>> result = gpuproj.project([[1, 1], [0, 1]], [[0, 2], [3, 1]])  # two points
+    >>> result.point
+    array([[1., 1.],
+           [3., 1.]])
+    >>> result.converged
+    array([ True,  True])
     """
     options = Options(method, device, tol, max_iter, callback, progress)
     if not labelled.any_has_labels(A, z, x0):

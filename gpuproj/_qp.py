@@ -72,6 +72,11 @@ def solve_qp(
     ------
     ValueError
         If Q is not symmetric or is indefinite, or if a problem is unbounded.
+
+    Examples
+    --------
+    >>> gpuproj.solve_qp([[1, 0], [0, 3]], [0, 0], total=1).x  # the mix of two assets with the least variance
+    array([0.75, 0.25])
     """
     options = Options(method, device, tol, max_iter, progress=progress)
     statement = state(bounds, total)
@@ -116,5 +121,10 @@ def solve_lcp(
     """Find ``x >= 0`` with ``y = Qx + b >= 0`` and ``x'y = 0``, for a symmetric positive-semidefinite Q.
 
     These are the optimality conditions of `solve_qp`, whose result and other arguments it shares.
+
+    Examples
+    --------
+    >>> gpuproj.solve_lcp([[2, 1], [1, 2]], [-2, 1]).x
+    array([1., 0.])
     """
     return solve_qp(Q, b, method=method, device=device, tol=tol, max_iter=max_iter, x0=x0, progress=progress)

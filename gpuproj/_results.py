@@ -28,19 +28,25 @@ class Projection(Generic[Reals, Flags, Counts]):
     Attributes
     ----------
     point, polar : (..., m) array
-        Moreau's two parts: the nearest point of the cone, and ``z - point``.
+        The nearest point of the cone, and what is left over, ``z - point``.
     coefficients : (..., n) array
         Nonnegative, with ``point = A @ coefficients``.
     distance : (...) array
         ``|z - point|``.
     residual : (...) array
-        The KKT residual, recomputed from A, for unit generators and a unit z.
+        How far the coefficients are from meeting the conditions for a minimum, whatever the scale of A and z.
     converged : (...) array of bool
         Whether `point` is certified to lie within ``tol * |z|`` of the projection.
     iterations : (...) array of int
         Steps and pivots, summed over the methods that ran.
     method : str
         The methods that ran, in order, joined by "+".
+
+    Examples
+    --------
+    >>> result = gpuproj.project([[1, 1], [0, 1]], [0, 2])
+    >>> result.coefficients, result.point, result.polar
+    (array([0., 1.]), array([1., 1.]), array([-1.,  1.]))
     """
 
     point: Reals
@@ -68,6 +74,13 @@ class Iterate(Generic[Reals, Counts]):
     coefficients : (k, n) array
     residual : (k,) array
         As in `Projection`. For a single point these three have no leading axis.
+
+    Examples
+    --------
+    >>> steps = []
+    >>> result = gpuproj.project([[1, 1], [0, 1]], [3, 1], method="newton", callback=steps.append)
+    >>> steps[-1].method, steps[-1].coefficients
+    ('newton', array([2., 1.]))
     """
 
     method: str
@@ -91,6 +104,12 @@ class LSQResult(Generic[Reals, Flags, Counts]):
         Half its square, plus the penalties.
     residual, converged, iterations, method
         As in `Projection`. A point without data has a false `converged`, and NaN in `x` and the other real fields.
+
+    Examples
+    --------
+    >>> fit = gpuproj.solve_lsq([[1, 0], [0, 1]], [3, -4])
+    >>> print(fit.x, fit.distance, fit.objective, fit.converged)
+    [3. 0.] 4.0 8.0 True
     """
 
     x: Reals
@@ -113,9 +132,15 @@ class QPResult(Generic[Reals, Flags, Counts]):
     objective : (...) array
         ``x'Qx / 2 + b'x``.
     residual : (...) array
-        The scale-free KKT residual, recomputed from Q and b.
+        How far x is from meeting the conditions for a minimum, whatever the scale of Q and b.
     converged, iterations, method
         As in `Projection`.
+
+    Examples
+    --------
+    >>> result = gpuproj.solve_qp([[1, 0], [0, 1]], [-2, 1])
+    >>> print(result.x, result.y, result.objective)
+    [2. 0.] [0. 1.] -2.0
     """
 
     x: Reals
@@ -139,6 +164,12 @@ class IsotonicResult(Generic[Reals]):
         The total weight of each of the B blocks, which are the runs of equal values in the fit.
     blocks : (B + 1,) array of int or None
         Block j is ``x[blocks[j]:blocks[j + 1]]``. Like `weights`, it is None unless y is 1-D.
+
+    Examples
+    --------
+    >>> fit = gpuproj.isotonic_regression([1, 3, 2, 4])
+    >>> fit.blocks, fit.weights
+    (array([0, 1, 3, 4]), array([1., 2., 1.]))
     """
 
     x: Reals

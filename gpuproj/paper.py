@@ -2,6 +2,11 @@
 
 Numbers in parentheses are the paper's equations (arXiv:1503.02757). The sequences come from the same step code as
 `gpuproj.project`, with the tuning off, on whichever device the arrays are on. They are computed in float64.
+
+Examples
+--------
+>>> next(gpuproj.paper.iterates(np.eye(2), [2, -1], "newton"))
+array([ 2., -1.])
 """
 
 from __future__ import annotations
@@ -80,6 +85,12 @@ def iterates(A: ArrayInput | Cone, z: ArrayInput, method: str, x0: Start | None 
     method : {"picard", "picard2", "newton"}
     x0 : (n,) or (..., n) array, optional
         The starting point, of any signs. By default zero.
+
+    Examples
+    --------
+    >>> sequence = gpuproj.paper.iterates([[1, 0], [0, 1.1]], [1, 1], "picard")
+    >>> next(sequence), next(sequence)
+    (array([1. , 1.1]), array([1.   , 0.869]))
     """
     _check_method(method, ("picard", "picard2", "newton"))
     if labelled.any_has_labels(A, z, x0):
@@ -114,7 +125,13 @@ def iterates(A: ArrayInput | Cone, z: ArrayInput, method: str, x0: Start | None 
 
 
 def contraction_factor(A: ArrayInput | Cone, method: str) -> float:
-    """Return ``|A'A - I|`` for "picard" (9), or ``|C|`` for "picard2" (14). A is as for `iterates`."""
+    """Return ``|A'A - I|`` for "picard" (9), or ``|C|`` for "picard2" (14). A is as for `iterates`.
+
+    Examples
+    --------
+    >>> round(gpuproj.paper.contraction_factor([[1, 0], [0, 1.1]], "picard"), 6)
+    0.21
+    """
     _check_method(method, ("picard", "picard2"))
     operator = _unscaled(A)
     with operator.backend.active():
@@ -131,20 +148,38 @@ def _check_factor(factor: float) -> None:
 
 
 def error_bound(factor: float, x: ArrayInput, previous: ArrayInput) -> Array:
-    """Return the bound (10) or (15) on ``|u - x|``, from an iterate and the one before it."""
+    """Return the bound (10) or (15) on ``|u - x|``, from an iterate and the one before it.
+
+    Examples
+    --------
+    >>> print(gpuproj.paper.error_bound(0.5, [1, 2], [1, 1.75]))
+    0.25
+    """
     _check_factor(factor)
     step = arrays.real_array(x, "x") - arrays.real_array(previous, "previous")
     return factor / (1 - factor) * (step * step).sum(axis=-1) ** 0.5
 
 
 def rate_bound(factor: float, error: Array | float, steps: Array | int = 1) -> Array | float:
-    """Return the bound (11) or (16) on ``|u - x|`` so many steps after it was `error`."""
+    """Return the bound (11) or (16) on ``|u - x|`` so many steps after it was `error`.
+
+    Examples
+    --------
+    >>> gpuproj.paper.rate_bound(0.5, 1.0, steps=3)
+    0.125
+    """
     _check_factor(factor)
     return error * factor**steps
 
 
 def monotone_eigenvalues(m: int) -> NDArray[np.float64]:
-    """Return the eigenvalues (21) of A'A for the bidiagonal A of section 5.1.1, from the largest down."""
+    """Return the eigenvalues (21) of A'A for the bidiagonal A of section 5.1.1, from the largest down.
+
+    Examples
+    --------
+    >>> gpuproj.paper.monotone_eigenvalues(2).round(3)
+    array([2.618, 0.382])
+    """
     odd = 2 * np.arange(check_count(m, "m"), 0, -1) - 1
     return 4 * np.sin(odd * np.pi / (4 * m + 2)) ** 2  # 2 + 2 cos, without its cancellation
 
@@ -157,6 +192,13 @@ def monotone_matrices(m: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]
     For i <= j, entry (i, j) of inv(A'A + I) is F(2i) F(2m - 2j + 1) / F(2m + 1), with F the Fibonacci numbers. Their
     powers of the golden ratio are cancelled beforehand, since F(2m + 1) overflows past m = 737. Some entries in the
     first row and last column of R are misprinted in the paper; these are the correct ones.
+
+    Examples
+    --------
+    >>> R, S = gpuproj.paper.monotone_matrices(2)
+    >>> R
+    array([[ 0.2, -0.4],
+           [-0.4, -0.2]])
     """
     index = np.arange(1, check_count(m, "m") + 1)
     i, j = np.minimum.outer(index, index), np.maximum.outer(index, index)

@@ -1,4 +1,9 @@
-"""Pictures of convergence, and of cones in two or three dimensions. They need the `plot` extra."""
+"""Pictures of convergence, and of cones in two or three dimensions. They need the `plot` extra.
+
+Examples
+--------
+>>> gpuproj.plot.cone([[2, 1], [1, 2]]).figure.savefig("cone.png")
+"""
 
 from __future__ import annotations
 
@@ -84,6 +89,11 @@ def convergence(
         False draws the error of the paper's sequences from zero, with its bounds (11) and (16) where they hold.
         True draws the KKT residual of the methods as `project` runs them.
     ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> ax = gpuproj.plot.convergence([[1, 0.1], [0, 1]], [1, 2])
+    >>> ax.figure.savefig("convergence.png")
     """
     A, z = _aligned(A, z)
     z, steps = _host(z, "z"), check_count(steps, "steps")
@@ -126,6 +136,11 @@ def cone(A: ArrayInput, z: ArrayInput | None = None, *, ax: Axes | None = None) 
     z : (m,) or (..., m) array, optional
     ax : matplotlib Axes, optional
         For three dimensions it must have ``projection="3d"``.
+
+    Examples
+    --------
+    >>> ax = gpuproj.plot.cone([[2, 1], [1, 2]], [[2, -1], [-1, 1]])
+    >>> ax.figure.savefig("cone.png")
     """
     A, z = _aligned(A, z)
     A = _host(A, "A")

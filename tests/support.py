@@ -1,6 +1,9 @@
 """What the tests share: devices, and checks that do not rely on gpuproj's own verdict."""
 
+import doctest
+import inspect
 import itertools
+import re
 import subprocess
 import sys
 import warnings
@@ -11,6 +14,7 @@ import scipy.optimize
 import scipy.sparse
 import scipy.sparse.linalg
 
+import gpuproj
 from gpuproj import ConvergenceWarning, backends
 from gpuproj._bench.workloads import error
 
@@ -132,3 +136,27 @@ def exact_coefficients(A, z):
             coefficients[list(face)] = x
             return coefficients
     raise AssertionError("no face is optimal")
+
+
+def code_blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def with_docstrings(module):
+    """Return the module and all that is public in it, by name."""
+    found = {module.__name__: module} | {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
+    for owner, kind in list(found.items()):
+        members = vars(kind).items() if inspect.isclass(kind) else ()
+        public = {name: member for name, member in members if not name.startswith("_")}
+        found |= {
+            f"{owner}.{name}": member
+            for name, member in public.items()
+            if callable(member) or isinstance(member, property)
+        }
+    return found
+
+
+def assert_examples_hold(name, item, **names):
+    test = doctest.DocTestParser().get_doctest(item.__doc__, {"np": np, "gpuproj": gpuproj, **names}, name, None, None)
+    failed, attempted = doctest.DocTestRunner().run(test)
+    assert attempted and not failed

@@ -1,4 +1,4 @@
-"""The code in the README, the docs and the examples runs."""
+"""The code in the README, the docs, the docstrings and the examples runs."""
 
 import inspect
 import os
@@ -13,14 +13,12 @@ import matplotlib.pyplot as plt
 import pytest
 
 import gpuproj
+from tests.support import assert_examples_hold, code_blocks, with_docstrings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCUMENTED = with_docstrings(gpuproj) | with_docstrings(gpuproj.paper) | with_docstrings(gpuproj.plot)
 plt.switch_backend("agg")
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize(
@@ -28,19 +26,26 @@ def blocks(page, language):
     [
         pytest.param(page, id=page.name, marks=[pytest.mark.cuda] * (page.name == "gpu.md"))
         for page in PAGES
-        if blocks(page, "python")
+        if code_blocks(page, "python") and page.name != "torch.md"  # tests/torch_extra runs that one
     ],
 )
 def test_python_blocks(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "__main__"})
+    exec(compile("\n".join(code_blocks(page, "python")), page.name, "exec"), {"__name__": "__main__"})
+    plt.close("all")
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_every_public_docstring_has_an_example_that_holds(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert_examples_hold(name, DOCUMENTED[name])
     plt.close("all")
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs a POSIX shell")
 def test_the_command_line_page(tmp_path):
     script = f'gpuproj() {{ "{sys.executable}" -m gpuproj "$@"; }}\n' + "".join(
-        blocks(ROOT / "docs/command-line.md", "sh")
+        code_blocks(ROOT / "docs/command-line.md", "sh")
     )
     subprocess.run(["sh", "-ec", script], cwd=tmp_path, check=True)
     assert (tmp_path / "amounts.csv").read_text().startswith("sample,red,blue\n")
@@ -65,6 +70,11 @@ def test_the_reference_names_everything_public():
     assert [
         name for module in (gpuproj, gpuproj.paper, gpuproj.plot) for name in module.__all__ if name not in text
     ] == []
+
+
+def test_the_generated_reference_has_everything_public():
+    listed = re.findall(r":: gpuproj\.(\w+)", (ROOT / "docs/reference.rst").read_text("utf-8"))
+    assert set(listed) == {*gpuproj.__all__, "paper", "plot", "torch"}
 
 
 def test_public_annotations_can_be_read_at_run_time():

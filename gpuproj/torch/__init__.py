@@ -1,4 +1,10 @@
-"""`project`, `solve_lsq` and `isotonic_regression` for PyTorch tensors, with gradients. They need the `torch` extra."""
+"""`project`, `solve_lsq` and `isotonic_regression` for PyTorch tensors, with gradients. They need the `torch` extra.
+
+Examples
+--------
+>>> gpuproj.torch.project(torch.eye(2), torch.tensor([2.0, -1.0])).point
+tensor([2., 0.])
+"""
 
 from __future__ import annotations
 
@@ -73,9 +79,9 @@ def project(
     Examples
     --------
     >>> z = torch.tensor([2.0, -1.0], requires_grad=True)
-    >>> gpuproj.torch.project(torch.eye(2), z).point.sum().backward()
+    >>> gpuproj.torch.project(torch.ones(2, 1), z).point[0].backward()  # point[0] is the mean of z
     >>> z.grad
-    tensor([1., 0.])
+    tensor([0.5000, 0.5000])
     """
     solve = functools.partial(_project.project, method=method, tol=tol, max_iter=max_iter, progress=progress)
     result, tensors = _solved(solve, {"A": A, "z": z, "x0": arrays.coefficients_of(x0)})

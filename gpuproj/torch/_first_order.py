@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 import torch
 from torch import Tensor
 
-Gradients = tuple[Tensor | None, ...]
+Gradients: TypeAlias = "tuple[Tensor | None, ...]"
 
 
 class _DeadEnd(torch.autograd.Function):
