@@ -12,7 +12,7 @@ GPU = $(if $(CUDA),$(VENV)/$(CUDA).stamp)
 # Timings need the BLAS kernels that the processor would get by default.
 TIMED = env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(PY)
 
-.PHONY: demo test test-cuda test-torch gpu-costs lint check-wheel bench stress experiments
+.PHONY: demo test test-cuda test-torch gpu-costs lint docs check-wheel bench stress experiments
 
 demo: $(VENV)/base.stamp
 	$(PY) examples/demo.py
@@ -54,6 +54,9 @@ lint: $(VENV)/lint.stamp
 	$(PY) -m ruff format --check .
 	$(PY) -m mypy
 
+docs: $(VENV)/docs.stamp
+	$(PY) -m sphinx --quiet --fail-on-warning --nitpicky --fresh-env docs build/site
+
 check-wheel: $(VENV)/lint.stamp
 	$(PY) tools/check_wheel.py
 
@@ -84,6 +87,10 @@ $(VENV)/test.stamp: $(VENV)/base.stamp
 
 $(VENV)/lint.stamp: $(VENV)/test.stamp
 	$(INSTALL) --group lint
+	touch $@
+
+$(VENV)/docs.stamp: $(VENV)/base.stamp
+	$(INSTALL) --editable ".[plot]" --group docs
 	touch $@
 
 $(VENV)/cuda12.stamp $(VENV)/cuda13.stamp: $(VENV)/%.stamp: $(VENV)/base.stamp
