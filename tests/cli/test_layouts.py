@@ -182,3 +182,12 @@ def test_the_numeric_labels_of_an_option_are_matched(solve):
     Path("weights.csv").write_text("600,0\n550,1\n500,1\n450,1\n400,1\n")
     spoilt = by(Z.assign(MYC=99.5).T, WAVELENGTHS)
     assert_close(solve(by(A, WAVELENGTHS), spoilt, "--weights weights.csv")[0], X)
+
+
+def test_numeric_labels_beside_a_remark_of_several_lines(solve):
+    a = by(A.assign(remark="one\ntwo"), WAVELENGTHS, "x")
+    assert_close(solve(a, by(Z.T, WAVELENGTHS)[::-1], "--delimiter ,")[0], X)
+
+
+def test_a_comment_too_long_to_split_is_named(solve):
+    assert "A.csv cannot be split" in solve("# " + "x" * 200_000 + "\n" + A.to_csv(), Z, code=2)[1]

@@ -93,8 +93,10 @@ class Parser:
         if swap:
             cells = {place: names(cell.translate(swap) for cell in column) for place, column in cells.items()}
         if layout.keeps_first_column:
-            left = layout.margins[0]
-            cells[0] = names(line.split(delimiter, left + 1)[left].strip('"') for line in lines if not line.isspace())
+            left, filled = layout.margins[0], [line for line in lines if not line.isspace()]
+            if len(filled) != len(values):  # a quoted cell spans lines
+                return None
+            cells[0] = names(line.split(delimiter, left + 1)[left].strip('"') for line in filled)
         return _Piece(values, {place: np.strings.strip(names(column)) for place, column in cells.items()})
 
     def _by_cells(self, block: Block) -> _Piece:

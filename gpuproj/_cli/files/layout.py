@@ -11,7 +11,7 @@ import numpy as np
 from . import columns
 from .columns import Sample, counts_up, names_labels
 from .dialect import Dialect
-from .lines import SPACE, Row, Text, split
+from .lines import SPACE, Block, Row, Text
 from .numerals import BELOW_LIMIT, NO_READING, decimal_mark, is_number, is_text, parse
 from .source import Refusal
 from .table import preview
@@ -117,7 +117,7 @@ class Detector:
             pairs = zip(cells, data, strict=False)
             return len(cells) == self.width and not is_corner and all(not own or is_text(below) for own, below in pairs)
 
-        while start and _holds_numbers(data) and any(map(is_number, data)) and lacks_data(self.rows[start - 1].cells):
+        while start and any(map(is_number, data)) and lacks_data(self.rows[start - 1].cells):
             start -= 1
         has_header = start < first and any(self._is_header(row, self.rows[first:]) for row in self.rows[:start])
         return start if self.dialect.allows_gaps or has_header else first
@@ -156,8 +156,9 @@ class Detector:
         """Return those that could be a header, the nearest first and without their sign."""
         if self.dialect.comment is not None or self.dialect.header is False:
             return []
-        above = [(line, text.lstrip("#%/ ")) for line, text in self.text.comments.items() if line < body[0].line]
-        rows = [trimmed(row, self.span) for line, text in above[::-1] for row in split([text], self.delimiter, line)]
+        above = [line for line in reversed(self.text.comments) if line < body[0].line]
+        blocks = (Block(line, [self.text.comments[line].lstrip("#%/ ")], 0) for line in above)
+        rows = [trimmed(row, self.span) for block in blocks for row in self.text.rows(block, self.delimiter)]
         is_labelled = all(is_text(row.cells[0]) for row in body)
         widths = (self.width, self.width - 1) if is_labelled and self.delimiter != SPACE else (self.width,)
         return [row for row in rows if len(row.cells) in widths and len(row.cells) > 1]

@@ -57,7 +57,7 @@ def _encoding(source: Source, given: str | None) -> str | None:
     return encoding
 
 
-def split(lines: list[str], delimiter: str, first_line: int = 1) -> list[Row]:
+def _split(lines: list[str], delimiter: str, first_line: int = 1) -> list[Row]:
     """Blank lines are left out, and rows of empty cells are not."""
     if delimiter == SPACE:
         lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
@@ -74,7 +74,7 @@ def _detect_delimiter(lines: list[str]) -> str:
     sample = [line[:2000] for line in lines if re.search(r"\d", line)][-20:]
 
     def score(delimiter: str) -> float:
-        rows = [row.cells for line in sample for row in split([line], delimiter)]
+        rows = [row.cells for line in sample for row in _split([line], delimiter)]
         shares = [sum(not cell or is_number(cell) for cell in row[:50]) / len(row[:50]) for row in rows if len(row) > 1]
         return sorted(shares)[len(shares) // 2] if 2 * len(shares) >= len(rows) and shares and len(rows[-1]) > 1 else 0
 
@@ -123,7 +123,7 @@ class Text:
     def rows(self, block: Block, delimiter: str) -> list[Row]:
         CPU.require_memory(_BYTES_A_CHARACTER * sum(map(len, block.lines)), f"Splitting the lines of {self.source}")
         try:
-            return split(block.lines, delimiter, block.first_line)
+            return _split(block.lines, delimiter, block.first_line)
         except csv.Error as error:
             raise Refusal(f"{self.source} cannot be split into cells ({error}): look for an unclosed quote") from None
 

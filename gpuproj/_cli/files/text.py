@@ -16,7 +16,7 @@ from . import readings
 from .body import Body, Misfit, Parser
 from .dialect import Dialect
 from .layout import Detector, Layout, filled_span
-from .lines import DELIMITERS, GUESSED_ENCODING, Row, Text, split
+from .lines import DELIMITERS, GUESSED_ENCODING, Block, Row, Text
 from .numerals import is_number, is_text
 from .source import Refusal, Source
 from .table import LabelColumn, Table, names, preview
@@ -44,7 +44,7 @@ def _parsed(text: Text, dialect: Dialect, delimiter: str, span: Callable[[list[R
 
 def _check_comments(text: Text, layout: Layout) -> None:
     for line, comment in text.comments.items():
-        cells = split([comment.replace('"', "")], layout.delimiter)[0].cells
+        cells = text.rows(Block(line, [comment.replace('"', "")], 0), layout.delimiter)[0].cells
         is_data = len(cells) == layout.width and all(is_number(cells[place]) for place in layout.number_columns)
         if is_data and not (layout.header and line == layout.header.line):
             raise Refusal(
