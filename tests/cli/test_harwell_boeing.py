@@ -65,6 +65,9 @@ def test_types(read, text, expected):
         (SYMMETRIC.replace(" 3.0", "  30"), "would scale '30'"),
         (SYMMETRIC.replace(" 1 2 2", " 1 2 9"), "cannot be read as a Harwell-Boeing file"),
         (SYMMETRIC.replace(" 1 3 4", " 1 3 3"), "columns hold 2 entries"),
+        (SYMMETRIC.replace(" 1 2 2", " 1 2 1"), r"both entry \(1, 2\) and its mirror"),
+        (SYMMETRIC.replace("rsa 2 2", "rsa 3 2"), "needs a square"),
+        (SYMMETRIC.replace("rsa", "rza"), "on its diagonal"),
     ],
 )
 def test_faults(read, text, message):

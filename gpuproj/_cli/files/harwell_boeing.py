@@ -72,5 +72,5 @@ def read(source: Source, dialect: Dialect) -> list[Table]:
         matrix = scipy.sparse.csc_array((values, indices, pointers), (rows, columns))
         sparse.check(source, matrix)
         if sign := _MIRROR_SIGNS.get(kind[1]):
-            matrix = matrix + sign * (matrix - scipy.sparse.diags_array(matrix.diagonal())).T
+            matrix = sparse.mirrored(source, matrix, sign)
     return [Table(matrix, flat=True)]
