@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-_CHUNK_BYTES = 1 << 26
+_CHUNK_BYTES = {"cpu": 1 << 22, "cuda": 1 << 26}  # a CPU wants its cache, and a GPU few launches
 # Cholesky loses as many digits as the condition number of H has. Past this, the SVD of its root loses half as many.
 _WORST_FOR_CHOLESKY = 1e6
 
@@ -63,7 +63,7 @@ def solve(A: Tensor, weights: Tensor, ridge: Tensor, is_free: Tensor, gradient: 
     is_free, right = is_free.reshape(count, n), gradient.reshape(count, n)
     solution = torch.zeros_like(right)
     if width := int(is_free.sum(1).max()) if count else 0:
-        size = max(1, _CHUNK_BYTES // (A.element_size() * (m + width) * width))
+        size = max(1, _CHUNK_BYTES[A.device.type] // (A.element_size() * (m + width) * width))
         for start in range(0, count, size):
             rows = slice(start, start + size)
             face = torch.argsort(is_free[rows].to(torch.int8), dim=1, descending=True, stable=True)[:, :width]

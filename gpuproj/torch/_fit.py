@@ -94,6 +94,15 @@ def _at_bounds(terms: Terms, weights: Tensor, x: Tensor, slope: Tensor) -> tuple
     return at_lower, at_upper
 
 
+def _through_constraints(terms: Terms, rest: Tensor, at_lower: Tensor, at_upper: Tensor, is_free: Tensor) -> Tensor:
+    """The bounds and the total take up `rest`, the part of the gradient that the face does not."""
+    held = torch.where(at_lower, terms.lower, torch.where(at_upper, terms.upper, 0))
+    if terms.total is None:
+        return (rest * held).sum()
+    of_total = _mean(rest, is_free.to(rest.dtype))
+    return ((rest - of_total) * held).sum() + (of_total[..., 0] * terms.total).sum()
+
+
 def _through_solution(terms: Terms, x: Tensor, gradient: Tensor, is_void: Tensor) -> Tensor:
     """Return a sum that moves with the terms as gradient . x does when x follows them."""
     slope = _pulled_back(terms, _times(terms.A, x) - terms.z, x) + terms.l1[..., None]  # of the objective
@@ -102,11 +111,12 @@ def _through_solution(terms: Terms, x: Tensor, gradient: Tensor, is_void: Tensor
         at_lower, at_upper = _at_bounds(terms, weights, x, slope)
         is_free = ~(at_lower | at_upper | is_void)
         v = _face.solve(terms.A, weights, terms.ridge, is_free, gradient, keeps_sum=terms.total is not None)
-        rest = gradient - _pulled_back(terms, _times(terms.A, v), v)
-        of_total = _mean(rest, is_free.to(rest.dtype)) if terms.total is not None else rest.new_zeros(())
-    held = torch.where(at_lower, terms.lower, torch.where(at_upper, terms.upper, 0))
-    moved = ((rest - of_total) * held - v * slope).sum()
-    return moved if terms.total is None else moved + (of_total[..., 0] * terms.total).sum()
+    moved = -(v * slope).sum()
+    if any(term is not None and term.requires_grad for term in (terms.lower, terms.upper, terms.total)):
+        with torch.no_grad():
+            rest = gradient - _pulled_back(terms, _times(terms.A, v), v)
+        moved = moved + _through_constraints(terms, rest, at_lower, at_upper, is_free)
+    return moved
 
 
 class Attach(torch.autograd.Function):

@@ -72,6 +72,17 @@ def test_solve_lsq(tensor, rng, terms, matrix):
     assert gradcheck(outputs, tuple(map(tensor, given.values())))
 
 
+@pytest.mark.parametrize("name", ["A", "z", *TERMS["all"](np.random.default_rng(0))])
+def test_one_term_alone_needs_gradients(tensor, rng, name):
+    given = {"A": rng.standard_normal((7, 4)), "z": rng.standard_normal((3, 7)), **TERMS["all"](rng)}
+
+    def output(value):
+        named = given | {name: value}
+        return gt.solve_lsq(bounds=(named.pop("lower"), named.pop("upper")), **named, tol=TOL).x
+
+    assert gradcheck(output, tensor(given[name]))
+
+
 def test_a_sum_allows_one_more_generator_than_rows(tensor, rng):
     corners = tensor([[0.0, 1, 0], [0, 0, 1]] + 0.1 * rng.random((2, 3)))
     assert gradcheck(lambda A, z: gt.solve_lsq(A, z, total=1).x, (corners, tensor([0.3, 0.4])))
@@ -112,7 +123,7 @@ def gradient_of(output, wanted, seed=0):
 @pytest.mark.parametrize("method", ["auto", "picard2", "newton"])
 def test_a_planted_face_of_a_large_problem(tensor, rng, monkeypatch, method):
     """The gradient of the point is the orthogonal projection onto the span of its face."""
-    monkeypatch.setattr(_face, "_CHUNK_BYTES", 1 << 21)
+    monkeypatch.setattr(_face, "_CHUNK_BYTES", dict.fromkeys(_face._CHUNK_BYTES, 1 << 21))
     A, is_free = rng.standard_normal((400, 300)), rng.random((5, 300)) < np.linspace(0.1, 0.6, 5)[:, None]
     sizes = rng.random((5, 300)) + 0.01
     z = tensor((sizes * is_free) @ A.T - (sizes * ~is_free) @ np.linalg.pinv(A))
