@@ -1,35 +1,70 @@
-"""Counts what each of the benchmark's jobs asks of a GPU. It runs on hostcuda, and so states no time.
+"""Counts what the benchmark's problems ask of a GPU. It runs on hostcuda, and so states no time.
 
-`make gpu-costs` runs it. With arguments, it takes only the jobs whose name holds one of them.
+`make gpu-costs` runs it. With arguments, it takes only the rows whose name holds one of them.
 """
 
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable, Iterable, Sequence
 
+import cupy
 import hostcuda
 import numpy as np
 
-from gpuproj._bench import job_table
+import gpuproj
+from gpuproj._bench import workloads
 from gpuproj._bench.jobs import JOBS
 
-_HEADING = "job", "points", "calls", "waits", "MB up", "MB down", "difference from the CPU"
+_JOB_HEADING = "job", "points", "calls", "waits", "MB up", "MB down", "difference from the CPU"
+_SQUARE_HEADING = "matrix", "points", "calls", "waits"
+_SQUARES = {
+    f"{title}, {size:,} × {size:,}": (family, size, points)  # noqa: RUF001 - the manual's sign for a shape
+    for title, family, size, points in [
+        ("Gaussian", "gauss", 256, 200),
+        ("Gaussian", "gauss", 560, 64),
+        ("Gaussian", "gauss", 840, 60),
+        ("Gaussian", "gauss", 2000, None),
+        ("blur", "blur", 1000, None),
+    ]
+}
 
 
-def row(name: str) -> tuple[str, ...]:
+def _points_calls_waits(points: int, counts: hostcuda.Counts) -> list[str]:
+    return [f"{number:,}" for number in (points, counts.kernels.total() + counts.library.total(), counts.syncs)]
+
+
+def job_row(name: str) -> list[str]:
     job = JOBS[name](np.random.default_rng(0))
     with hostcuda.count() as counts:
         found = job.solve("cuda")
-    whole_numbers = len(job.Z), counts.kernels.total() + counts.library.total(), counts.syncs
     megabytes = (f"{size / 1e6:,.2f}" for size in (counts.h2d_bytes, counts.d2h_bytes))
-    return name, *(f"{number:,}" for number in whole_numbers), *megabytes, f"{job.difference(found, job.solve()):.0e}"
+    return [*_points_calls_waits(len(job.Z), counts), *megabytes, f"{job.difference(found, job.solve()):.0e}"]
+
+
+def square_row(name: str) -> list[str]:
+    family, size, points = _SQUARES[name]
+    A, Z = map(cupy.asarray, workloads.make(family, size, points=points))
+    with hostcuda.count() as counts:
+        gpuproj.project(A, Z)
+    return _points_calls_waits(points or 1, counts)
+
+
+def _print_table(heading: Sequence[str], names: Iterable[str], row: Callable[[str], list[str]]) -> None:
+    print(f"\n| {' | '.join(heading)} |\n|{'---|' * len(heading)}")
+    for name in names:
+        print(f"| {' | '.join([name, *row(name)])} |", flush=True)
 
 
 def main() -> None:
     hostcuda.settings.find_races = False  # the tests look for them, and it would take several times as long
-    print(f"| {' | '.join(_HEADING)} |\n|{'---|' * len(_HEADING)}")
-    for name in job_table.named(sys.argv[1:]):
-        print(f"| {' | '.join(row(name))} |", flush=True)
+    texts, known = sys.argv[1:] or [""], [*JOBS, *_SQUARES]
+    for text in texts:
+        if not any(text in name for name in known):
+            sys.exit(f"No row's name holds {text!r}. They are: {'; '.join(known)}")
+    for heading, names, row in (_JOB_HEADING, JOBS, job_row), (_SQUARE_HEADING, _SQUARES, square_row):
+        if chosen := [name for name in names if any(text in name for text in texts)]:
+            _print_table(heading, chosen, row)
 
 
 if __name__ == "__main__":
