@@ -16,6 +16,8 @@ import pytest
 import scipy.io
 import scipy.sparse
 
+from gpuproj._cli.files.dialect import Dialect
+from gpuproj._cli.files.read import Inputs
 from gpuproj.backends import CPU
 from tests.cli.problem import A, X, Z
 from tests.support import assert_close
@@ -153,6 +155,33 @@ def test_hdf5_datasets(run):
         ("note", "real"),
     ):
         assert message in run(f"A.npy f.nc:{name} -o out.npy", 2)
+
+
+@pytest.mark.parametrize(
+    ("is_netcdf", "stored", "attributes", "expected"),
+    [
+        (True, np.array([1, 9.969209968386869e36], "f4"), {}, [1, np.nan]),
+        (True, np.array([1, 9.969209968386869e36], ">f8"), {}, [1, np.nan]),
+        (True, np.array([-32768, -32767], "i2"), {}, [-32768, np.nan]),
+        (True, np.array([0, 65535], "u2"), {"_FillValue": 0}, [np.nan, 65535]),
+        (True, np.array([1, 255], "u1"), {}, [1, 255]),
+        (False, np.array([1, 65535], "u2"), {}, [1, 65535]),
+        (True, np.array([-56, -1], "i1"), {"_Unsigned": np.bytes_("true"), "_FillValue": -1}, [200, np.nan]),
+        (True, np.array([-56, -2], "i1"), {"_Unsigned": "true", "valid_range": np.int8([0, -6])}, [200, np.nan]),
+        (False, [-999.0, 0, 2, 3], {"valid_range": [0, 2]}, [np.nan, 0, 2, np.nan]),
+        (False, [-999.0, 0, 2, 3], {"valid_min": 0, "missing_value": [2, 5]}, [np.nan, 0, np.nan, 3]),
+        (False, [-999.0, 3], {"valid_max": 2, "valid_range": "see the manual"}, [-999, np.nan]),
+        (False, np.array([1, -9999.9], "f4"), {"_FillValue": -9999.9}, [1, np.nan]),
+        (False, np.array([-0.1, 0.1], "f4"), {"valid_range": [-0.1, 0.1]}, np.float32([-0.1, 0.1])),
+    ],
+)
+def test_netcdfs_conventions(tmp_path, is_netcdf, stored, attributes, expected):
+    with h5py.File(tmp_path / "f.nc", "w") as file:
+        file.create_dataset("z", data=stored).attrs.update(attributes)
+        if is_netcdf:
+            file.attrs["_NCProperties"] = "version=2"
+    (table,) = Inputs(False).read(str(tmp_path / "f.nc"), Dialect())
+    assert np.array_equal(table.values, expected, equal_nan=True)
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csc_array])

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...backends import CPU
 from ...backends.types import REAL_KINDS
+from . import netcdf
 from .dialect import Dialect
 from .source import Refusal, Source
 from .table import LabelColumn, Names, Table, names
@@ -35,21 +36,6 @@ def _scale(source: Source, dimension: Sequence[h5py.Dataset]) -> Names | None:
     return names(label.decode() if isinstance(label, bytes) else str(label) for label in load(source, dimension[0]))
 
 
-def _without_fill(values: np.ndarray, attributes: h5py.AttributeManager) -> np.ndarray:
-    for key in ("_FillValue", "missing_value"):
-        if key in attributes and (is_missing := np.isin(values, attributes[key])).any():
-            values = np.where(is_missing, np.nan, values)
-    return values
-
-
-def _check_packing(source: Source, name: str, dataset: h5py.Dataset) -> None:
-    if np.any(dataset.attrs.get("scale_factor", 1) != 1) or np.any(dataset.attrs.get("add_offset", 0) != 0):
-        raise Refusal(
-            f"{source}:{name} is packed with a scale_factor or add_offset, which formats apply in different ways: "
-            "save the unpacked numbers"
-        )
-
-
 def read(source: Source, dialect: Dialect) -> list[Table]:
     library = source.library("h5py", "an HDF5 file")
     with source.parsed_as("an HDF5 file"), library.File(source.path, "r") as file:
@@ -64,8 +50,8 @@ def read(source: Source, dialect: Dialect) -> list[Table]:
         name = member if member in datasets else source.pick(numeric, "numeric dataset")
         if datasets[name].dtype.kind not in REAL_KINDS:
             raise Refusal(f"{source}:{name} must hold real numbers, not values of type {datasets[name].dtype}")
-        _check_packing(source, name, dataset := datasets[name])
-        table = Table(_without_fill(load(source, dataset), dataset.attrs))
+        netcdf.check_packing(source, name, dataset := datasets[name])
+        table = Table(netcdf.decoded(dataset, load(source, dataset)))
         axes = [_scale(source, dimension) for dimension in dataset.dims]
         if any(labels is not None and len(labels) != size for labels, size in zip(axes, dataset.shape, strict=True)):
             raise Refusal(f"{source}:{name} has a dimension scale of another length than its axis")
