@@ -6,15 +6,16 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterable, Sequence
 
 import cupy
 import hostcuda
 import numpy as np
 
 import gpuproj
-from gpuproj._bench import workloads
+from gpuproj._bench import job_table, workloads
 from gpuproj._bench.jobs import JOBS
+
+from . import common
 
 _JOB_HEADING = "job", "points", "calls", "waits", "MB up", "MB down", "difference from the CPU"
 _SQUARE_HEADING = "matrix", "points", "calls", "waits"
@@ -50,21 +51,17 @@ def square_row(name: str) -> list[str]:
     return _points_calls_waits(points or 1, counts)
 
 
-def _print_table(heading: Sequence[str], names: Iterable[str], row: Callable[[str], list[str]]) -> None:
-    print(f"\n| {' | '.join(heading)} |\n|{'---|' * len(heading)}")
-    for name in names:
-        print(f"| {' | '.join([name, *row(name)])} |", flush=True)
-
-
 def main() -> None:
     hostcuda.settings.find_races = False  # the tests look for them, and it would take several times as long
-    texts, known = sys.argv[1:] or [""], [*JOBS, *_SQUARES]
-    for text in texts:
-        if not any(text in name for name in known):
-            sys.exit(f"No row's name holds {text!r}. They are: {'; '.join(known)}")
+    try:
+        wanted = job_table.named(sys.argv[1:], [*JOBS, *_SQUARES], "bench.gpu_costs")
+    except ValueError as error:
+        sys.exit(str(error))
     for heading, names, row in (_JOB_HEADING, JOBS, job_row), (_SQUARE_HEADING, _SQUARES, square_row):
-        if chosen := [name for name in names if any(text in name for text in texts)]:
-            _print_table(heading, chosen, row)
+        if chosen := [name for name in names if name in wanted]:
+            common.print_heading(heading)
+            for name in chosen:
+                common.print_row([name, *row(name)])
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ import numpy as np
 
 import gpuproj
 
-from . import hard_problems, planted, verdicts
+from . import common, hard_problems, planted, verdicts
 from .hard_problems import Rng
 
 UNCONVERGED = "unconverged"
@@ -155,10 +155,10 @@ def main() -> int:
     problems = {size: options.pop(size) for size in SIZES}
     counts = {size: run(count, size, **options) for size, count in problems.items()}
     columns = ("problems", *OUTCOMES)
-    print("| size | kind |", " | ".join(columns), "|\n|" + "---|" * (2 + len(columns)))
+    common.print_heading(["size", "kind", *columns])
     for size, found in counts.items():
         for kind in KINDS:
-            print(f"| {size} | {kind} |", " | ".join(f"{found[kind, column]:,}" for column in columns), "|")
+            common.print_row([size, kind, *(f"{found[kind, column]:,}" for column in columns)])
     return int(any(found[kind, verdicts.WRONG] for found in counts.values() for kind in KINDS))
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -15,12 +15,12 @@ from .timing import interleaved
 HEADING = f"{'job':32} {'A':>15} {'points':>7} {'device':7} {'ms':>10} {'vs cpu':>7} {'difference':>10}"
 
 
-def named(texts: Sequence[str]) -> list[str]:
-    """Return the jobs whose name holds one of the texts, or all if there are none."""
+def named(texts: Sequence[str], names: Collection[str], argument: str) -> list[str]:
+    """Return the names that hold one of the texts, or all if there are none. The texts came from `argument`."""
     for text in texts:
-        if not any(text in name for name in JOBS):
-            raise ValueError(f"--jobs: no job's name holds {text!r}. They are: {'; '.join(JOBS)}")
-    return [name for name in JOBS if not texts or any(text in name for text in texts)]
+        if not any(text in name for name in names):
+            raise ValueError(f"{argument}: no job's name holds {text!r}. They are: {'; '.join(names)}")
+    return [name for name in names if not texts or any(text in name for text in texts)]
 
 
 def measure(name: str, job: Job, devices: Sequence[Backend], repeats: int) -> Iterator[Row]:

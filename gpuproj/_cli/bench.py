@@ -59,10 +59,11 @@ def _printed(heading: str, rows: Iterable[Row], format_row: Callable[[Row], str]
 
 def run(arguments: argparse.Namespace) -> int:
     from .._bench import job_table, machine, sweep
+    from .._bench.jobs import JOBS
 
     names_sweep, names_jobs = bool(vars(arguments).keys() & _SWEEP_DEFAULTS), arguments.jobs is not None
     arguments = argparse.Namespace(**_SWEEP_DEFAULTS | vars(arguments))
-    names = job_table.named(arguments.jobs or []) if names_jobs or not names_sweep else []
+    names = job_table.named(arguments.jobs or [], JOBS, "--jobs") if names_jobs or not names_sweep else []
     if arguments.plot:
         importlib.import_module("gpuproj.plot")  # if Matplotlib is missing, say so before the long run
     for path in filter(None, (arguments.json, arguments.plot)):
