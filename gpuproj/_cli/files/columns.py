@@ -87,10 +87,12 @@ def _has_only_identifiers(column: list[str]) -> bool:
 
 def _first_holds_labels(sample: Sample) -> bool:
     column = sample.column(0)
-    if sample.header is not None and (not (name := sample.header[0]) or names_labels(name)):
-        return bool(not name or _INDEX_NAME.fullmatch(name) or _AXIS_NAME.fullmatch(name)) or _has_only_identifiers(
-            column
-        )
+    if sample.header is not None:
+        name = sample.header[0]
+        if not name or _INDEX_NAME.fullmatch(name) or _AXIS_NAME.fullmatch(name):
+            return True
+        if _COUNTER_NAME.fullmatch(name) or _ID_NAME.fullmatch(name):
+            return _has_only_identifiers(column)
     return not any(map(is_number, column)) and any(map(is_text, column))
 
 
