@@ -152,7 +152,7 @@ class Parser:
         source, first_line, last_line = self.text.source, self.layout.first_line, 0
         numbers = bytearray()  # grows in place, where joining arrays would hold all twice
         texts: dict[int, list[Names]] = {place: [] for place in self.text_columns}
-        with source.progress_bar("reading") as bar:
+        with source.progress_bar("reading", source.size) as bar:
             for start, lines, share in self.text.blocks():
                 block = Block(max(start, first_line), lines[max(0, first_line - start) :], share)
                 piece = self._by_numpy(block.lines) or self._by_cells(block)

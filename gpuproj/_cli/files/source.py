@@ -70,13 +70,13 @@ class Source:
         with self.path.open("rb") as stream:
             return stream.read(count)
 
-    def progress_bar(self, verb: str, counts_rows: bool = False) -> tqdm:
+    def progress_bar(self, verb: str, total: int | None, unit: str = "B") -> tqdm:
         from tqdm import tqdm
 
         return tqdm(
             desc=f"{verb} {self}",
-            total=None if counts_rows else self.size,
-            unit=" rows" if counts_rows else "B",
+            total=total,
+            unit=unit,
             unit_scale=True,
             delay=_PROGRESS_DELAY,
             leave=False,
@@ -136,7 +136,7 @@ def _unpack(source: Source, unpacker: Callable[[IO[bytes]], Any], target: Path) 
     with (
         source.path.open("rb") as packed,
         target.open("wb") as out,
-        source.progress_bar("unpacking") as bar,
+        source.progress_bar("unpacking", source.size) as bar,
         source.parsed_as("a compressed file"),
         unpacker(packed) as stream,
     ):

@@ -45,7 +45,7 @@ def _rows(source: Source, book: Workbook) -> list[list[str]]:
         sheet.reset_dimensions()  # some programs write wrong ones, and cells would be left out
     sheet = book[source.pick([sheet.title for sheet in book.worksheets if _has_values(sheet)], "sheet")]
     rows, width = [], 0
-    with source.progress_bar("reading", counts_rows=True) as bar:
+    with source.progress_bar("reading", total=None, unit=" rows") as bar:
         for cells in sheet.iter_rows():
             row = [_as_text(source, cell) for cell in cells]
             while row and not row[-1]:
