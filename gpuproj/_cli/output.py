@@ -17,7 +17,7 @@ import numpy as np
 
 from .files import write
 from .files.source import PIPE, split_name
-from .files.table import Names, Table
+from .files.table import Names, Table, names
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 _WITH_ALL_FIELDS = (".npz", ".mat")
@@ -36,7 +36,7 @@ def _label_fields(a: Table, points: Table) -> dict[str, Names]:
     }
     if others := points.label_columns[1:]:
         found["other_point_labels"] = np.column_stack([labels for _, labels in others])
-        found["other_point_label_names"] = np.array([name for name, _ in others], np.dtypes.StringDType())
+        found["other_point_label_names"] = names(name for name, _ in others)
     return {name: labels for name, labels in found.items() if labels is not None}
 
 
