@@ -3,6 +3,7 @@
 import datetime
 import gzip
 import io
+import re
 import sys
 import zipfile
 from pathlib import Path
@@ -14,6 +15,7 @@ import pandas as pd
 import pyarrow.parquet
 import pytest
 import scipy.io
+import scipy.optimize
 import scipy.sparse
 
 from gpuproj._cli.files.dialect import Dialect
@@ -127,6 +129,46 @@ def test_a_bad_cell_of_a_sheet_is_located(run, book, value, message):
     book.active["D5"] = value
     book.save("z.xlsx")
     assert message in run("A.npy z.xlsx -o out.npy", 2)
+
+
+def save_with_formula(book, coordinate, saved, *, is_calculated, kind="n"):
+    """openpyxl saves no value with a formula, so one is written into the file as other programs write it."""
+    book.active[coordinate] = "=B1"
+    book.calculation.fullCalcOnLoad = None if is_calculated else True
+    book.save(written := io.BytesIO())
+    cell = f'<c r="{coordinate}" t="{kind}"><f>B1</f><v>{saved}</v></c>'
+    with zipfile.ZipFile(written) as original, zipfile.ZipFile("z.xlsx", "w") as copy:
+        for name in original.namelist():
+            copy.writestr(name, re.sub(f'<c r="{coordinate}"><f>.*?</c>', cell, original.read(name).decode()))
+
+
+@pytest.mark.parametrize("coordinate", ["D5", "G4", "C30"], ids=["inside", "last column", "last row"])
+@pytest.mark.parametrize(("saved", "is_calculated"), [("", True), ("", False), (0, False)])
+def test_a_formula_that_was_not_calculated_is_refused(run, book, coordinate, saved, is_calculated):
+    save_with_formula(book, coordinate, saved, is_calculated=is_calculated)
+    message = run("A.npy z.xlsx -o out.npy --missing omit", 2)
+    assert f"cell {coordinate}: the formula was saved without being calculated" in message
+
+
+@pytest.mark.parametrize(("saved", "is_calculated"), [(0, True), (2.5, True), (2.5, False)])
+def test_a_formula_counts_with_its_saved_value(run, book, saved, is_calculated):
+    book.active["C4"] = 0
+    save_with_formula(book, "D5", saved, is_calculated=is_calculated)
+    points = Z.copy()
+    points[0, 0], points[1, 1] = 0, saved
+    assert_close(solved(run, "A.npy z.xlsx"), np.array([scipy.optimize.nnls(A, z)[0] for z in points]))
+
+
+def test_a_formula_that_gave_empty_text_is_an_empty_cell(run, book):
+    save_with_formula(book, "G4", "", is_calculated=True, kind="str")
+    assert_close(solved(run, "A.npy z.xlsx"), X)
+
+
+def test_a_sheet_of_formulas_is_not_passed_over_as_empty(run, book):
+    book["empty"].append(["=points!C4*2"])
+    book.save("z.xlsx")
+    assert "pick one of points, empty" in run("A.npy z.xlsx -o out.npy", 2)
+    assert_close(solved(run, "A.npy z.xlsx:points"), X)
 
 
 def test_parquet_types_and_gaps(run):

@@ -9,7 +9,9 @@ import warnings
 import zipfile
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from types import ModuleType
+from typing import IO, TYPE_CHECKING
+from xml.etree import ElementTree
 
 from ...backends import CPU
 from . import text
@@ -36,23 +38,54 @@ def _as_text(source: Source, cell: Cell) -> str:
     return "" if value is None else " ".join(str(value).splitlines())  # a row of the sheet stays one line
 
 
-def _has_values(sheet: Worksheet) -> bool:
+def _is_filled(sheet: Worksheet) -> bool:
     return any(value is not None for row in sheet.iter_rows(values_only=True) for value in row)
 
 
-def _rows(source: Source, book: Workbook) -> list[list[str]]:
+def _placeholders(archive: zipfile.ZipFile) -> tuple[int | None, ...]:
+    """Return what a program saves for a formula that it did not calculate.
+
+    openpyxl saves nothing. XlsxWriter saves 0, and asks for the workbook to be calculated when it is opened.
+    """
+    settings = ElementTree.fromstring(archive.read(MEMBER)).find("{*}calcPr")
+    awaits_calculation = settings is not None and settings.get("fullCalcOnLoad") in ("1", "true")
+    return (None, 0) if awaits_calculation else (None,)
+
+
+def _opened(openpyxl: ModuleType, stream: IO[bytes], *, data_only: bool) -> Workbook:
+    book = openpyxl.load_workbook(stream, read_only=True, data_only=data_only)
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # some programs write wrong ones, and cells would be left out
-    sheet = book[source.pick([sheet.title for sheet in book.worksheets if _has_values(sheet)], "sheet")]
-    rows, width = [], 0
+    return book
+
+
+def _refuse_formulas(source: Source, formulas: Worksheet, doubtful: dict[int, list[int]]) -> None:
+    """`doubtful` lists, by row, the columns whose saved value may be a placeholder."""
+    for line, cells in enumerate(formulas.iter_rows(max_row=max(doubtful)), 1):
+        for cell in (cells[column] for column in doubtful.get(line, ())):
+            if cell.data_type == "f":
+                raise Refusal(
+                    f"{source}, cell {cell.coordinate}: the formula was saved without being calculated; recalculate "
+                    "the workbook in a spreadsheet program and save it"
+                )
+
+
+def _rows(
+    source: Source, sheet: Worksheet, formulas: Worksheet, placeholders: tuple[int | None, ...]
+) -> list[list[str]]:
+    rows, width, doubtful = [], 0, {}
     with source.progress_bar("reading", total=None, unit=" rows") as bar:
-        for cells in sheet.iter_rows():
+        for line, cells in enumerate(sheet.iter_rows(), 1):
+            if columns := [j for j, cell in enumerate(cells) if cell.data_type == "n" and cell.value in placeholders]:
+                doubtful[line] = columns
             row = [_as_text(source, cell) for cell in cells]
             while row and not row[-1]:
                 row.pop()
             rows.append(row)
             width = max(width, len(row))
             bar.update()
+    if doubtful:  # openpyxl gives values or formulas, so this takes a second pass
+        _refuse_formulas(source, formulas, doubtful)
     while not rows[-1] and len(rows) > 1:  # they have only a format
         rows.pop()
     CPU.require_memory(_BYTES_A_CELL * len(rows) * width, f"Reading the {len(rows)} x {width} cells of {source}")
@@ -64,8 +97,11 @@ def read(source: Source, dialect: Dialect) -> list[Table]:
     with source.parsed_as("an Excel workbook"), source.path.open("rb") as stream:
         with zipfile.ZipFile(stream) as archive:
             CPU.require_memory(sum(item.file_size for item in archive.infolist()), f"Unpacking {source}")
+            placeholders = _placeholders(archive)
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # of styles that it does not support
-            rows = _rows(source, openpyxl.load_workbook(stream, read_only=True, data_only=True))
+            values, formulas = _opened(openpyxl, stream, data_only=True), _opened(openpyxl, stream, data_only=False)
+            title = source.pick([sheet.title for sheet in formulas.worksheets if _is_filled(sheet)], "sheet")
+            rows = _rows(source, values[title], formulas[title], placeholders)
     with tempfile.TemporaryDirectory(prefix="gpuproj-") as folder:
         with (copy := Path(folder, "sheet")).open("w", encoding="utf-8", newline="") as out:
             csv.writer(out, delimiter="\t").writerows(rows)
