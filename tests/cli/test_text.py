@@ -27,6 +27,8 @@ def read(tmp_path):
     [
         CLEAN,
         CLEAN.rstrip(),
+        f"```csv\n{CLEAN}```\n",
+        f"```\n{NAMED}```",
         *(CLEAN.replace(",", delimiter) for delimiter in (";", "\t", " ", "   ", ", ", " | ", ",\t")),
         *(CLEAN.replace(",", delimiter).replace(".", ",") for delimiter in ";\t "),
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n", ",\n", "\n,,\n", "  # remark\n")),

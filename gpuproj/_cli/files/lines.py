@@ -22,6 +22,7 @@ _BLOCK_CHARACTERS = 1 << 17  # enough to hide the cost of a call to NumPy, and l
 _SAMPLE_LINES = 8  # the least that detection sees, however long they are
 _MOST_LINES_IN_QUOTES = 100  # past this, a quote is taken to be a stray one
 _BYTES_A_CHARACTER = 40  # at worst, once a line is split into Python strings
+_COMMENT_PREFIXES = ("#", "%", "//", "```")  # the last is the fence around a table copied from Markdown
 _AS_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _MARKS = (
@@ -94,7 +95,7 @@ class Text:
     def __init__(self, source: Source, dialect: Dialect) -> None:
         self.source, self._encoding = source, _encoding(source, dialect.encoding)
         given = dialect.comment
-        self._prefixes = ("#", "%", "//") if given is None else (given,) if given else ()
+        self._prefixes = _COMMENT_PREFIXES if given is None else (given,) if given else ()
         self._delimiter = {"tab": "\t", "\\t": "\t", "space": SPACE}.get(dialect.delimiter or "", dialect.delimiter)
         if self._delimiter is not None and len(self._delimiter) != 1:
             raise ValueError(f'--delimiter must be one character, "tab" or "space", not {self._delimiter!r}')
