@@ -159,6 +159,12 @@ def test_a_formula_counts_with_its_saved_value(run, book, saved, is_calculated):
     assert_close(solved(run, "A.npy z.xlsx"), np.array([scipy.optimize.nnls(A, z)[0] for z in points]))
 
 
+def test_rows_below_a_formula_and_a_gap_keep_their_places(run, book):
+    book.active.insert_rows(6, 3)
+    save_with_formula(book, "C4", Z[0, 0], is_calculated=True)
+    assert_close(solved(run, "A.npy z.xlsx"), X)
+
+
 def test_a_formula_that_gave_empty_text_is_an_empty_cell(run, book):
     save_with_formula(book, "G4", "", is_calculated=True, kind="str")
     assert_close(solved(run, "A.npy z.xlsx"), X)

@@ -7,7 +7,9 @@ import datetime
 import tempfile
 import warnings
 import zipfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import IO, TYPE_CHECKING
@@ -59,33 +61,38 @@ def _opened(openpyxl: ModuleType, stream: IO[bytes], *, data_only: bool) -> Work
     return book
 
 
-def _refuse_formulas(source: Source, formulas: Worksheet, doubtful: dict[int, list[int]]) -> None:
-    """`doubtful` lists, by row, the columns whose saved value may be a placeholder."""
-    for line, cells in enumerate(formulas.iter_rows(max_row=max(doubtful)), 1):
-        for cell in (cells[column] for column in doubtful.get(line, ())):
-            if cell.data_type == "f":
+def _calculated(
+    source: Source, sheet: Worksheet, open_saved: Callable[[], Workbook], placeholders: tuple[int | None, ...]
+) -> Iterator[Sequence[Cell]]:
+    """Yield the rows of the sheet, with the saved values in place of its formulas.
+
+    openpyxl gives formulas or values. So the file is read for its values too, but only once a formula is found.
+    """
+    saved_rows = None
+    for line, cells in enumerate(sheet.iter_rows(), 1):
+        formulas = [column for column, cell in enumerate(cells) if cell.data_type == "f"]
+        if formulas and saved_rows is None:
+            saved_rows = open_saved()[sheet.title].iter_rows(min_row=line)
+        saved = cells if saved_rows is None else next(saved_rows)
+        for cell in (saved[column] for column in formulas):
+            if cell.data_type == "n" and cell.value in placeholders:
                 raise Refusal(
                     f"{source}, cell {cell.coordinate}: the formula was saved without being calculated; recalculate "
                     "the workbook in a spreadsheet program and save it"
                 )
+        yield saved
 
 
-def _rows(
-    source: Source, sheet: Worksheet, formulas: Worksheet, placeholders: tuple[int | None, ...]
-) -> list[list[str]]:
-    rows, width, doubtful = [], 0, {}
+def _as_text_rows(source: Source, cell_rows: Iterable[Sequence[Cell]]) -> list[list[str]]:
+    rows, width = [], 0
     with source.progress_bar("reading", total=None, unit=" rows") as bar:
-        for line, cells in enumerate(sheet.iter_rows(), 1):
-            if columns := [j for j, cell in enumerate(cells) if cell.data_type == "n" and cell.value in placeholders]:
-                doubtful[line] = columns
+        for cells in cell_rows:
             row = [_as_text(source, cell) for cell in cells]
             while row and not row[-1]:
                 row.pop()
             rows.append(row)
             width = max(width, len(row))
             bar.update()
-    if doubtful:  # openpyxl gives values or formulas, so this takes a second pass
-        _refuse_formulas(source, formulas, doubtful)
     while not rows[-1] and len(rows) > 1:  # they have only a format
         rows.pop()
     CPU.require_memory(_BYTES_A_CELL * len(rows) * width, f"Reading the {len(rows)} x {width} cells of {source}")
@@ -99,9 +106,10 @@ def read(source: Source, dialect: Dialect) -> list[Table]:
             CPU.require_memory(sum(item.file_size for item in archive.infolist()), f"Unpacking {source}")
             placeholders = _placeholders(archive)
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # of styles that it does not support
-            values, formulas = _opened(openpyxl, stream, data_only=True), _opened(openpyxl, stream, data_only=False)
-            title = source.pick([sheet.title for sheet in formulas.worksheets if _is_filled(sheet)], "sheet")
-            rows = _rows(source, values[title], formulas[title], placeholders)
+            book = _opened(openpyxl, stream, data_only=False)
+            sheet = book[source.pick([sheet.title for sheet in book.worksheets if _is_filled(sheet)], "sheet")]
+            open_saved = partial(_opened, openpyxl, stream, data_only=True)
+            rows = _as_text_rows(source, _calculated(source, sheet, open_saved, placeholders))
     with tempfile.TemporaryDirectory(prefix="gpuproj-") as folder:
         with (copy := Path(folder, "sheet")).open("w", encoding="utf-8", newline="") as out:
             csv.writer(out, delimiter="\t").writerows(rows)
