@@ -1,6 +1,7 @@
 """Our threads, and those of BLAS, in somebody else's process."""
 
 import contextlib
+import functools
 import os
 import signal
 import subprocess
@@ -10,13 +11,12 @@ import time
 import weakref
 
 import numpy as np
-import proclimits
 import pytest
 import threadpoolctl
 
 import gpuproj
 from gpuproj.backends import CPU
-from gpuproj.backends.cpu import cores, lapack, threads, workers
+from gpuproj.backends.cpu import cgroups, cores, lapack, threads, workers
 from tests.support import assert_close, run_python
 
 needs_signals = pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
@@ -62,20 +62,21 @@ def one_core():
 @contextlib.contextmanager
 def quota_of_one():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(proclimits, "get_cpu_limit", lambda: 1.2)
+        patch.setattr(cgroups, "core_quotas", lambda: [4, 1.2])
         cores._quota.cache_clear()
         yield
     cores._quota.cache_clear()
 
 
 @contextlib.contextmanager
-def environment_of_one():
+def environment_of_one(variable):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("OMP_NUM_THREADS", "1")
+        patch.setenv(variable, "1")
         yield
 
 
-LIMITS = {"threadpoolctl": lambda: threadpoolctl.threadpool_limits(1), "quota": quota_of_one, "env": environment_of_one}
+LIMITS = {"threadpoolctl": lambda: threadpoolctl.threadpool_limits(1), "quota": quota_of_one}
+LIMITS |= {name: functools.partial(environment_of_one, name) for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")}
 if hasattr(os, "sched_setaffinity"):
     LIMITS["affinity"] = one_core
 

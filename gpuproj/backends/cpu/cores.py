@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 from .. import imported
+from . import cgroups
 
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
@@ -60,9 +61,7 @@ def blas_limits() -> list[int]:
 @functools.lru_cache(maxsize=1)
 def _quota(period: int) -> float | None:
     """Return the cores that a container or a batch job is held to. It is read again in each new period."""
-    import proclimits
-
-    return proclimits.get_cpu_limit()
+    return min(cgroups.core_quotas(), default=None)
 
 
 def _limits() -> Iterator[int]:

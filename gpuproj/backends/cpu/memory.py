@@ -5,6 +5,8 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 
+from . import cgroups
+
 _SLURM_UNIT = 1 << 20  # bytes
 
 
@@ -14,12 +16,10 @@ def _number(variable: str) -> int:
 
 
 def _allowances() -> Iterator[int]:
-    import proclimits
     import psutil
 
     yield psutil.virtual_memory().available
-    if budget := proclimits.get_memory_budget():  # of a container, a batch job's cgroup or a Windows job
-        yield budget.available
+    yield from cgroups.free_bytes()
     # Slurm may enforce its limit by polling, and then only the environment shows it.
     process = psutil.Process()
     if granted := _number("SLURM_MEM_PER_NODE") or _number("SLURM_MEM_PER_CPU") * _number("SLURM_CPUS_ON_NODE"):
