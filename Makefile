@@ -3,16 +3,23 @@ PYTHON ?= python3
 VENV ?= .venv
 PY = $(VENV)/bin/python
 INSTALL = $(PY) -m pip install --quiet
+# Each environment keeps its own build, so that only what has changed is compiled again.
+BUILD = $(INSTALL) --no-build-isolation --config-settings build-dir=$(VENV)/build $(BUILD_OPTIONS) --editable
+KERNELS = CMakeLists.txt $(wildcard kernels/*.h kernels/solvers/* kernels/cpu/*)
 
 # The CuPy extra for the NVIDIA GPUs, if there are any. CUDA 13 needs driver 580 and compute capability 7.5.
 CUDA ?= $(shell nvidia-smi --query-gpu=driver_version,compute_cap --format=csv,noheader 2>/dev/null | \
 	LC_ALL=C awk -F, '/^[0-9]/ { n++; old += $$1 + 0 < 580 || $$2 + 0 < 7.5 } END { if (n) print old ? "cuda12" : "cuda13" }')
 GPU = $(if $(CUDA),$(VENV)/$(CUDA).stamp)
 
+KERNEL_TESTS = tests/kernels tests/backends/test_steps.py tests/backends/test_shim.py tests/backends/test_sparse_gram.py \
+	tests/test_small_calls.py tests/test_lsq.py tests/test_qp.py tests/test_stacks.py tests/test_tall.py \
+	tests/test_isotonic.py tests/test_judge.py tests/test_hard_cones.py
+
 # Timings need the BLAS kernels that the processor would get by default.
 TIMED = env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(PY)
 
-.PHONY: demo test test-cuda test-torch gpu-costs lint docs check-wheel bench stress experiments
+.PHONY: demo test test-cuda test-torch test-sanitized gpu-costs lint docs check-wheel cross bench stress experiments
 
 demo: $(VENV)/base.stamp
 	$(PY) examples/demo.py
@@ -43,6 +50,15 @@ differentiated: $(VENV)/torch.stamp $(GPU)
 	$(PY) -c "import gpuproj.torch"
 	$(PY) -m pytest -q tests/torch_extra $(if $(CUDA),--require-cuda)
 
+# The kernels are built with AddressSanitizer and UBSan, whose library must be loaded before Python is.
+test-sanitized:
+	$(MAKE) VENV=$(VENV)-sanitized BUILD_OPTIONS="--config-settings cmake.define.GPUPROJ_SANITIZE=ON" sanitized
+
+.PHONY: sanitized
+sanitized: $(VENV)/test.stamp
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 $(PY) -m pytest -q --capture=sys $(KERNEL_TESTS)
+
 gpu-costs:
 	$(MAKE) VENV=$(VENV)-hostcuda counted
 
@@ -53,12 +69,16 @@ lint: $(VENV)/lint.stamp
 	$(PY) -m ruff check .
 	$(PY) -m ruff format --check .
 	$(PY) -m mypy
+	$(PY) tools/lint_kernels.py
 
 docs: $(VENV)/docs.stamp
 	$(PY) -m sphinx --quiet --fail-on-warning --nitpicky --fresh-env docs build/site
 
 check-wheel: $(VENV)/lint.stamp
 	$(PY) tools/check_wheel.py
+
+cross: $(VENV)/cross.stamp
+	$(PY) tools/building/cross_compile.py
 
 bench: $(VENV)/bench.stamp $(GPU)
 	$(TIMED) -m bench.race
@@ -75,37 +95,47 @@ experiments: $(VENV)/test.stamp $(GPU)
 	$(TIMED) -m bench.experiment_1
 	$(TIMED) -m bench.experiment_2
 
-$(VENV)/base.stamp: pyproject.toml
+# The backend says which of CMake, Ninja and a compiler this machine lacks.
+$(VENV)/build.stamp: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) "pip>=25.1"
-	$(INSTALL) --editable .
+	$(INSTALL) --group build
+	$(INSTALL) pip $$(PYTHONPATH=tools/building $(PY) -c "import backend; print(*backend.get_requires_for_build_editable())")
 	touch $@
 
-$(VENV)/test.stamp: $(VENV)/base.stamp
-	$(INSTALL) --editable ".[plot,dask,files]" --group test
+$(VENV)/base.stamp: $(VENV)/build.stamp $(KERNELS)
+	$(BUILD) .
+	touch $@
+
+$(VENV)/cross.stamp: $(VENV)/build.stamp
+	$(INSTALL) --group cross
+	touch $@
+
+$(VENV)/test.stamp: $(VENV)/build.stamp | $(VENV)/base.stamp
+	$(BUILD) ".[plot,dask,files]" --group test
 	touch $@
 
 $(VENV)/lint.stamp: $(VENV)/test.stamp
 	$(INSTALL) --group lint
 	touch $@
 
-$(VENV)/docs.stamp: $(VENV)/base.stamp
-	$(INSTALL) --editable ".[plot]" --group docs
+$(VENV)/docs.stamp: $(VENV)/build.stamp | $(VENV)/base.stamp
+	$(BUILD) ".[plot]" --group docs
 	touch $@
 
-$(VENV)/cuda12.stamp $(VENV)/cuda13.stamp: $(VENV)/%.stamp: $(VENV)/base.stamp
-	$(INSTALL) --editable ".[$*]"
+$(VENV)/cuda12.stamp $(VENV)/cuda13.stamp: $(VENV)/%.stamp: $(VENV)/build.stamp | $(VENV)/base.stamp
+	$(BUILD) ".[$*]"
 	touch $@
 
-$(VENV)/torch.stamp: $(VENV)/base.stamp
-	$(INSTALL) --editable ".[torch]" --group test --group torch
+$(VENV)/torch.stamp: $(VENV)/build.stamp | $(VENV)/base.stamp
+	$(BUILD) ".[torch]" --group test --group torch
 	touch $@
 
 $(VENV)/hostcuda.stamp: $(VENV)/test.stamp tools/hostcuda/requirements.txt
 	$(INSTALL) --requirement tools/hostcuda/requirements.txt
 	touch $@
 
-$(VENV)/bench.stamp: $(VENV)/base.stamp
+$(VENV)/bench.stamp: $(VENV)/build.stamp | $(VENV)/base.stamp
 	$(INSTALL) --group bench
 	-$(INSTALL) --no-deps adelie
 	touch $@

@@ -9,8 +9,6 @@ import gpuproj
 
 rng = np.random.default_rng(0)
 A, Z = rng.standard_normal((256, 256)), rng.standard_normal((500, 256))
-print("Warming up. The first run on a machine compiles a few kernels...", flush=True)
-gpuproj.project(A, Z)
 
 start = time.perf_counter()
 result = gpuproj.project(A, Z)

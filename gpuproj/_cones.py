@@ -22,13 +22,13 @@ from .inputs.options import Options
 from .inputs.types import ArrayInput, Callback, CudaArray, CuPyArray, DaskArray, MatrixInput, ProjectKeywords, Start
 from .operators.scaling import tame
 from .problem import judge
-from .problem.description import ITSELF, Side
+from .problem.description import ITSELF, Caller, Side
 from .problem.generators import Generators
 
 if TYPE_CHECKING:
     import dask.array
 
-_DISTANCE_ONLY = call.Caller(wants_parts=False, allows_single=False)
+_DISTANCE_ONLY = Caller(wants_parts=False, allows_single=False)
 
 
 class Cone:
@@ -99,7 +99,7 @@ class Cone:
         view = {ITSELF: "", Side(False, True): "polar of ", Side(True, True): "dual of "}.get(self._side, "minus ")
         return f"<{view}Cone with {self.shape[1]} generators in {self.shape[0]} dimensions>"
 
-    def _solve(self, z: object, options: Options, x0: object = None, caller: call.Caller = call.PROJECT) -> Solution:
+    def _solve(self, z: object, options: Options, x0: object = None, caller: Caller = call.PROJECT) -> Solution:
         if options.device is None and self._device is not None:
             options = replace(options, device=self._device)
         return call.solve(self._generators, z, options, x0, self._side, caller)

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, Unpack, overload
 from . import backends
 from ._results import LSQResult
 from .backends.types import Array
-from .engine import route, small
 from .engine.solution import Solution
 from .inputs import arrays, call, labelled
 from .inputs.advice import warn_of_failures
@@ -28,11 +27,12 @@ from .inputs.types import (
     MatrixInput,
     Numbers,
 )
+from .problem.description import ITSELF, Caller
 
 if TYPE_CHECKING:
     import dask.array
 
-_LSQ = call.Caller(wants_parts=False)
+_LSQ = Caller(wants_parts=False)
 _DEFAULTS = Options()
 
 
@@ -115,11 +115,6 @@ def solve_lsq(
 
 
 def _fit_plain(A: object, z: object, statement: Statement, x0: object, options: Options) -> LSQResult[Any, Any, Any]:
-    if x0 is None and options.suit_small_call():
-        if statement.nan_policy == "raise":  # otherwise a list may hold masked rows
-            A, z = arrays.unlisted(A, "A"), arrays.unlisted(z, "z")
-        if found := small.fit(A, z, statement[:-1], options.tol, options.max_iter):
-            return found
     if arrays.is_dask(z):
         return _fit_lazily(A, z, statement, options, x0)
     return _fit_block(A, z, statement, x0, options)
@@ -127,25 +122,33 @@ def _fit_plain(A: object, z: object, statement: Statement, x0: object, options: 
 
 def fit(A: object, z: object, statement: Statement, x0: object, options: Options) -> tuple[LSQResult, Solution]:
     """Return the result, and the solution from before the points without data were blanked. It gives no warning."""
-    problem = call.describe(A, z, options, x0, caller=_LSQ, statement=statement)
-    found, home = route.solve(problem), backends.home_of(problem.z)
+    found = call.solve(A, z, options, x0, ITSELF, _LSQ, statement)
+    objective = _objective(found, statement) if found.objective is None else found.objective
+    fields = found.coefficients, found.distance, objective, found.residual, found.converged, found.iterations
+    if (is_void := found.is_void) is None:
+        return LSQResult(*fields, found.method), found
+    with backends.home_of(is_void).active():
+        x = _blanked(found.coefficients, is_void[..., None], math.nan)
+        blanks = zip(fields[1:], (math.nan, math.nan, math.nan, False, 0), strict=True)
+        distance, objective, residual, converged, iterations = (
+            _blanked(field, is_void, blank) for field, blank in blanks
+        )
+        found.converged = found.converged | is_void
+    return LSQResult(x, distance, objective, residual, converged, iterations, found.method), found
+
+
+def _objective(found: Solution, statement: Statement) -> Array:
+    x, home = found.coefficients, backends.home_of(found.coefficients)
     penalties = as_arrays({name: value for name, value in statement.given().items() if name in ("ridge", "l1")}, home)
     with home.active():
-        xp, x = home.xp, found.coefficients
+        xp = home.xp
         objective = xp.square(found.distance, dtype="float64") / 2
         if "ridge" in penalties:
-            objective = (
-                objective + xp.square(xp.sqrt(penalties["ridge"], dtype="float64")[..., None] * x).sum(axis=-1) / 2
-            )
+            damped = xp.sqrt(penalties["ridge"], dtype="float64")[..., None] * x
+            objective = objective + xp.square(damped).sum(axis=-1) / 2
         if "l1" in penalties:
             objective = objective + penalties["l1"] * x.sum(axis=-1, dtype="float64")
-        fields = [x, found.distance, objective.astype(x.dtype), found.residual, found.converged, found.iterations]
-        if problem.is_void is not None:
-            is_void = problem.is_void.reshape(problem.batch_shape)
-            blanks = zip(fields, (math.nan, math.nan, math.nan, math.nan, False, 0), strict=True)
-            fields = [_blanked(field, is_void[..., None] if field is x else is_void, blank) for field, blank in blanks]
-            found.converged = found.converged | is_void
-    return LSQResult(*fields, found.method), found  # type: ignore[call-arg, arg-type]
+        return objective.astype(x.dtype)
 
 
 def _blanked(field: Array, is_void: Array, blank: float) -> Array:

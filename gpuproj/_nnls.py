@@ -22,10 +22,10 @@ from .inputs.advice import failure_message
 from .inputs.alignment import Alignment
 from .inputs.options import Options
 from .inputs.types import ArrayInput, CudaArray, CuPyArray, MatrixInput
-from .problem.description import Problem
+from .problem.description import Caller, Problem
 from .problem.generators import DenseGenerators
 
-_NNLS = call.Caller("b", wants_parts=False, allows_single=False)
+_NNLS = Caller("b", wants_parts=False, allows_single=False)
 _DEFAULTS = Options()
 
 

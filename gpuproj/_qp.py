@@ -8,17 +8,16 @@ import numpy as np
 
 from . import backends
 from ._results import QPResult
-from .backends.finite import check_finite
 from .backends.types import Array
-from .engine import route, small
 from .inputs import arrays, call, labelled
 from .inputs.advice import warn_of_failures
 from .inputs.alignment import QuadraticAlignment
 from .inputs.options import Options
 from .inputs.statement import NONNEGATIVE, state
 from .inputs.types import ArrayInput, Bounds, CudaArray, LCPKeywords, MatrixInput, Numbers, QPKeywords, QPStart
+from .problem.description import Caller
 
-_QP = call.Caller("b", wants_parts=False, is_quadratic=True)
+_QP = Caller("b", wants_parts=False, is_quadratic=True)
 
 
 def _refuse_unbounded(is_unbounded: Array, batch: tuple[int, ...]) -> None:
@@ -86,20 +85,15 @@ def solve_qp(
     matrix = arrays.matrix(Q, "Q", allows_stack=True)
     if matrix.shape[-2] != matrix.shape[-1]:
         raise ValueError(f"Q must be a square matrix, or a stack of them, but has shape {matrix.shape}")
-    b = arrays.real_array(b, "b")
-    is_plain = x0 is None and options.suit_small_call()
-    if is_plain and (quick := small.minimise(matrix, b, statement[:-1], options.tol, options.max_iter)):
-        return quick
-    check_finite("b", b)
-    problem = call.describe(matrix, b, options, x0, caller=_QP, statement=statement)
-    found, home = route.solve(problem), backends.home_of(b)
-    with home.active():
-        _refuse_unbounded(home.xp.isnan(found.distance).reshape(-1), problem.batch_shape)
-        dtype = "float32" if problem.terms and problem.terms.single else "float64"
-        reals = found.coefficients, cast(Array, found.point), found.distance, found.residual
-        x, y, objective, residual = (array.astype(dtype, copy=False) for array in reals)
+    found = call.solve(matrix, b, options, x0, caller=_QP, statement=statement)
+    x, y, objective, residual = found.coefficients, cast(Array, found.point), found.distance, found.residual
+    if found.objective is None:
+        home = backends.home_of(x)
+        with home.active():
+            _refuse_unbounded(home.xp.isnan(objective).reshape(-1), objective.shape)
     result = QPResult(x, y, objective, residual, found.converged, found.iterations, found.method)
-    warn_of_failures(result, options)
+    if not found.all_converged:
+        warn_of_failures(result, options)
     return result
 
 

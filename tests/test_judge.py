@@ -5,7 +5,7 @@ import pytest
 
 import gpuproj
 from gpuproj._bench import workloads
-from gpuproj.backends.state import Coefficients, PointAnswers, PointJob, QRJob
+from gpuproj.backends.state import Coefficients, PointAnswers, PointJob, PointMatrices, QRJob
 from gpuproj.problem import judge
 from gpuproj.problem.terms import Terms
 from tests.support import assert_close, host, scipy_coefficients
@@ -16,9 +16,10 @@ A, Z = A / np.linalg.norm(A, axis=0), Z / np.linalg.norm(Z, axis=1, keepdims=Tru
 
 def pivot(device, rule, points=Z):
     xp, k = device.xp, len(points)
-    job = PointJob(device(A.T.copy()), device(A.T @ A), xp.ones(12), 1000, False)
-    answers = PointAnswers(*xp.empty((3, k, 12)), *xp.empty((2, k)), xp.empty(k, "bool"), xp.empty(k, "int64"))
-    device.backend.active_set(job, rule, device(points), answers)
+    nothing, terms = xp.empty((0, 0)), Terms.plain(device.backend).for_kernel()
+    job = PointJob(device(A.T.copy()), xp.ones(12), nothing, device(A.T @ A), nothing, 12, 1000, False, True, False)
+    answers = PointAnswers(*xp.empty((3, k, 12)), *xp.empty((2, k)), xp.zeros(k, "bool"), xp.empty(k, "int64"))
+    device.backend.active_set(job, rule, terms, PointMatrices(nothing, nothing, nothing), device(points), answers)
     return answers
 
 
@@ -61,7 +62,7 @@ def test_the_qr_kernel_takes_its_noise_from_the_rule(device, noise):
         device.backend.qr_active_set(
             QRJob(device(A.T.copy()[None]), xp.ones(12), 1000, 1e-7),
             rule,
-            Terms.plain(device.backend).for_kernel(12),
+            Terms.plain(device.backend).for_kernel(),
             device(Z),
             answers,
         )

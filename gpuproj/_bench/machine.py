@@ -43,7 +43,7 @@ def describe(*packages: str) -> dict[str, Any]:
         if found := re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()):
             cpu = found[1]
     versions = {"gpuproj": __version__, "Python": platform.python_version()}
-    for name in ("numpy", "scipy", "numba", "cupy", "cupy-cuda12x", "cupy-cuda13x", *packages):
+    for name in ("numpy", "scipy", "cupy", "cupy-cuda12x", "cupy-cuda13x", *packages):
         with contextlib.suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
     gpus = [gpu_name(device) for device in timeable_devices()[0][1:]]

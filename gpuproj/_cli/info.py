@@ -9,6 +9,7 @@ from .._bench.machine import describe, gpu_name, is_emulated
 from .._errors import DeviceError
 from .._project import project
 from ..backends.base import format_bytes
+from ..backends.cpu.compiled import kernels
 
 
 def _gpu_status(device: str) -> str:
@@ -25,7 +26,7 @@ def _gpu_status(device: str) -> str:
 def run(options: argparse.Namespace) -> int:
     machine = describe()
     print(", ".join(f"{name} {version}" for name, version in machine["versions"].items()))
-    print(f"cpu: works ({machine['cpu']}, {machine['threads']} threads)")
+    print(f"cpu: works ({machine['cpu']}, {machine['threads']} threads, {kernels.instruction_set()} kernels)")
     try:
         count = backends.gpu_count()
     except DeviceError as error:

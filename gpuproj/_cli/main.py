@@ -71,7 +71,7 @@ def _parser() -> argparse.ArgumentParser:
         )
     )
     commands.add_parser("info", help="say which backends work").set_defaults(run=info.run)
-    commands.add_parser("compile", help="compile the CPU kernels ahead of their first use").set_defaults(
+    commands.add_parser("compile", help="compile each GPU's kernels ahead of their first use").set_defaults(
         run=precompile.run
     )
     bench.add_arguments(commands.add_parser("bench", help="time the CPU against each GPU", allow_abbrev=False))

@@ -1,4 +1,4 @@
-"""gpuproj compile: solves an example of each kind of problem, so that later processes find their kernels compiled."""
+"""gpuproj compile: solves an example of each kind on each GPU, so that later processes find their kernels compiled."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .. import backends
+from .._errors import DeviceError
 from .._isotonic import isotonic_regression
 from .._lsq import solve_lsq
 from .._monotone import MonotoneCone
@@ -19,91 +21,60 @@ from ..engine.plan import METHODS
 Rng = np.random.Generator
 
 _TYPES, _BOUNDS = ("float64", "float32"), ((0, np.inf), (0, 1))
-_LARGE = 730  # rows and generators with which products take the kernels for a large A
-_TALL = 10_000, 50  # with which G comes from the pass that checks A
-_LONG = 1 << 18  # entries with which a row is pooled in pieces
-_NODES = 1000  # of a tree, with which its sparse Q gets a general factor rather than a band
+_SHAPES = (6, 3), (40, 16)  # for which a thread takes a point, and for which a block does
 
 
-def _small_problems(rng: Rng) -> None:
-    A, Z = rng.random((6, 3)), rng.random((2, 6))
-    for points in (Z[0], Z):
-        project(A, points)
-        solve_lsq(A, points, total=1)
+def _small_cones(rng: Rng, device: str) -> None:
+    for (m, n), dtype in itertools.product(_SHAPES, _TYPES):
+        A, Z = rng.random((m, n)).astype(dtype), rng.random((8, m)).astype(dtype)
+        project(A, Z, device=device)
+        solve_lsq(A, Z, total=1, device=device)
 
 
-def _hard_problems(rng: Rng) -> None:
-    A = rng.random((6, 3))
+def _hard_problems(rng: Rng, device: str) -> None:
+    A = rng.random(_SHAPES[0])
     A[0] *= 1e10
-    project(A, A.sum(axis=1))
+    project(A, A.sum(axis=1), device=device)
 
 
-def _named_methods(rng: Rng) -> None:
+def _large_cones(rng: Rng, device: str) -> None:
+    """The methods for large cones have the same kernels at any size."""
     A, Z = rng.standard_normal((20, 5)), rng.standard_normal((4, 20))
-    for method, bounds in itertools.product(METHODS, _BOUNDS):
-        solve_lsq(A, Z, bounds=bounds, method=method)
+    for method, bounds, dtype in itertools.product(METHODS, _BOUNDS, _TYPES):
+        solve_lsq(A.astype(dtype), Z.astype(dtype), bounds=bounds, method=method, device=device)
 
 
-def _large_cones(rng: Rng) -> None:
-    A, Z = rng.standard_normal((_LARGE, _LARGE)), rng.standard_normal((_LARGE // 10, _LARGE))
-    for dtype, bounds in itertools.product(_TYPES, _BOUNDS):
-        for laid_out in (A, A.T):
-            solve_lsq(laid_out.astype(dtype), Z[0].astype(dtype), bounds=bounds)
-        solve_lsq(A.astype(dtype), Z.astype(dtype), bounds=bounds)
+def _quadratic_problems(rng: Rng, device: str) -> None:
+    for m, n in _SHAPES:
+        A = rng.standard_normal((m, n))
+        solve_qp(A.T @ A, rng.standard_normal((2, n)), device=device)
 
 
-def _tall_cones(rng: Rng) -> None:
-    m, n = _TALL
-    A, Z = rng.standard_normal((m, n)), rng.standard_normal((n, m))
-    for dtype, matrix in itertools.product(_TYPES, (A, np.asfortranarray(A))):
-        solve_lsq(matrix.astype(dtype), Z[0])
-    solve_lsq(A[: m // 4], Z[:, : m // 4])
+def _isotonic_fits(rng: Rng, device: str) -> None:
+    y = rng.standard_normal(100)
+    isotonic_regression(y, device=device)
+    MonotoneCone(4).project(y[:4], method="picard2", device=device)
 
 
-def _quadratic_problems(rng: Rng) -> None:
-    A = rng.standard_normal((2, 6, 3))
-    for Q in (A[0].T @ A[0], A.transpose(0, 2, 1) @ A):
-        solve_qp(Q, rng.standard_normal(3))
-
-
-def _sparse_problems(rng: Rng) -> None:
-    import scipy.sparse
-    from scipy.sparse.csgraph import laplacian
-
-    children = np.arange(1, _NODES)
-    edges = scipy.sparse.coo_array((np.ones(_NODES - 1), (children, children // 2)), shape=(_NODES, _NODES))
-    solve_qp(laplacian(edges + edges.T) + 1e-6 * scipy.sparse.eye_array(_NODES), rng.standard_normal(_NODES))
-    band = scipy.sparse.eye_array(_NODES) + 0.1 * scipy.sparse.eye_array(_NODES, k=1)
-    project(band, rng.standard_normal(_NODES))
-
-
-def _isotonic_fits(rng: Rng) -> None:
-    y = rng.standard_normal(_LONG)
-    isotonic_regression(y)
-    MonotoneCone(4).project(y[:4], method="picard2")
-
-
-EXAMPLES: dict[str, Callable[[Rng], None]] = {
-    "small problems and batches": _small_problems,
+EXAMPLES: dict[str, Callable[[Rng, str], None]] = {
+    "small cones": _small_cones,
     "ill-conditioned problems": _hard_problems,
-    "the methods that can be named": _named_methods,
     "large cones": _large_cones,
-    "tall cones": _tall_cones,
     "quadratic problems": _quadratic_problems,
-    "sparse problems": _sparse_problems,
     "isotonic fits": _isotonic_fits,
 }
 
 
 def run(options: argparse.Namespace) -> int:
-    from ..backends.cpu import cache
-
-    for name, solve in EXAMPLES.items():
-        print(f"{name}: ", end="", flush=True)
+    print("cpu: its kernels were compiled when gpuproj was installed")
+    try:
+        count = backends.gpu_count()
+    except DeviceError as error:
+        print(f"cuda: not available: {error}")
+        return 0
+    for index, (name, solve) in itertools.product(range(count), EXAMPLES.items()):
+        print(f"cuda:{index}, {name}: ", end="", flush=True)
         started = time.perf_counter()
-        solve(np.random.default_rng(0))
+        solve(np.random.default_rng(0), f"cuda:{index}")
         print(f"{time.perf_counter() - started:.0f} s")
-        if cache.failures:
-            raise OSError(f"the kernels cannot be kept ({cache.failures[0]}): set NUMBA_CACHE_DIR to another folder")
-    print(f"The kernels are in {', '.join(cache.folders)}.")
     return 0

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import contextlib
 import math
 import sys
 import time
@@ -22,7 +21,7 @@ from ..inputs.advice import failure_advice
 from ..inputs.labels import LabelMismatch
 from ..inputs.options import Options
 from ..inputs.statement import ENTRY_AXES, PLAIN, Statement
-from . import notice, terms
+from . import terms
 from .files import write
 from .files.dialect import Dialect
 from .files.lines import GUESSED_ENCODING
@@ -162,11 +161,7 @@ def run(arguments: argparse.Namespace) -> int:
     progress = sys.stderr.isatty() and not arguments.quiet
     options = Options(arguments.method, arguments.device, arguments.tol, arguments.max_iter, progress=progress)
     names = arguments.a_file, arguments.points_file
-    with (
-        output.opened() as out,
-        Inputs(progress) as inputs,
-        notice.of_compiling() if progress else contextlib.nullcontext(),
-    ):
+    with output.opened() as out, Inputs(progress) as inputs:
         readings = inputs.read(names[0], _dialect(arguments, "a")), inputs.read(names[1], _dialect(arguments, "points"))
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as doubts:
             a, points = _paired(arguments, *readings)

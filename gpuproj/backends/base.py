@@ -308,14 +308,10 @@ class Backend(ABC):
     # Solvers that take each point to the end.
 
     @abstractmethod
-    def active_set(self, job: PointJob, rule: FaceRule, z: Array, answers: PointAnswers) -> None:
-        """Fill the answers, for points z of any real type, layout and length."""
-
-    @abstractmethod
-    def active_set_with_terms(
+    def active_set(
         self, job: PointJob, rule: FaceRule, terms: PointTerms, own: PointMatrices, z: Array, answers: PointAnswers
     ) -> None:
-        """Do the same for any least-squares problem. x is taken and returned at the scale of the terms."""
+        """Fill the answers to least squares, for points z of any real type, layout and length."""
 
     @abstractmethod
     def quadratic_active_set(self, job: QuadraticJob, terms: PointTerms, answers: Coefficients) -> None:

@@ -1,4 +1,4 @@
-"""Each fused step in plain NumPy. These define the steps: the tests hold the Numba and CUDA versions to them.
+"""Each fused step in plain NumPy. These define the steps: the tests hold the compiled ones to them.
 
 They take the arguments of the `Backend` method of the same name. Points are rows, G = A'A and b = A'z. Numbers in
 parentheses are the paper's equations. With bounds, clipping takes the place of u+, and 2 clip(u) - u that of |u|.
@@ -11,7 +11,7 @@ import numpy as np
 from .state import Box, NewtonState, Picard2State, PicardState
 from .types import Array
 
-# The safeguards of the tuned Picard step. kernels/steps.cu has the same.
+# The safeguards of the tuned Picard step. kernels/solvers/steps.h has the same.
 SUFFICIENT_FALL = 0.9999
 """Armijo's test, with the usual 1e-4 of the slope held back."""
 ALLOWANCE_KEPT = 0.95

@@ -1,4 +1,4 @@
-"""The records that kernels work on. Each CUDA kernel has a struct of the same name, with the same members in order.
+"""The records that kernels work on. kernels/records.h has a struct of each name, with the same members in order.
 
 A `gap` has a row of partial sums for each point, which say how far it has to go.
 """
@@ -62,17 +62,30 @@ class NewtonState(NamedTuple):
 
 
 class PointJob(NamedTuple):
-    """A cone and the settings for the solver that takes each point to the end on the Gram matrix."""
+    """A cone and the settings for the solver that takes each point to the end on the Gram matrix.
+
+    The arrays are all empty if each point has its own A.
+    """
 
     columns: Array
     """(n, m): the generators, at unit length, in rows."""
+    scale: Array
+    """(n,): turns their coefficients into those that the terms and the answers speak of."""
+    diagonal: Array
+    """(n,): of G, which is zero for a zero generator. Empty stands for ones."""
     gram: Array
     """(n, n), or empty to have its rows computed as they are needed."""
-    single_scale: Array
-    """(n,), or empty. If given, x is rounded before it is measured, so that x * single_scale fits float32."""
+    whole: Array
+    """(n, n): the Cholesky factor of G and its transpose, in one matrix; or empty to start from no generator."""
+    rows: int
+    """Those that count towards the distance. Any others are damping."""
     max_steps: int
     warm: bool
     """Start from the x that the answers hold."""
+    single: bool
+    """Whether x is rounded to float32 before it is measured."""
+    in_lanes: bool
+    """Whether to try a lane for each point first."""
 
 
 class FaceRule(NamedTuple):
@@ -106,7 +119,7 @@ class PointAnswers(NamedTuple):
     """What that solver finds for k points, measured against A at the points' own scale."""
 
     x: Array
-    """(k, n): the coefficients of the unit generators. A point that is declined keeps its start."""
+    """(k, n): the coefficients. A point that is declined keeps its start."""
     image: Array
     """(k, m): Ax, or empty if it is not wanted."""
     rest: Array
@@ -114,6 +127,7 @@ class PointAnswers(NamedTuple):
     distance: Array
     residual: Array
     certified: Array
+    """A point that is marked on entry is passed over."""
     pivots: Array
 
 
@@ -121,6 +135,7 @@ class PointTerms(NamedTuple):
     """The bounds, the linear term and the sum of a per-point solver's problems. Each has n entries a point."""
 
     lower: PerPoint
+    """If the bounds are empty, they are x >= 0."""
     upper: PerPoint
     linear: PerPoint
     summands: PerPoint
@@ -130,22 +145,14 @@ class PointTerms(NamedTuple):
 
 
 class PointMatrices(NamedTuple):
-    """What the solver on the Gram matrix needs beside a `PointJob`, if there are terms or each point has its own A."""
+    """The parts of each point's own A, which the solver on the Gram matrix takes in place of its job's generators."""
 
-    scale: PerPoint
-    """(n,): turns the coefficients of the job's generators into those that the terms and the answers speak of."""
-    diagonal: PerPoint
-    """(n,): of G, which is zero for a zero generator."""
     matrix: PerPoint
-    """(rows, n): A at any scale. If it is given, the job has no generators, and the two above are worked out."""
+    """(rows, n): A at any scale."""
     row_factors: PerPoint
     """(rows,): these multiply its rows."""
     damping: PerPoint
     """This multiple of the identity goes below it."""
-    rows: int
-    """Those that count towards the distance. Any others are damping."""
-    single: bool
-    """Whether x is rounded to float32 before it is measured."""
 
 
 class QuadraticJob(NamedTuple):
@@ -154,7 +161,7 @@ class QuadraticJob(NamedTuple):
     gram: PerPoint
     """(n, n): with a diagonal of ones and zeros, to which `floor` has been added."""
     scale: PerPoint
-    """As in `PointMatrices`."""
+    """As in `PointJob`."""
     floor: PerPoint
     norm: PerPoint
     """About that of G."""
@@ -162,6 +169,24 @@ class QuadraticJob(NamedTuple):
     """The share of the gradient's terms that may be left of it. The judge sets it."""
     max_steps: int
     warm: bool
+
+
+class QuadraticRule(NamedTuple):
+    """How the small call checks Q and certifies a QP, as the route would. The floors are shares of the norm."""
+
+    max_length: float
+    """A generator longer than this, or shorter than its inverse, is declined unless it is zero."""
+    asymmetry: float
+    least_share: float
+    """With a total, a generator that is shorter than this share of the longest is declined."""
+    least_definite: float
+    definite_floor: float
+    definite_noise: float
+    singular_floor: float
+    singular_noise: float
+    slope_noise: float
+    """The share of b that may slope along a flat direction. More may mean that the QP is unbounded."""
+    max_residual: float
 
 
 class QRJob(NamedTuple):

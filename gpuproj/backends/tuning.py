@@ -4,9 +4,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-FEW_GENERATORS = 12
-"""With more, the first face that the CPU's short cut by an inverse comes to is too seldom right."""
-
 
 class Tuning(NamedTuple):
     """Where one way of working overtakes another on a device. `bench.scaling` measures the CPU's."""
@@ -22,10 +19,10 @@ class Tuning(NamedTuple):
     """With more generators a row than this, G is too singular for the methods that factor it."""
     pivoting_gram_generators: int
     """Beyond this many, G takes too much memory for the per-point solver, which then computes its rows as needed."""
-    inverse_generators: int
-    """Up to this many, that solver can start from one inverse of G. Only the CPU's has that short cut."""
-    inverse_points: int
-    """With fewer, the short cut saves too little to be worth the longer wait for its kernel to be compiled."""
+    lane_generators: int
+    """Up to this many, a lane for each point beats pivots. The kernels have room for 32, or on a GPU for 12."""
+    lane_points: int
+    """With fewer, most lanes would be idle, and the inverse that they share would not be repaid."""
 
     # Which cones are solved on a part of the generators at a time.
     working_set_generators: int
@@ -152,8 +149,8 @@ CPU_TUNING = Tuning(
     per_point_rows=1024,
     wide_ratio=1.5,
     pivoting_gram_generators=4096,
-    inverse_generators=FEW_GENERATORS,
-    inverse_points=2000,
+    lane_generators=24,
+    lane_points=8,
     working_set_generators=512,
     working_set_entries=3e5,
     generators_per_working_set=50,
@@ -212,7 +209,8 @@ CPU_TUNING = Tuning(
 GPU_TUNING = CPU_TUNING._replace(
     per_point_generators=128,
     per_point_rows=256,
-    inverse_generators=0,
+    lane_generators=12,
+    lane_points=1,
     working_set_generators=2048,
     interior_point_generators=256,
     trial_points=4,
@@ -231,11 +229,9 @@ GPU_TUNING = CPU_TUNING._replace(
     work_per_byte=10,
 )
 
-SMALL_CALL_ENTRIES = 300 * 300
+SMALL_CALL_ENTRIES = 512 * 512
 """Up to this many entries of A, one point on the CPU is solved in a single compiled call."""
-BOUNDED_SMALL_CALL_ENTRIES = 512 * 512
-"""The same with bounds, a tall A and no total. That call forms G, which keeps it ahead of the route for longer."""
 KEPT_SMALL_CALL_ENTRIES = 80 * 80
 """The same for a `Cone`. Beyond this, its own Gram matrix is the greater saving."""
 SMALL_BATCH_ENTRIES = 80_000
-"""Up to this many entries of A times points, a call for each point takes less time than setting up the route."""
+"""Up to this many entries of A times points, that call takes less time than setting up the route."""

@@ -1,201 +1,139 @@
-"""The one short cut: a small problem on the CPU, in one compiled call a point. The route would take far longer."""
+"""The one short cut: a small problem on the CPU, in one compiled call. The route would take far longer.
+
+Whatever is in doubt, even bad input, is declined and left to the route.
+"""
 
 from __future__ import annotations
 
 import functools
-import math
-from dataclasses import replace
-from types import ModuleType
 from typing import cast
 
 import numpy as np
 
-from .._results import LSQResult, QPResult
-from ..backends.base import EPS
-from ..backends.tuning import (
-    BOUNDED_SMALL_CALL_ENTRIES,
-    KEPT_SMALL_CALL_ENTRIES,
-    SMALL_BATCH_ENTRIES,
-    SMALL_CALL_ENTRIES,
-)
-from ..backends.types import REAL_KINDS, Array, is_single
-from ..methods.active_set import ActiveSet
+from ..backends.base import EPS, SINGLE_EPS
+from ..backends.cpu.compiled import kernels
+from ..backends.state import FaceRule, QuadraticRule
+from ..backends.tuning import CPU_TUNING, KEPT_SMALL_CALL_ENTRIES, SMALL_BATCH_ENTRIES, SMALL_CALL_ENTRIES
+from ..backends.types import REAL_KINDS, Array
+from ..methods.active_set import ActiveSet, suits_lanes
 from ..operators import semidefinite
 from ..operators.scaling import TAME_LENGTH
 from ..problem import judge
+from ..problem.description import Caller
 from ..problem.generators import DenseGenerators
 from ..problem.quadratic import PADDING_STEP
 from .solution import Solution
 
 _PIVOTS_PER_GENERATOR = 10  # a problem that needs more is better served by the route
-_POINT_OVERHEAD = 600  # entries of A that take as long as a call to the kernel does
-_NUMBERS = int, float  # a union would be built anew at each test
+_POINT_OVERHEAD = 600  # entries of A that take as long as a point does, however small A is
+_KEPT_RULES = 16  # a program seldom uses more than one tolerance
 _FLOAT64 = np.dtype(np.float64)
-_KEPT_TOLERANCES = 16  # a program seldom uses more than one
-_NOTHING, _ZERO, _INFINITY = np.empty(0), np.zeros(1), np.full(1, math.inf)
-# One point's fields are NumPy scalars. Adding to these makes one several times as fast as its constructor does.
-_REAL_ZERO, _WHOLE_ZERO, _TRUE = (cast(Array, scalar) for scalar in (np.float64(0), np.int64(0), np.True_))
+_NUMBERS = int, float, np.integer, np.floating  # a union would be built anew at each test
+_RIDGE = 4  # its place among the terms
+_TRUE = cast(Array, np.True_)
 
 
-@functools.cache
-def _kernels() -> ModuleType:
-    from ..backends.cpu import small_call
-
-    return small_call
+class _Declined(Exception):
+    """An argument is not of a kind that the kernel takes."""
 
 
-@functools.cache
-def _quadratic_kernels() -> ModuleType:
-    from ..backends.cpu import small_quadratic
-
-    return small_quadratic
+@functools.lru_cache(_KEPT_RULES)
+def _face_rule(tol: float | None, single: bool) -> FaceRule:
+    return judge.face_rule(judge.tolerance(tol, single), single)
 
 
-@functools.lru_cache(_KEPT_TOLERANCES)
-def _face_rule(tol: float | None) -> Array:
-    return np.array(judge.face_rule(judge.tolerance(tol, single=False)))
-
-
-@functools.lru_cache(_KEPT_TOLERANCES)
-def _quadratic_rule(tol: float | None) -> Array:
-    floor = semidefinite.floor_for(1.0, True, EPS)
-    rule = _quadratic_kernels().Rule(
+@functools.lru_cache(_KEPT_RULES)
+def _quadratic_rule(tol: float | None, single_matrix: bool, single_slopes: bool) -> QuadraticRule:
+    tol = judge.tolerance(tol, single_matrix and single_slopes)
+    precision = SINGLE_EPS if single_matrix else EPS
+    definite, singular = (np.array(semidefinite.floor_for(1.0, kind, precision)) for kind in (True, False))
+    return QuadraticRule(
         max_length=TAME_LENGTH,
-        asymmetry=semidefinite.usual_asymmetry(EPS),
+        asymmetry=semidefinite.usual_asymmetry(precision),
         least_share=PADDING_STEP,
-        least_definite=semidefinite.least_definite(EPS),
-        floor=floor,
-        noise=judge.qp_noise(np.array(floor), judge.tolerance(tol, single=False)),
+        least_definite=semidefinite.least_definite(precision),
+        definite_floor=float(definite),
+        definite_noise=float(judge.qp_noise(definite, tol)),
+        singular_floor=float(singular),
+        singular_noise=float(judge.qp_noise(singular, tol)),
+        slope_noise=judge.qp_slope_noise(SINGLE_EPS if single_slopes else precision, tol),
+        max_residual=tol,
     )
-    return np.array(rule)
 
 
-def _plain(array: Array) -> Array:
-    """One type and layout, and never read-only, so that one compilation serves all callers."""
-    return array if array.dtype is _FLOAT64 and array.flags.carray else array.astype(_FLOAT64, order="C")
+def _plain(value: object) -> Array:
+    """Return an array, or a list of numbers, as the kernel takes it."""
+    if type(value) is np.ndarray:
+        if value.dtype is _FLOAT64 and value.flags.carray:
+            return value
+    elif (type(value) is list or type(value) is tuple) and all(isinstance(entry, _NUMBERS) for entry in value):
+        value = np.array(value)
+    if type(value) is not np.ndarray or value.dtype.kind not in REAL_KINDS or value.itemsize > _FLOAT64.itemsize:
+        raise _Declined
+    return value.astype(_FLOAT64, order="C")
 
 
-def _gives_float64(A: Array, z: Array, allows_single: bool) -> bool:
-    are_real = A.dtype.kind in REAL_KINDS and z.dtype.kind in REAL_KINDS
-    return are_real and not (allows_single and is_single(A) and is_single(z))
+def _term(value: object) -> Array | float | None:
+    if value is None or type(value) is float:
+        return value
+    return float(value) if isinstance(value, _NUMBERS) else _plain(value)
 
 
-def _is_small(A: Array, z: Array, most: int, allows_single: bool) -> bool:
-    is_one_problem = A.ndim == 2 and z.ndim == 1 and len(z) == len(A) and 0 < A.size <= most
-    return is_one_problem and (A.dtype is z.dtype is _FLOAT64 or _gives_float64(A, z, allows_single))
-
-
-def _limit(n: int, max_iter: int | None) -> int:
-    return _PIVOTS_PER_GENERATOR * n if max_iter is None else min(_PIVOTS_PER_GENERATOR * n, max_iter)
+def _is_small(m: int, n: int, points: int, most_entries: int) -> bool:
+    if points == 1:
+        return 0 < m * n <= most_entries
+    return m * n > 0 and 0 < points * (m * n + _POINT_OVERHEAD) <= SMALL_BATCH_ENTRIES
 
 
 def solve(
-    A: object, z: object, tol: float | None, max_iter: int | None, wants_parts: bool, allows_single: bool
+    A: object,
+    z: object,
+    x0: object,
+    terms: tuple[object, ...] | None,
+    tol: float | None,
+    max_iter: int | None,
+    caller: Caller,
 ) -> Solution | None:
-    """Solve for one point, or a few in rows, if A and z are small NumPy arrays whose answer is in float64.
+    """Return None unless the arguments are NumPy's, the problem is small, and every point is certified.
 
-    Return None for any other problem, and for one that is not certified. The route then checks it and solves it.
+    `terms` are the arrays of a `Statement`. The kernel checks them, and takes only those that all points share.
     """
-    most = SMALL_CALL_ENTRIES
+    most_entries = SMALL_CALL_ENTRIES
     if type(A) is DenseGenerators:
-        A, most = A.matrix, KEPT_SMALL_CALL_ENTRIES
-    if type(A) is not np.ndarray or type(z) is not np.ndarray:
+        A, most_entries = A.matrix, KEPT_SMALL_CALL_ENTRIES
+    if type(A) is not np.ndarray or type(z) is not np.ndarray or A.ndim != 2 or not z.size:
         return None
-    if not _is_small(A, z, most, allows_single):
-        is_few = z.ndim == 2 and 0 < len(z) * (A.size + _POINT_OVERHEAD) <= SMALL_BATCH_ENTRIES
-        return (
-            _solve_few(A, z, tol, max_iter, wants_parts) if is_few and _is_small(A, z[0], most, allows_single) else None
-        )
-    m, n = A.shape
-    x, limit = np.empty(n), _limit(n, max_iter)
-    point, polar = (np.empty(m), np.empty(m)) if wants_parts else (_NOTHING, _NOTHING)
-    distance, residual, certified, pivots = _kernels().solve_once(
-        _plain(A), _plain(z), _face_rule(tol), limit, x, point, polar
-    )
-    if not certified:
+    (m, n), batch = A.shape, z.shape[:-1]
+    points = z.size // m if batch and m else 1
+    rows = m if terms is None or terms[_RIDGE] is None else m + n
+    if z.shape[-1:] != (m,) or not _is_small(rows, n, points, most_entries):
         return None
-    return Solution(
-        point if wants_parts else None,
-        polar if wants_parts else None,
-        x,
-        _REAL_ZERO + distance,
-        _REAL_ZERO + residual,
-        _TRUE,
-        _WHOLE_ZERO + pivots,
-        ActiveSet.name,
-        "cpu",
-        True,
-    )
-
-
-def _solve_few(A: Array, z: Array, tol: float | None, max_iter: int | None, wants_parts: bool) -> Solution | None:
-    A, z, k, (m, n) = _plain(A), _plain(z), len(z), A.shape
-    x, point, polar = np.empty((k, n)), np.empty((k, m)), np.empty((k, m))
-    distance, residual, certified, pivots = np.empty(k), np.empty(k), np.empty(k, bool), np.empty(k, np.int64)
-    solve_once, rule, limit = _kernels().solve_once, _face_rule(tol), _limit(n, max_iter)
-    for p in range(k):
-        distance[p], residual[p], certified[p], pivots[p] = solve_once(A, z[p], rule, limit, x[p], point[p], polar[p])
-        if not certified[p]:
-            return None
-    solution = Solution(point, polar, x, distance, residual, certified, pivots, ActiveSet.name, "cpu", True)
-    return solution if wants_parts else replace(solution, point=None, polar=None)
-
-
-def _vector(value: object, length: int, default: Array) -> Array | None:
-    """Return a number, or a vector of this length, as the kernel takes it; or None if it is anything else."""
-    if type(value) is list and all(isinstance(entry, _NUMBERS) for entry in value):
-        value = np.array(value)
-    if type(value) is np.ndarray:
-        is_vector = (
-            value.ndim == 1 and len(value) == length and (value.dtype is _FLOAT64 or value.dtype.kind in REAL_KINDS)
-        )
-        return _plain(value) if is_vector else None
-    return default if value is None else np.array((float(value),)) if isinstance(value, _NUMBERS) else None
-
-
-def fit(A: object, z: object, terms: tuple[object, ...], tol: float | None, max_iter: int | None) -> LSQResult | None:
-    """Do the same for `solve_lsq`. `terms` are the arrays of its `Statement`, which the kernel checks itself."""
-    if type(A) is not np.ndarray or type(z) is not np.ndarray or not _is_small(A, z, BOUNDED_SMALL_CALL_ENTRIES, True):
+    single_matrix, single_points = A.dtype.char == "f", z.dtype.char == "f"
+    single = single_matrix and single_points and caller.allows_single
+    try:
+        A, z, x0 = _plain(A), _plain(z), None if x0 is None else _plain(x0)
+        terms = terms and tuple(map(_term, terms))
+    except (_Declined, OverflowError):
         return None
-    (m, n), (lower, upper, weights, total, ridge, l1) = A.shape, terms
-    if m * n > SMALL_CALL_ENTRIES and not (lower is not None and total is None and n <= m):
+    x, reals, pivots = np.empty((*batch, n)), np.empty((3, *batch)), np.empty(batch, np.int64)
+    if x0 is not None and x0.shape not in (x.shape, (n,)):
         return None
-    ridge, l1 = 0 if ridge is None else ridge, 0 if l1 is None else l1
-    if not (
-        isinstance(ridge, _NUMBERS) and isinstance(l1, _NUMBERS) and (total is None or isinstance(total, _NUMBERS))
+
+    is_quadratic, limit = caller.is_quadratic, _PIVOTS_PER_GENERATOR * n
+    image: Array | None = np.empty(z.shape) if caller.wants_parts or is_quadratic else None
+    rest: Array | None = np.empty(z.shape) if caller.wants_parts else None
+    rule = _quadratic_rule(tol, single_matrix, single_points) if is_quadratic else _face_rule(tol, single)
+    limit = limit if max_iter is None else min(limit, max_iter)
+    in_lanes = points > 1 and suits_lanes(CPU_TUNING, rows, n, points, limit)
+    if not kernels.small_call(
+        is_quadratic, A, z, x0, terms, rule, limit, single, in_lanes, x, image, rest, reals, pivots
     ):
         return None
-    if isinstance(weights, _NUMBERS) or (ridge and n * n > SMALL_CALL_ENTRIES):
-        return None
-    lower, upper, weights = _vector(lower, n, _ZERO), _vector(upper, n, _INFINITY), _vector(weights, m, _NOTHING)
-    if lower is None or upper is None or weights is None:
-        return None
-    x, total, limit = np.empty(n), _vector(total, 1, _NOTHING), _limit(n, max_iter)
-    objective, distance, residual, certified, pivots = _kernels().solve_once_with_terms(
-        _plain(A), _plain(z), lower, upper, total, weights, float(ridge), float(l1), _face_rule(tol), limit, x
-    )
-    if not certified:
-        return None
-    reals = _REAL_ZERO + distance, _REAL_ZERO + objective, _REAL_ZERO + residual
-    return LSQResult(x, *reals, _TRUE, _WHOLE_ZERO + pivots, ActiveSet.name)
 
-
-def minimise(
-    Q: object, b: Array, terms: tuple[object, ...], tol: float | None, max_iter: int | None
-) -> QPResult | None:
-    """Do the same for `solve_qp`. A float32 Q or b is judged by its own rounding, which is left to the route."""
-    if type(Q) is not np.ndarray or type(b) is not np.ndarray or not _is_small(Q, b, SMALL_CALL_ENTRIES, True):
-        return None
-    n, (lower, upper, _, total, *_) = len(b), terms
-    if is_single(Q) or is_single(b) or not (total is None or isinstance(total, _NUMBERS)):
-        return None
-    lower, upper = _vector(lower, n, _ZERO), _vector(upper, n, _INFINITY)
-    if lower is None or upper is None:
-        return None
-    x, y, total, limit = np.empty(n), np.empty(n), _vector(total, 1, _NOTHING), _limit(n, max_iter)
-    objective, residual, certified, pivots = _quadratic_kernels().solve_once(
-        _plain(Q), _plain(b), lower, upper, total, _quadratic_rule(tol), limit, x, y
-    )
-    if not certified:
-        return None
-    return QPResult(x, y, _REAL_ZERO + objective, _REAL_ZERO + residual, _TRUE, _WHOLE_ZERO + pivots, ActiveSet.name)
+    if single:
+        with np.errstate(over="ignore"):
+            x, reals = x.astype(np.float32), reals.astype(np.float32)
+            image, rest = (None if part is None else part.astype(np.float32) for part in (image, rest))
+    converged = np.ones(batch, np.bool_) if batch else _TRUE
+    distance = reals[0] if is_quadratic else reals[2]
+    return Solution(image, rest, x, distance, reals[1], converged, pivots[()], ActiveSet.name, "cpu", True, reals[0])

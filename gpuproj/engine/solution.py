@@ -25,6 +25,10 @@ class Solution(Answers):
     device: str
     """Where they were computed."""
     all_converged: bool
+    objective: Array | None = None
+    """Only the small call works it out."""
+    is_void: Array | None = None
+    """As in the `Problem`."""
 
     def projection(self) -> Projection[Any, Any, Any]:
         return Projection(
@@ -94,4 +98,7 @@ class Collector:
                 name: array.reshape(batch + array.shape[1:]) if batch else array[0] for name, array in arrays.items()
             }
         parts = shaped.pop("point", None), shaped.pop("polar", None)
-        return Solution(*parts, **shaped, method=method, device=self._backend.name, all_converged=all_converged)
+        is_void = None if self._problem.is_void is None else self._problem.is_void.reshape(batch)
+        return Solution(
+            *parts, **shaped, method=method, device=self._backend.name, all_converged=all_converged, is_void=is_void
+        )

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 from .. import backends
 from .._results import Projection
+from ..backends.finite import check_finite
 from ..backends.types import Array, is_single
 from ..engine import route, small
 from ..engine.solution import Solution
-from ..problem.description import ITSELF, Problem, Side
+from ..problem.description import ITSELF, Caller, Problem, Side
 from ..problem.generators import Generators
 from ..problem.spread import Spread
 from ..problem.weighting import Weighting, weighted
@@ -19,32 +19,27 @@ from . import statement as stated
 from .advice import warn_of_failures
 from .options import Options
 
-
-class Caller(NamedTuple):
-    """What a public function calls its points, and what it wants back."""
-
-    name: str = "z"
-    wants_parts: bool = True
-    """Whether it wants `point` and `polar`."""
-    allows_single: bool = True
-    """Whether float32 inputs get float32 answers."""
-    is_quadratic: bool = False
-    """Whether it gives Q and b in place of A and z."""
-
-
 PROJECT = Caller()
 
 
 def solve(
-    A: object, z: object, options: Options, x0: object = None, side: Side = ITSELF, caller: Caller = PROJECT
+    A: object,
+    z: object,
+    options: Options,
+    x0: object = None,
+    side: Side = ITSELF,
+    caller: Caller = PROJECT,
+    statement: stated.Statement = stated.PLAIN,
 ) -> Solution:
     """Solve, without a warning for points that are not certified. A may be the `Generators` that a cone keeps."""
-    if x0 is None and side == ITSELF and options.suit_small_call():
-        A, z = arrays.unlisted(A, "A"), arrays.unlisted(z, caller.name)
-        solution = small.solve(A, z, options.tol, options.max_iter, caller.wants_parts, caller.allows_single)
-        if solution is not None:
+    if side == ITSELF and options.suit_small_call():
+        if statement.nan_policy == "raise":  # otherwise a list may hold masked rows
+            A, z = arrays.unlisted(A, "A"), arrays.unlisted(z, caller.name)
+        start = None if x0 is None else arrays.coefficients_of(x0)
+        terms = None if statement is stated.PLAIN else statement[:-1]
+        if (solution := small.solve(A, z, start, terms, options.tol, options.max_iter, caller)) is not None:
             return solution
-    return route.solve(describe(A, z, options, x0, side, caller))
+    return route.solve(describe(A, z, options, x0, side, caller, statement))
 
 
 def describe(
@@ -59,6 +54,8 @@ def describe(
     matrix_name, has_policy = "Q" if caller.is_quadratic else "A", statement.nan_policy != "raise"
     matrix = A if isinstance(A, Generators) else arrays.matrix(A, matrix_name, allows_stack=True)
     z = arrays.real_array(gaps.unmasked(z) if has_policy else z, caller.name)
+    if caller.is_quadratic:
+        check_finite(caller.name, z)
     arrays.check_points(z.shape, matrix.shape, caller.name, matrix_name)
     home, (m, n) = backends.home_of(z), matrix.shape[-2:]
     given = stated.as_arrays(statement.given(), home) if statement is not stated.PLAIN else {}

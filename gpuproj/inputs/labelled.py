@@ -19,7 +19,7 @@ Source: TypeAlias = Any
 
 _KINDS = ("pandas", "DataFrame"), ("pandas", "Series"), ("xarray", "DataArray")
 # A small solve must not wait for the longer test that other types need.
-_USUAL_TYPES = frozenset({np.ndarray, type(None), list, int, float, np.float64, str})
+_USUAL_TYPES = frozenset({np.ndarray, type(None), list, int, float, str, *np.sctypeDict.values()})
 _DEFAULT_DIMENSION = re.compile(r"dim_\d+")
 
 
@@ -48,7 +48,8 @@ def any_has_labels(*values: object) -> bool:
     """An earlier result stands for its coefficients."""
     if _USUAL_TYPES.issuperset(map(type, values)):
         return False
-    return any(_is_labelled(value) or _is_labelled(arrays.coefficients_of(value)) for value in values)
+    arrays_given = map(arrays.coefficients_of, values)
+    return any(type(value) not in _USUAL_TYPES and _is_labelled(value) for value in (*values, *arrays_given))
 
 
 def is_data_array(value: object) -> bool:

@@ -69,7 +69,8 @@ def state(
     else:
         lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
     ridge, l1 = None if _is_number(ridge, 0) else ridge, None if _is_number(l1, 0) else l1
-    return Statement(lower, upper, weights, total, ridge, l1, nan_policy)
+    is_plain = lower is weights is total is ridge is l1 is None and nan_policy == PLAIN.nan_policy
+    return PLAIN if is_plain else Statement(lower, upper, weights, total, ridge, l1, nan_policy)
 
 
 def as_arrays(given: Mapping[str, object], home: Backend) -> dict[str, Array]:

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import sys
 
-from ..backends.state import Coefficients, FaceRule, PointAnswers, PointJob, PointMatrices, PointTerms, QuadraticJob
+from ..backends.state import Coefficients, PointAnswers, PointJob, PointMatrices, QuadraticJob
 from ..backends.tuning import Tuning
 from ..backends.types import Array
-from ..operators.base import FactoredOperator, Operator
+from ..operators.base import FactoredOperator
 from ..operators.gram import GramOperator
 from ..operators.stacked import VaryingOperator
 from ..problem.answers import Answers
 from ..problem.batch import Batch
-from ..problem.judge import GramJudge
+from ..problem.judge import SPECTRUM_UP_TO, GramJudge
 from .base import OneStepMethod
 
 _LEAST_PIVOT_LIMIT = 100
@@ -42,10 +42,9 @@ def _gram_if_repaid(operator: FactoredOperator, points: int) -> Array:
         return operator.gram()
 
 
-def _repays_inverse(operator: Operator, points: int) -> bool:
-    """The kernel for terms has a short cut for a few independent generators, which a plain cone can use too."""
-    tuning, (m, n) = operator.backend.tuning, operator.shape
-    return n <= min(m, tuning.inverse_generators) and points >= tuning.inverse_points
+def suits_lanes(tuning: Tuning, m: int, n: int, points: int, max_steps: int) -> bool:
+    """The lanes leave to the pivots whatever they cannot certify, such as all points if G is nearly singular."""
+    return n <= min(m, tuning.lane_generators, max_steps) and points >= tuning.lane_points
 
 
 class PerPoint(OneStepMethod):
@@ -64,13 +63,10 @@ class PerPoint(OneStepMethod):
         start = batch.feasible_start(rows)
         self._warm = start is not None
         self._x = self.xp.empty((len(rows), operator.shape[1])) if start is None else start
-        self.exact, self.pivots = self.xp.empty(len(rows), "bool"), self.xp.empty(len(rows), "int64")
+        self.exact, self.pivots = self.xp.zeros(len(rows), "bool"), self.xp.empty(len(rows), "int64")
 
     def _limit(self, allowed: int) -> int:
         return min(allowed, _LEAST_PIVOT_LIMIT + self.most_pivots * self._operator.shape[1])
-
-    def _point_terms(self) -> PointTerms:
-        return self._terms.for_kernel(self._operator.shape[1])
 
     def _scale(self) -> Array:
         """Return, in rows, what turns the coefficients of the unit generators into those of the batch."""
@@ -92,42 +88,34 @@ class ActiveSet(PerPoint):
         return int(min(super()._limit(allowed), affordable))
 
     def step(self, allowed: int) -> None:
-        xp, operator, batch, k = self.xp, self._operator, self._batch, len(self._z)
-        nothing, problem, rule = xp.empty((0, 0)), batch.problem, batch.judge.face_rule()
+        xp, batch, k = self.xp, self._batch, len(self._z)
         # At the caller's scale, what the kernel measures is what will be returned.
-        final = not batch.normalised
+        final, problem, nothing = not batch.normalised, batch.problem, xp.empty((0, 0))
         image, rest = (xp.empty(self._z.shape) if final and problem.wants_parts else nothing for _ in range(2))
         self._found = PointAnswers(self._x, image, rest, xp.empty(k), xp.empty(k), self.exact, self.pivots)
-        job = PointJob(nothing, nothing, xp.empty(0), self._limit(allowed), self._warm)
-        if isinstance(operator, FactoredOperator):
-            job = job._replace(columns=operator.columns(), gram=_gram_if_repaid(operator, k))
-        is_plain = len(job.columns) and self._terms.is_plain and problem.fitted_rows == self._z.shape[1]
-        if is_plain and not _repays_inverse(operator, len(problem.z)):
-            self._solve_plain(job, rule, final)
-        else:
-            own = self._matrices(final and problem.single)
-            self.backend.active_set_with_terms(job, rule, self._point_terms(), own, self._z, self._found)
-
-    def _solve_plain(self, job: PointJob, rule: FaceRule, final: bool) -> None:
-        """This kernel knows only the coefficients of the unit generators."""
-        scale = self._operator.scale
-        if final and self._warm:
-            self._x /= scale
-        if final and self._batch.problem.single:
-            job = job._replace(single_scale=scale)
-        self.backend.active_set(job, rule, self._z, self._found)
-        if final:
-            self._x *= scale
-
-    def _matrices(self, single: bool) -> PointMatrices:
-        xp, operator, rows = self.xp, self._operator, self._batch.problem.fitted_rows
-        no_vectors, no_matrices = xp.empty((0, 0)), xp.empty((0, 0, 0))
+        settings = problem.fitted_rows, self._limit(allowed), self._warm, final and problem.single
+        job = PointJob(nothing, nothing, nothing, nothing, nothing, *settings, in_lanes=False)
+        operator, own = self._operator, PointMatrices(nothing, nothing, nothing)
         if isinstance(operator, VaryingOperator):
-            factors = no_vectors if operator.row_factors is None else operator.row_factors
-            damping = xp.empty(0) if operator.damping is None else operator.damping
-            return PointMatrices(no_vectors, no_vectors, operator.matrices, factors, damping, rows, single)
-        diagonal = operator.nonzero[None].astype("float64")
-        return PointMatrices(self._scale(), diagonal, no_matrices, no_vectors, xp.empty(0), rows, single)
+            parts = operator.matrices, operator.row_factors, operator.damping
+            own = PointMatrices(*(nothing if part is None else part for part in parts))
+        else:
+            assert isinstance(operator, FactoredOperator)
+            job = self._with_generators(job, operator)
+        self.backend.active_set(job, batch.judge.face_rule(), self._terms.for_kernel(), own, self._z, self._found)
+
+    def _with_generators(self, job: PointJob, operator: FactoredOperator) -> PointJob:
+        (m, n), region, points = operator.shape, self._terms.region, len(self._z)
+        in_lanes = suits_lanes(self.backend.tuning, m, n, points, job.max_steps)
+        gram = operator.gram() if in_lanes else _gram_if_repaid(operator, points)
+        job = job._replace(columns=operator.columns(), scale=self._scale()[0], gram=gram, in_lanes=in_lanes)
+        if not self._terms.is_plain:
+            job = job._replace(diagonal=operator.nonzero.astype("float64"))
+        # With x >= 0 alone, supports are mostly small. A total would have to be a part of the factor.
+        most_may_enter = region.box is not None and not region.has_total and n <= min(m, SPECTRUM_UP_TO)
+        if most_may_enter and len(gram) and not (job.warm or in_lanes):
+            job = job._replace(whole=operator.whole_factor())
+        return job
 
     def answers(self) -> Answers:
         x, image, rest, *scalars = self._found
@@ -145,7 +133,7 @@ class QuadraticActiveSet(PerPoint):
         assert isinstance(operator, GramOperator) and isinstance(judge, GramJudge)
         floor, norm, _ = operator.curvature
         job = QuadraticJob(operator.stack(), self._scale(), floor, norm, judge.noise, self._limit(allowed), self._warm)
-        self.backend.quadratic_active_set(job, self._point_terms(), Coefficients(self._x, self.exact, self.pivots))
+        self.backend.quadratic_active_set(job, self._terms.for_kernel(), Coefficients(self._x, self.exact, self.pivots))
 
     def answers(self) -> Answers:
         distance, residual = self.xp.zeros((2, len(self._x)))

@@ -59,7 +59,7 @@ class QRActiveSet(PerPoint):
         )
         rule, lightness = self._batch.judge.qr_rule(), self._batch.judge.lightness
         self.backend.qr_active_set(
-            self._job, rule, self._point_terms(), self._z, Coefficients(self._x, self.exact, self.pivots)
+            self._job, rule, self._terms.for_kernel(), self._z, Coefficients(self._x, self.exact, self.pivots)
         )
         self._try_other_rules(rule, lightness)
         is_doubtful = self._lengths(self._x) * lightness > _REFINE_FROM
@@ -84,7 +84,7 @@ class QRActiveSet(PerPoint):
         other = Coefficients(xp.zeros_like(x) if self._starts_cold else x.copy(), self.exact[rows], self.pivots[rows])
         job = self._job._replace(columns=rows_of(self._job.columns, rows), min_warm_height=min_warm_height)
         terms = self._terms.of(rows)
-        self.backend.qr_active_set(job, rule, terms.for_kernel(x.shape[1]), z, other)
+        self.backend.qr_active_set(job, rule, terms.for_kernel(), z, other)
         is_taken = other.finished & is_better(other.x, operator.apply(other.x) - z, operator.apply(x) - z)
         self._x[rows] = xp.where(is_taken[:, None], other.x, x)
         self.exact[rows] |= is_taken

@@ -229,6 +229,18 @@ class FactoredOperator(Operator):
             raise CannotFactor
         return factor
 
+    def whole_factor(self) -> Array:
+        """Return the Cholesky factor of G with its transpose, in one symmetric matrix. It is empty if there is none."""
+
+        def build() -> Array:
+            try:
+                lower = self._factor(0.0, "float64")
+            except CannotFactor:
+                return self.backend.xp.empty((0, 0))
+            return self.backend.xp.where(self.backend.xp.tri(len(lower), dtype="bool"), lower, lower.T)
+
+        return self.cached("whole", build)
+
     def factor_with_diagonals(self, diagonals: Array) -> Solve:
         return self.backend.factor_shifted(self.gram()[None], diagonals)
 

@@ -24,6 +24,18 @@ class Side(NamedTuple):
 ITSELF = Side()
 
 
+class Caller(NamedTuple):
+    """What a public function calls its points, and what it wants back."""
+
+    name: str = "z"
+    wants_parts: bool = True
+    """Whether it wants `point` and `polar`."""
+    allows_single: bool = True
+    """Whether float32 inputs get float32 answers."""
+    is_quadratic: bool = False
+    """Whether it gives Q and b in place of A and z."""
+
+
 class Chunk(NamedTuple):
     """Some of a problem's points, on the device that solves them."""
 
@@ -95,4 +107,5 @@ class Problem:
 
     @property
     def dtype(self) -> str:
-        return "float32" if self.single else "float64"
+        """That of the answers."""
+        return "float32" if self.single or (self.terms and self.terms.single) else "float64"

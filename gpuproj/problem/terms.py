@@ -36,12 +36,14 @@ class Terms(NamedTuple):
     def of(self, rows: Rows) -> Terms:
         return Terms(self.region.of(rows), None if self.linear is None else rows_of(self.linear, rows))
 
-    def for_kernel(self, n: int) -> PointTerms:
+    def for_kernel(self) -> PointTerms:
         region, xp = self.region, self.region.xp
         nothing = xp.empty((0, 0))
+        bounds = (nothing, nothing) if isinstance(region, Orthant) else (region.lower, region.upper)
         the_sum = (region.summands, region.total) if region.has_total else (nothing, xp.empty(0))
-        arrays = *region.bounds(n), nothing if self.linear is None else self.linear, *the_sum
-        return PointTerms(*map(xp.ascontiguousarray, arrays))
+        return PointTerms(
+            *map(xp.ascontiguousarray, (*bounds, nothing if self.linear is None else self.linear, *the_sum))
+        )
 
 
 class StatedTerms(NamedTuple):

@@ -51,7 +51,7 @@ def test_the_size_of_a_factor_is_known_beforehand():
     order = superlu.minimum_degree_order(gram)
     ordered = gram[order][:, order]
     counts = np.diff(splu(ordered.tocsc(), "NATURAL", diag_pivot_thresh=0).L.indptr)
-    assert sorted(superlu._column_counts(ordered.indptr, ordered.indices, 10**6)) == sorted(counts)
+    assert sorted(superlu.column_counts(ordered, 10**6)) == sorted(counts)
     assert superlu.SuperLUGram(gram, order, counts.sum() - 1).cost == np.inf
 
 

@@ -1,29 +1,12 @@
-"""`gpuproj compile`, and the notice that a first run gives."""
+"""`gpuproj compile` warms a GPU's kernels, and the CPU needs no compiler."""
 
-import os
-import subprocess
-import sys
-
-import numba
 import numpy as np
 import pytest
 
-from gpuproj._cli import project
+import gpuproj
+from gpuproj import backends
 from gpuproj._cli.main import main
-from gpuproj.backends.cpu import threads
 from tests.support import run_python
-
-LIST_UNUSED_KERNELS = """
-import importlib, pkgutil
-from gpuproj._cli.main import main
-from gpuproj.backends import cpu
-from gpuproj.backends.cpu.cache import KernelCache
-assert main(["compile"]) == 0
-for module in pkgutil.iter_modules(cpu.__path__):
-    for name, value in vars(importlib.import_module(f"{cpu.__name__}.{module.name}")).items():
-        if isinstance(getattr(value, "_cache", None), KernelCache):
-            print("used" if value.signatures else "unused", name)
-"""
 
 
 def test_the_examples_do_not_slow_the_start_of_other_commands():
@@ -31,47 +14,25 @@ def test_the_examples_do_not_slow_the_start_of_other_commands():
     assert run_python(script).strip() == "[]"
 
 
-def test_every_kernel_is_compiled():
-    lines = run_python(LIST_UNUSED_KERNELS).splitlines()
-    assert "used solve_once" in lines
-    unused = [line.split()[1] for line in lines if line.startswith("unused")]
-    assert unused == ([] if threads.count() > 1 else ["_pool_seam"])  # only threads leave seams
+def test_it_succeeds_without_a_gpu():
+    script = "import sys; sys.modules['cupy'] = None; from gpuproj._cli.main import main; sys.exit(main(['compile']))"
+    assert "cuda: not available" in run_python(script)
 
 
-@pytest.mark.skipif(os.name == "nt", reason="needs a limit on the size of files")
-def test_a_cache_that_cannot_be_written_is_an_error(tmp_path):
-    script = """
-import resource, sys
-from gpuproj._cli import main, precompile
-resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
-precompile.EXAMPLES = {"isotonic fits": lambda rng: precompile.isotonic_regression([2.0, 1.0])}
-sys.exit(main.main(["compile"]))
-"""
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}
-    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True, check=False)
-    assert done.returncode == 2
-    assert "File too large" in done.stderr and "NUMBA_CACHE_DIR" in done.stderr
+@pytest.mark.cuda
+def test_it_leaves_none_of_our_kernels_to_compile_for_ordinary_problems(device, monkeypatch, capsys, rng):
+    from gpuproj.backends.cuda import launch
 
-
-@pytest.mark.parametrize(
-    ("is_terminal", "options", "compilations", "notices"),
-    [(True, [], 2, 1), (True, [], 0, 0), (False, [], 1, 0), (True, ["-q"], 1, 0)],
-)
-def test_a_terminal_is_told_once_of_compiling(
-    tmp_path, monkeypatch, capsys, is_terminal, options, compilations, notices
-):
-    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("signal.signal", lambda *arguments: None)
-    np.save("A.npy", np.eye(2))
-    arguments, pair = ["project", "A.npy", "A.npy", "-o", "out.npy", *options], project.pair
-    assert main(arguments) == 0  # so that its own kernels are ready
-
-    def compile_and_pair(*given):
-        for _ in range(compilations):
-            numba.njit(lambda: 1)()
-        return pair(*given)
-
-    monkeypatch.setattr(project, "pair", compile_and_pair)
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
-    assert main(arguments) == 0
-    assert capsys.readouterr().err.count("compiling") == notices
+    monkeypatch.setattr(backends, "gpu_count", lambda: 1)
+    launch._kernel.cache_clear()
+    launch._module.cache_clear()
+    assert main(["compile"]) == 0 and "cuda:0, small cones" in capsys.readouterr().out
+    compiled = launch._module.cache_info().misses
+    for m, n in ((12, 5), (50, 20)):
+        A, Z = device(rng.random((m, n))), device(rng.random((3, m)))
+        gpuproj.project(A, Z)
+        gpuproj.solve_lsq(A, Z, bounds=(0, 1), method="newton")
+        gpuproj.solve_qp(A.T @ A, -Z @ A, total=1)
+    gpuproj.isotonic_regression(device(np.arange(9.0)))
+    assert launch._module.cache_info().misses == compiled > 0

@@ -10,7 +10,7 @@ from gpuproj._bench import workloads
 from gpuproj.backends.cuda.sources import FOLDER, source
 
 pytestmark = pytest.mark.cuda
-VARIANTS = [(file.name, "REAL=double") for file in sorted(FOLDER.glob("*.cu"))]
+VARIANTS = [(file.name, "REAL=double") for file in sorted(FOLDER.glob("cuda/*.cu"))]
 VARIANTS += [
     ("steps.cu", "REAL=float"),
     *((file, "SOLO") for file, _ in VARIANTS if "active_set" in file and "qr" not in file),

@@ -104,8 +104,8 @@ def test_all_that_a_chunk_needs_comes_by_the_second_stream_in_order(device, own_
 def test_no_chunk_is_lost_when_memory_runs_out(device, own_streams, monkeypatch, five_chunks, failing_call):
     (A, Z), solve, sizes = five_chunks, device.backend.active_set, []
 
-    def failing(job, rule, z, answers):
-        solve(job, rule, z, answers)
+    def failing(job, rule, terms, own, z, answers):
+        solve(job, rule, terms, own, z, answers)
         sizes.append(len(z))
         if len(sizes) == failing_call:
             raise MemoryError

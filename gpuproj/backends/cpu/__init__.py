@@ -1,1 +1,1 @@
-"""Private: the backend on NumPy, SciPy and Numba."""
+"""Private: the backend on NumPy, SciPy and our compiled kernels."""

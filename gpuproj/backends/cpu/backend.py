@@ -1,4 +1,4 @@
-"""The CPU backend. Kernels are imported where they are used, so that Numba loads only when it is needed."""
+"""The CPU backend. SciPy is imported where it is used, since a small call does without it."""
 
 from __future__ import annotations
 
@@ -27,7 +27,10 @@ from ..state import (
 )
 from ..tuning import CPU_TUNING
 from ..types import Array, ArrayModule, CsrMatrix, FactorableGram, Solve, SparseMatrix, rows_of
-from . import guest, memory, threads
+from . import guest, memory, monotone, per_point, products, threads
+from .compiled import kernels
+from .diagonals import as_diagonals
+from .points import ready
 
 _ONE_PASS_FROM = 1 << 19  # entries of A; a smaller matrix stays in cache between two products
 
@@ -58,7 +61,8 @@ class CpuBackend(Backend):
         if not isinstance(array, np.ndarray):
             with array.device:  # or else the copy would not follow the work on that device's stream
                 array = array.get(order="A")
-        return np.asarray(array, dtype)
+        array = np.asarray(array, dtype)
+        return array if array.flags.aligned else array.copy("K")
 
     def copy_into(self, target: Array, source: Array) -> None:
         """Most of the time goes into touching new memory, which all cores can do at once."""
@@ -108,17 +112,13 @@ class CpuBackend(Backend):
     def image_and_gradient(self, matrix: Array, rows: Array, z: Array) -> tuple[Array, Array]:
         if not _in_one_pass(matrix, rows):
             return super().image_and_gradient(matrix, rows, z)
-        from .products import image_and_gradient
-
-        image, gradient = image_and_gradient(matrix, rows[0], z[0])
+        image, gradient = products.image_and_gradient(matrix, rows[0], z[0])
         return image[None], gradient[None]
 
     def wide_product(self, rows: Array, matrix: Array) -> Array:
         if len(rows) != 1 or matrix.size < _ONE_PASS_FROM:
             return super().wide_product(rows, matrix)
-        from .products import wide_product
-
-        return wide_product(rows[0], matrix)[None]
+        return products.wide_product(rows[0], matrix)[None]
 
     def gram(self, matrix: Array) -> Array:
         from . import blas
@@ -126,16 +126,12 @@ class CpuBackend(Backend):
         return blas.gram(matrix)
 
     def gram_and_row_squares(self, matrix: Array) -> tuple[Array, Array]:
-        from .tall import gram_and_row_squares
-
-        return gram_and_row_squares(matrix)
+        return products.gram_and_row_squares(matrix)
 
     def reduce_points(self, matrix: Array, factor: Array, rows: Array) -> tuple[Array, Array]:
         if matrix.size >= _ONE_PASS_FROM or len(rows) < matrix.shape[1]:  # a transposed copy of A would not pay
             return super().reduce_points(matrix, factor, rows)
-        from .tall import reduce_points
-
-        return reduce_points(matrix, factor, rows)
+        return products.reduce_points(matrix, factor, rows)
 
     def squares(self, matrix: Array, axis: int) -> Array:
         return np.einsum("ij,ij->" + "ji"[axis], matrix, matrix, dtype=np.float64)
@@ -143,9 +139,11 @@ class CpuBackend(Backend):
     def row_and_column_squares(self, matrix: Array) -> tuple[Array, Array]:
         if matrix.size < _ONE_PASS_FROM:
             return super().row_and_column_squares(matrix)
-        from .products import row_and_column_squares
-
-        return row_and_column_squares(matrix) if matrix.flags.c_contiguous else row_and_column_squares(matrix.T)[::-1]
+        return (
+            products.row_and_column_squares(matrix)
+            if matrix.flags.c_contiguous
+            else products.row_and_column_squares(matrix.T)[::-1]
+        )
 
     def dots(self, a: Array, b: Array) -> Array:
         return np.einsum("ij,ij->i", a, b)
@@ -193,10 +191,8 @@ class CpuBackend(Backend):
         return lambda rows: np.array([self._solved(*pair) for pair in zip(factors, rows, strict=True)])
 
     def factor_face(self, gram: Array, face: Array, size: int) -> Solve:
-        from .faces import gather_lower
-
         index, block = np.flatnonzero(face), np.empty((size, size))
-        gather_lower(gram, index, block)
+        kernels.gather_lower(gram, index, block)
         factor = self.cholesky(block)
 
         def solve(rows: Array) -> Array:
@@ -207,28 +203,22 @@ class CpuBackend(Backend):
         return solve
 
     def solve_faces(self, grams: Array, faces: Array, rows: Array) -> Array:
-        from .faces import solve_faces
-
         out = np.zeros_like(rows)
         threads.share(
-            lambda part, _: solve_faces(rows_of(grams, part), faces[part], rows[part], out[part]),
+            lambda part, _: kernels.solve_faces(rows_of(grams, part), faces[part], rows[part], out[part]),
             len(rows),
             _FACE_COST * rows.shape[1] ** 3,
         )
         return out
 
     def are_definite(self, stack: Array, shifts: Array) -> Array:
-        from .faces import are_definite
-
         out = np.empty(len(stack), np.bool_)
-        are_definite(stack, shifts, out)
+        kernels.are_definite(ready(stack), stack.shape[1], ready(shifts), out)
         return out
 
     def solve_tridiagonal(self, shift: float, factor: float, rows: Array) -> Array:
-        from .monotone import solve_tridiagonal
-
         threads.share(
-            lambda part, _: solve_tridiagonal(shift, factor, rows[part]), len(rows), _SWEEP_COST * rows.shape[1]
+            lambda part, _: kernels.solve_tridiagonal(shift, factor, rows[part]), len(rows), _SWEEP_COST * rows.shape[1]
         )
         return rows
 
@@ -255,15 +245,11 @@ class CpuBackend(Backend):
         return scipy.sparse.csr_array((values, columns, starts), (len(starts) - 1, width))
 
     def sparse_product(self, matrix: CsrMatrix, rows: Array, out: Array | None = None) -> Array:
-        from .products import sparse_product
-
         out = np.empty((len(rows), matrix.shape[0])) if out is None else out
-        sparse_product(matrix, rows, out)
+        products.sparse_product(matrix, rows, out)
         return out
 
     def sparse_normal_product(self, columns: CsrMatrix, rows: CsrMatrix) -> Callable[[Array, Array], object]:
-        from .diagonals import as_diagonals
-
         diagonals = as_diagonals(columns)
         return super().sparse_normal_product(columns, rows) if diagonals is None else diagonals.normal_product
 
@@ -281,59 +267,36 @@ class CpuBackend(Backend):
         return np.full((points, 1), np.inf)
 
     def tally(self, gap: Array, aim: Array) -> tuple[Array, int, float]:
-        from .steps import tally
-
         done = np.empty(len(gap), np.bool_)
-        return (done, *tally(gap, aim, done))
+        finished, level = kernels.tally(gap, aim, done)
+        return done, int(finished), level / max(len(gap) - int(finished), 1)
 
     def picard_step(self, state: PicardState, scale: Array, tuned: bool, box: Box | None = None) -> None:
-        from .steps import picard_step
-
-        picard_step(state, scale, tuned, box)
+        kernels.picard_step(state, scale, tuned, box)
 
     def picard2_step(
         self, state: Picard2State, solved: Array, shift: float, relaxation: float, box: Box | None = None
     ) -> None:
-        from .steps import picard2_step
-
-        real = solved.dtype.type
-        picard2_step(state, solved, real(shift), real(relaxation), box)
+        kernels.picard2_step(state, solved, shift, relaxation, box)
 
     def newton_step(self, state: NewtonState, x: Array, gradient: Array, slack: Array, box: Box | None = None) -> None:
-        from .steps import newton_step
-
-        newton_step(state, x, gradient, slack, box)
+        kernels.newton_step(state, x, gradient, slack, box)
 
     def kkt_residual(self, x: Array, gradient: Array, box: Box | None = None) -> Array:
-        from .steps import kkt_residual
-
         residual = np.empty(len(x))
-        kkt_residual(x, gradient, residual, box)
+        kernels.kkt_residual(x, gradient, residual, box)
         return residual
 
-    def active_set(self, job: PointJob, rule: FaceRule, z: Array, answers: PointAnswers) -> None:
-        from . import per_point
-
-        per_point.active_set(job, rule, z, answers)
-
-    def active_set_with_terms(
+    def active_set(
         self, job: PointJob, rule: FaceRule, terms: PointTerms, own: PointMatrices, z: Array, answers: PointAnswers
     ) -> None:
-        from . import per_point
-
-        per_point.active_set_with_terms(job, rule, terms, own, z, answers)
+        per_point.active_set(job, rule, terms, own, z, answers)
 
     def quadratic_active_set(self, job: QuadraticJob, terms: PointTerms, answers: Coefficients) -> None:
-        from . import per_point
-
         per_point.quadratic_active_set(job, terms, answers)
 
     def qr_active_set(self, job: QRJob, rule: QRRule, terms: PointTerms, z: Array, answers: Coefficients) -> None:
-        from . import per_point
-
         per_point.qr_active_set(job, rule, terms, z, answers)
 
     def pool_violators(self, y: Array, weights: Array | None, increasing: bool) -> tuple[Array, bool]:
-        from .monotone import pool_violators
-
-        return pool_violators(y, weights, increasing)
+        return monotone.pool_violators(y, weights, increasing)

@@ -1,4 +1,4 @@
-"""Shares points of any type and layout among the cores, for kernels that are compiled for only one."""
+"""Shares points of any type and layout among the cores, for kernels that take only float64 rows."""
 
 from __future__ import annotations
 
@@ -13,8 +13,7 @@ _CONVERTED_AT_ONCE = 1 << 17  # entries, which then stay in cache until the kern
 
 
 def _is_ready(array: Array) -> bool:
-    """Numba would compile a kernel again for a read-only array."""
-    return array.dtype == np.float64 and array.flags.carray
+    return array.dtype == np.float64 and array.flags.c_contiguous and array.flags.aligned
 
 
 def ready(array: Array) -> Array:

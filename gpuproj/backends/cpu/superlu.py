@@ -10,7 +10,7 @@ from scipy.sparse.linalg import spilu, splu
 
 from ..types import Array, FactorableGram, Solve
 from . import threads
-from .jit import compiled
+from .compiled import kernels
 
 SLOWNESS = 16
 """Multiply-adds of BLAS that take as long as one of SuperLU's."""
@@ -25,41 +25,16 @@ def minimum_degree_order(gram: scipy.sparse.csr_array) -> Array:
     return np.argsort(spilu(shifted, np.inf, 1, permc_spec="MMD_AT_PLUS_A", **_AS_CHOLESKY).perm_c)
 
 
-@compiled
-def _column_counts(starts: Array, columns: Array, most_entries: int) -> Array:
-    """Count the entries in each column of the factor, by climbing the elimination tree. Give up past `most_entries`."""
-    n = len(starts) - 1
-    parent, last_row, counts, entries = np.full(n, -1), np.full(n, -1), np.ones(n), n
-    for row in range(n):
-        for entry in range(starts[row], starts[row + 1]):
-            column = columns[entry]
-            while column < row and last_row[column] != row:
-                last_row[column] = row
-                counts[column] += 1
-                entries += 1
-                if parent[column] < 0:
-                    parent[column] = row
-                column = parent[column]
-        if entries > most_entries:
-            counts[row] = np.inf
-            break
+def column_counts(gram: scipy.sparse.csr_array, most_entries: int) -> Array:
+    """Count the entries in each column of the factor. One count is infinite if their sum exceeds `most_entries`."""
+    counts = np.ones(gram.shape[0])
+    kernels.factor_columns(gram, most_entries, counts)
     return counts
 
 
-@compiled
-def _substitute(starts: Array, indices: Array, values: Array, pivots: Array, forward: bool, rows: Array) -> None:
-    """Solve in place with a triangle in CSC, whose diagonal has been moved to `pivots`."""
-    n = len(pivots)
-    for row in rows:
-        for step in range(n):
-            j = step if forward else n - 1 - step
-            value = row[j] = row[j] / pivots[j]
-            for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
-                row[np.uint32(indices[entry])] -= value * values[entry]
-
-
 class _Factors(NamedTuple):
-    triangles: list[tuple[Array, Array, Array, Array, bool]]
+    triangles: list[tuple[scipy.sparse.csc_array, Array, bool]]
+    """Each without its diagonal, then that diagonal, and whether it is the lower one."""
     row_places: Array
     column_places: Array
 
@@ -67,7 +42,7 @@ class _Factors(NamedTuple):
         permuted = np.empty(rows.shape)
         permuted[:, self.row_places] = rows
         for triangle in self.triangles:
-            _substitute(*triangle, permuted)
+            kernels.solve_triangle(*triangle, permuted)
         return permuted[:, self.column_places]
 
 
@@ -85,7 +60,7 @@ def _factored(block: scipy.sparse.csc_array) -> _Factors | None:
         if not ((pivots := triangle.diagonal()) > 0).all():
             return None
         triangle.setdiag(0)
-        triangles.append((triangle.indptr, triangle.indices, triangle.data, pivots, forward))
+        triangles.append((triangle, pivots, forward))
     return _Factors(triangles, factor.perm_r.copy(), factor.perm_c.copy())
 
 
@@ -93,7 +68,7 @@ class SuperLUGram(FactorableGram):
     def __init__(self, gram: scipy.sparse.csr_array, order: Array, most_entries: int) -> None:
         """`cost` is that of a factorisation in multiply-adds of BLAS, or infinite if it has too many entries."""
         self._order, self._gram = order, gram[order][:, order]
-        counts = _column_counts(self._gram.indptr, self._gram.indices, most_entries)
+        counts = column_counts(self._gram, most_entries)
         self.cost = float(SLOWNESS * np.square(counts).sum() / 2 + ENTRY_COST * counts.sum())
 
     def factor(self, shift: Array | float, face: Array | None = None) -> Solve | None:

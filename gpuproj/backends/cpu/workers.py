@@ -1,7 +1,7 @@
 """The threads that run our kernels.
 
-Numba's own threading layers are either unsafe under concurrent callers or unsafe after a fork, and none lets Ctrl-C
-through. The standard library's pool refuses work once the main thread has ended.
+OpenMP is unsafe after a fork, and does not let Ctrl-C through. The standard library's pool refuses work once the main
+thread has ended.
 """
 
 from __future__ import annotations

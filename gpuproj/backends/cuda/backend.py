@@ -231,7 +231,7 @@ class CudaBackend(Backend):
         return done, int(finished), float(level) / max(len(gap) - int(finished), 1)
 
     def picard_step(self, state: PicardState, scale: Array, tuned: bool, box: Box | None = None) -> None:
-        sums = cupy.empty((len(state.x), 4 * state.gap.shape[1] + 3))  # kernels/steps.cu gives the layout
+        sums = cupy.empty((len(state.x), 4 * state.gap.shape[1] + 3))  # kernels/cuda/steps.cu gives the layout
         if state.gap.shape[1] > 1:
             launch_tiled("picard_measure", state.direction, state, scale, sums, _passed(box))
         launch_tiled("picard_step", state.direction, state, scale, sums, tuned, _passed(box))
@@ -248,13 +248,10 @@ class CudaBackend(Backend):
     def kkt_residual(self, x: Array, gradient: Array, box: Box | None = None) -> Array:
         return cupy.sqrt(self._row_sums("kkt_residual", x, gradient, _passed(box)))
 
-    def active_set(self, job: PointJob, rule: FaceRule, z: Array, answers: PointAnswers) -> None:
-        self._per_point.active_set(job, rule, z, answers)
-
-    def active_set_with_terms(
+    def active_set(
         self, job: PointJob, rule: FaceRule, terms: PointTerms, own: PointMatrices, z: Array, answers: PointAnswers
     ) -> None:
-        self._per_point.active_set_with_terms(job, rule, terms, own, z, answers)
+        self._per_point.active_set(job, rule, terms, own, z, answers)
 
     def quadratic_active_set(self, job: QuadraticJob, terms: PointTerms, answers: Coefficients) -> None:
         self._per_point.quadratic_active_set(job, terms, answers)

@@ -27,11 +27,11 @@ _WORKSPACE_BYTES = 1 << 28
 _ROWS_PER_THREAD = 16  # so that a tall cone with few generators still gets more than one warp
 # A cone this small would leave most of a warp idle, so each thread takes a point.
 _SOLO_GENERATORS, _SOLO_DIMENSION, _SOLO_THREADS = 8, 32, 128
-_PLAIN_VECTORS, _VECTORS_WITH_TERMS = 7, 13  # of length n, that kernels/pivoting.cuh lays out beside the factor
+_PLAIN_VECTORS, _VECTORS_WITH_TERMS = 7, 13  # of length n, that kernels/solvers/pivoting.h lays out beside the factor
 
 _PROGRESS_BYTES = 128  # for the struct in which a block keeps its place
 _PIECE_OVERHEAD = 1 << 16  # the barriers in a piece of work take as long as this many multiply-adds
-_HELPER_COLUMNS = 8  # as in kernels/qr_passes.cuh
+_HELPER_COLUMNS = 8  # as in kernels/cuda/qr_passes.cuh
 _SHARED_PASSES_BETWEEN_LOOKS = 32
 
 
@@ -93,18 +93,22 @@ class PerPointSolvers:
         pieces = tuning.launch_work // (max(blocks, tuning.filling_points) * (piece_work + _PIECE_OVERHEAD))
         return _Pauses(cupy.zeros((blocks, _PROGRESS_BYTES), "uint8"), cupy.empty(blocks, "bool"), max(int(pieces), 1))
 
-    def active_set(self, job: PointJob, rule: FaceRule, z: Array, answers: PointAnswers) -> None:
-        (n, m), z = job.columns.shape, cupy.ascontiguousarray(z, "float64")
-        doubles = (min(m, n) + _PLAIN_VECTORS) * n + (0 if answers.image.size else m)
-        self._teams(len(z), m, n, doubles).prepare("active_set", job, rule, z, answers)()
-
-    def active_set_with_terms(
+    def active_set(
         self, job: PointJob, rule: FaceRule, terms: PointTerms, own: PointMatrices, z: Array, answers: PointAnswers
     ) -> None:
         (k, m), n, z = z.shape, answers.x.shape[1], cupy.ascontiguousarray(z, "float64")
-        own = own._replace(matrix=cupy.ascontiguousarray(own.matrix, "float64"))
-        doubles = (min(m + 1, n) + _VECTORS_WITH_TERMS + 1) * n + (0 if answers.image.size else m)
-        self._teams(k, m, n, doubles).prepare("active_set_with_terms", job, rule, terms, own, z, answers)()
+        if job.in_lanes:
+            arguments = job, rule, terms, z, answers, k, m, np.int32(n)
+            prepared("lanes", "lanes", -(-k // _SOLO_THREADS), _SOLO_THREADS, *arguments, shared=16 * n * (n + 1))()
+        image = 0 if answers.image.size else m
+        if any(array.size for array in (*terms, own.matrix)):
+            own = own._replace(matrix=cupy.ascontiguousarray(own.matrix, "float64"))
+            teams = self._teams(k, m, n, (min(m + 1, n) + _VECTORS_WITH_TERMS + 2) * n + image)
+            teams.prepare("active_set_with_terms", job, rule, terms, own, z, answers)()
+        else:
+            self._teams(k, m, n, (min(m, n) + _PLAIN_VECTORS) * n + image).prepare(
+                "active_set", job, rule, z, answers
+            )()
 
     def quadratic_active_set(self, job: QuadraticJob, terms: PointTerms, answers: Coefficients) -> None:
         """A QP that is small enough to be solved outside global memory is also solved quickly."""
@@ -115,7 +119,7 @@ class PerPointSolvers:
 
     def qr_active_set(self, job: QRJob, rule: QRRule, terms: PointTerms, z: Array, answers: Coefficients) -> None:
         (k, m), n, tuning = z.shape, answers.x.shape[1], self._backend.tuning
-        workspace = self._workspace(k, (m + 11) * (n + 2) + m + 1)  # kernels/qr_passes.cuh gives the layout
+        workspace = self._workspace(k, (m + 11) * (n + 2) + m + 1)  # kernels/cuda/qr_passes.cuh gives the layout
         blocks, matrices = len(workspace), (job, terms, z, np.int32(m), np.int32(n), workspace)
         pauses = self._pauses(blocks, m * n)
         shares = blocks < tuning.filling_points and m * n >= tuning.shared_pass_entries

@@ -1,0 +1,160 @@
+// Gives Python the per-point solvers and the small call.
+#include "arguments.h"
+
+namespace {
+
+PointTerms terms_of(Record terms, Sizes sizes) {
+    auto [points, m, n] = sizes;
+    PointTerms read{terms.per_point("lower", points, n), terms.per_point("upper", points, n),
+                    terms.per_point("linear", points, n), terms.per_point("summands", points, n),
+                    terms.per_point("total", points, 1)};
+    require(!read.summands.data == !read.total.data, "summands");
+    return read;
+}
+
+Coefficients coefficients_of(Record answers, Sizes sizes) {
+    return {answers.array<double>("x", sizes.points * sizes.n), answers.array<bool>("finished", sizes.points),
+            answers.array<index_t>("pivots", sizes.points)};
+}
+
+// Those of a call that has some generators and some points.
+Sizes sizes_of(Record answers, index_t m) {
+    auto [points, n] = answers.shape("x");
+    require(n > 0 && m > 0, "x");
+    return checked_sizes(points, m, n);
+}
+
+const bool* flag_of(nb::handle stop) { return data_of<const bool>(stop, 1, "stop"); }
+
+void active_set(nb::handle given_job, nb::handle rule, nb::handle terms, nb::handle given_own, nb::handle z,
+                nb::handle given_answers, nb::handle stop) {
+    Record job{given_job}, own{given_own}, answers{given_answers};
+    Sizes sizes = sizes_of(answers, shape_of(z, "z").columns);
+    index_t points = sizes.points, m = sizes.m, n = sizes.n, rows = job.number<index_t>("rows");
+    FitCall call{.job = {job.optional<const double>("columns", n * m), job.optional<const double>("scale", n),
+                         job.optional<const double>("diagonal", n), job.optional<const double>("gram", n * n),
+                         job.optional<const double>("whole", n * n), rows, job.number<index_t>("max_steps"),
+                         job.number<bool>("warm"), job.number<bool>("single"), job.number<bool>("in_lanes")},
+                 .rule = rule_of<FaceRule>(rule),
+                 .terms = terms_of({terms}, sizes),
+                 .own = {own.per_point("matrix", points, rows * n), own.per_point("row_factors", points, rows),
+                         own.per_point("damping", points, 1)},
+                 .z = data_of<const double>(z, points * m, "z"),
+                 .answers = {answers.array<double>("x", points * n), answers.optional<double>("image", points * m),
+                             answers.optional<double>("rest", points * m), answers.array<double>("distance", points),
+                             answers.array<double>("residual", points), answers.array<bool>("certified", points),
+                             answers.array<index_t>("pivots", points)},
+                 .sizes = sizes,
+                 .column_pitch = m,
+                 .stop = flag_of(stop)};
+    require(rows == m || (rows > 0 && rows + n == m), "rows");
+    require(call.own.matrix.data ? !call.job.gram && !call.job.whole : call.job.columns && call.job.scale, "columns");
+    require(!call.answers.image == !call.answers.rest, "rest");
+    run(solvers().fit_points, call);
+}
+
+void quadratic_active_set(nb::handle given_job, nb::handle terms, nb::handle answers, nb::handle stop) {
+    Record job{given_job};
+    Sizes sizes = sizes_of({answers}, 1);
+    index_t points = sizes.points, n = sizes.n;
+    QuadraticJob read{job.needed_per_point("gram", points, n * n),
+                      job.needed_per_point("scale", points, n),
+                      job.needed_per_point("floor", points, 1),
+                      job.needed_per_point("norm", points, 1),
+                      job.needed_per_point("noise", points, 1),
+                      job.number<index_t>("max_steps"),
+                      job.number<bool>("warm")};
+    run(solvers().minimise_points, read, terms_of({terms}, sizes), coefficients_of({answers}, sizes), sizes,
+        flag_of(stop));
+}
+
+void qr_active_set(nb::handle given_job, nb::handle rule, nb::handle terms, nb::handle z, nb::handle answers,
+                   nb::handle stop) {
+    Record job{given_job};
+    Sizes sizes = sizes_of({answers}, shape_of(z, "z").columns);
+    QRJob read{job.needed_per_point("columns", sizes.points, (index_t)sizes.n * sizes.m),
+               job.array<const double>("priority", sizes.n), job.number<index_t>("max_steps"),
+               job.number<double>("min_warm_height")};
+    run(solvers().fit_points_by_qr, read, rule_of<QRRule>(rule), terms_of({terms}, sizes),
+        data_of<const double>(z, sizes.points * sizes.m, "z"), coefficients_of({answers}, sizes), sizes, flag_of(stop));
+}
+
+// An argument of a small call that is None, a float, or an array that broadcasts to one vector.
+class Given {
+   public:
+    // Only a number will do if the vector has no length.
+    Given(nb::handle value, index_t length) {
+        if (value.is_none()) return;
+        if (nb::try_cast(value, number, false)) {
+            numbers = {&number, 0};
+            return;
+        }
+        auto array = array_of<const double>(value, "terms");
+        bool is_vector = array.ndim() == 1 && length > 0 && (array.size() == 1 || (index_t)array.size() == length);
+        fits = array.ndim() == 0 || is_vector;
+        if (fits) numbers = {array.data(), array.size() > 1};
+    }
+    Given(const Given&) = delete;
+    Given& operator=(const Given&) = delete;
+
+    double or_zero() const { return numbers.data ? *numbers.data : 0; }
+
+    Numbers numbers{};
+    bool fits = true;
+
+   private:
+    double number = 0;
+};
+
+// `terms` are None, or the arrays of a Statement. `reals` gets the objectives, the residuals and the distances.
+// Returns whether every point is certified, which none is if the terms differ between points.
+bool small_call(bool is_quadratic, nb::handle matrix, nb::handle z, nb::handle start, nb::handle terms, nb::handle rule,
+                index_t max_steps, bool single, bool in_lanes, nb::handle x, nb::handle image, nb::handle rest,
+                nb::handle reals, nb::handle pivots) {
+    auto entries = array_of<const double>(matrix, "matrix");
+    auto counts = array_of<index_t>(pivots, "pivots");
+    require(entries.ndim() == 2 && entries.size() > 0, "matrix");
+    auto points = (index_t)counts.size(), m = (index_t)entries.shape(0), n = (index_t)entries.shape(1);
+    auto term = [&](int place) -> nb::object { return terms.is_none() ? nb::none() : nb::object(terms[place]); };
+    Given lower(term(0), n), upper(term(1), n), weights(term(2), m), total(term(3), 0), ridge(term(4), 0),
+        l1(term(5), 0);
+    if (!(lower.fits && upper.fits && weights.fits && total.fits && ridge.fits && l1.fits)) return false;
+    auto* numbers = data_of<double>(reals, 3 * points, "reals");
+    SmallCall call{.sizes = checked_sizes(points, m, n),
+                   .matrix = entries.data(),
+                   .z = data_of<const double>(z, points * m, "z"),
+                   .start = start.is_none() ? PerPoint{} : per_point_of(start, points, n, "start"),
+                   .lower = lower.numbers,
+                   .upper = upper.numbers,
+                   .weights = weights.numbers,
+                   .total = total.numbers.data,
+                   .ridge = ridge.or_zero(),
+                   .l1 = l1.or_zero(),
+                   .max_steps = max_steps,
+                   .single = single,
+                   .in_lanes = in_lanes,
+                   .x = data_of<double>(x, points * n, "x"),
+                   .image = image.is_none() ? nullptr : data_of<double>(image, points * m, "image"),
+                   .rest = rest.is_none() ? nullptr : data_of<double>(rest, points * m, "rest"),
+                   .objective = numbers,
+                   .residual = numbers + points,
+                   .distance = numbers + 2 * points,
+                   .pivots = counts.data()};
+    if (is_quadratic) {
+        require(m == n && call.image, "image");
+        return run(solvers().minimise_small, call, rule_of<QuadraticRule>(rule));
+    }
+    require(!call.image == !call.rest && (!call.image || call.ridge == 0), "image");
+    return run(solvers().fit_small, call, rule_of<FaceRule>(rule));
+}
+
+}  // namespace
+
+void bind_solvers(nb::module_& module) {
+    module.def("active_set", active_set);
+    module.def("quadratic_active_set", quadratic_active_set);
+    module.def("qr_active_set", qr_active_set);
+    auto none = nb::arg().none();
+    module.def("small_call", small_call, nb::arg(), nb::arg(), nb::arg(), none, none, nb::arg(), nb::arg(), nb::arg(),
+               nb::arg(), nb::arg(), none, none, nb::arg(), nb::arg());
+}

@@ -1,0 +1,148 @@
+// The records of gpuproj/backends/state.py, which explains their members. An empty array is a null pointer.
+#pragma once
+#include "basics.h"
+
+// An array that all points share has no stride.
+struct PerPoint {
+    const double* data;
+    index_t stride;
+};
+
+struct Box {
+    const double* lower;
+    const double* upper;
+};
+
+template <typename Real>
+struct PicardState {
+    double* x;
+    double* gradient;
+    Real* direction;
+    const Real* curvature;
+    double* control;
+    double* gap;
+};
+
+template <typename Real>
+struct Picard2State {
+    Real* u;
+    const Real* b;
+    Real* rhs;
+    double* gap;
+};
+
+template <typename Real>
+struct NewtonState {
+    bool* face;
+    Real* u;
+    double* gap;
+};
+
+struct PointJob {
+    const double* columns;
+    const double* scale;
+    const double* diagonal;
+    const double* gram;
+    const double* whole;
+    index_t rows;
+    index_t max_steps;
+    index_t warm;
+    index_t single;
+    index_t in_lanes;
+};
+
+struct FaceRule {
+    double max_move;
+    double max_drift;
+    double min_room;
+    double min_passing_room;
+    double max_inverse;
+    double pull_noise;
+    double gain_noise;
+    double max_length;
+    double max_single_length;
+    double lightness;
+    double drowning_lightness;
+};
+
+struct PointAnswers {
+    double* x;
+    double* image;
+    double* rest;
+    double* distance;
+    double* residual;
+    bool* certified;
+    index_t* pivots;
+};
+
+struct PointTerms {
+    PerPoint lower;
+    PerPoint upper;
+    PerPoint linear;
+    PerPoint summands;
+    PerPoint total;
+};
+
+struct PointMatrices {
+    PerPoint matrix;
+    PerPoint row_factors;
+    PerPoint damping;
+};
+
+struct QuadraticJob {
+    PerPoint gram;
+    PerPoint scale;
+    PerPoint floor;
+    PerPoint norm;
+    PerPoint noise;
+    index_t max_steps;
+    index_t warm;
+};
+
+struct QuadraticRule {
+    double max_length;
+    double asymmetry;
+    double least_share;
+    double least_definite;
+    double definite_floor;
+    double definite_noise;
+    double singular_floor;
+    double singular_noise;
+    double slope_noise;
+    double max_residual;
+};
+
+struct QRJob {
+    PerPoint columns;
+    const double* priority;
+    index_t max_steps;
+    double min_warm_height;
+};
+
+struct QRRule {
+    double distance_noise;
+    double pull_noise;
+    double gain_noise;
+    double height_noise;
+    double least_height_noise;
+    double most_growth;
+};
+
+struct Coefficients {
+    double* x;
+    bool* finished;
+    index_t* pivots;
+};
+
+namespace {
+
+DEVICE inline const double* row_of(PerPoint array, index_t point) {
+    return array.data ? array.data + point * array.stride : nullptr;
+}
+
+// Entry j of a point's row, or the usual value if there is no array.
+DEVICE inline double entry_of(PerPoint array, index_t point, index_t j, double usual) {
+    return array.data ? array.data[point * array.stride + j] : usual;
+}
+
+}  // namespace

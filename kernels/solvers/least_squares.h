@@ -1,0 +1,287 @@
+// Solves least squares for one point: pivots on G, and refines against A.
+//
+// Each device has its own Generators, which make the passes over A:
+//   length(z)                   returns |z|
+//   products(z, out)            sets out to A'z
+//   gram_row(j, out)            sets out to row j of G
+//   measure(x, count, used, z, pull)
+//                               sets `image` to Ax and pull to A'(z - Ax), and returns |z - Ax|; x is zero but for the
+//                               generators used(0) to used(count - 1)
+//
+// Those of a point's own matrix have three more:
+//   unscaled(j, i)              returns an entry, with its weight
+//   find_squares(out)           sets out to the generators' squared lengths, and returns the RowSquares
+//   rescale(scale)              multiplies the generators by it from now on
+#pragma once
+#include "pivoting.h"
+
+namespace {
+
+// The squared lengths of a matrix's rows: the least that is not zero, and their sum.
+struct RowSquares {
+    double least, total;
+};
+
+// Finds the scale that brings a point's own generators to unit length. A zero one gets that of the shortest.
+// Returns a lower bound on the lightness, or zero if a generator is not finite or needs rescaling.
+template <typename Own>
+DEVICE double to_unit_length(Own& own, int n, index_t m, double max_length, double* scale, double* diagonal) {
+    RowSquares rows = own.find_squares(scale);
+    Best shortest{-infinity(), 0}, longest{0, 0};
+    double declined = 0;
+    FOR_THREADS(j, n) {
+        double length = sqrt(scale[j]);
+        diagonal[j] = in_range(length, max_length);
+        scale[j] = 1 / length;
+        if (diagonal[j] != 0) {
+            shortest.offer(-length, 0);
+            longest.offer(length, 0);
+        } else {
+            ROLLED for (index_t i = 0; i < m; ++i) declined += own.unscaled(j, i) != 0;
+        }
+    }
+    if (team_sum(declined) != 0) return 0;
+    double least = -team_max(shortest), most = team_max(longest);
+    FOR_THREADS(j, n) {
+        if (diagonal[j] == 0) scale[j] = most != 0 ? 1 / least : 1.0;
+    }
+    own.rescale(scale);
+    // Long generators may hide the weights of the rows by as much as they are longer.
+    return most != 0 ? lesser(sqrt(rows.least * (double)m / rows.total), 1.0) * least / most : 1.0;
+}
+
+template <bool TERMS, typename Generators>
+struct LeastSquares : Pivoting<TERMS> {
+    using Base = Pivoting<TERMS>;
+    using Base::bounds, Base::face, Base::factor, Base::members, Base::n, Base::norm_of, Base::pull, Base::room,
+        Base::scratch, Base::size, Base::solution, Base::target, Base::x;
+
+    static constexpr int ROUNDS = 4;         // of pivoting and refining; each gains three digits or more
+    static constexpr int LONGEST_RUN = 16;   // of generators that enter between two solves on the face
+    static constexpr double COLD_NOISE = 2;  // until A has been consulted, `pull` has the rounding of its updates too
+    // Of the generators. Taking more out of the whole face costs as much as pivots from an empty one.
+    static constexpr double MOST_OFFENDERS = 0.25;
+
+    const PointJob& job;
+    const FaceRule& rule;
+    Generators generators;
+    Interrupt interrupt;
+    // These three are the job's and the rule's, unless the point has its own A.
+    const double *scale, *diagonal;
+    double lightness;
+    const double* z;
+    index_t steps;
+    double distance, residual;
+
+    DEVICE LeastSquares(const PointJob& job, const FaceRule& rule, Generators generators, Interrupt interrupt)
+        : job(job),
+          rule(rule),
+          generators(generators),
+          interrupt(interrupt),
+          scale(job.scale),
+          diagonal(job.diagonal),
+          lightness(rule.lightness) {}
+
+    DEVICE const double* gram_row(int j) {
+        if (job.gram) return job.gram + (index_t)j * n;
+        generators.gram_row(j, scratch);
+        return scratch;
+    }
+
+    // Recomputes `pull`, the distance and the KKT residual from A. With terms, a held coefficient need not be zero.
+    DEVICE void measure() {
+        auto used = [&](int k) { return TERMS ? k : (int)members[k]; };
+        distance = generators.measure(x, TERMS ? n : size, used, z, pull);
+        residual = this->kkt_residual();
+    }
+
+    DEVICE bool nothing_pulls(Entry noise) {
+        Pack count{};
+        FOR_PACKS(j, n) {
+            Pack open_pull = this->pack_of_bounds(j).open_pull(pack_at(x, j), pack_at(pull, j));
+            count += may_gain(open_pull, pack_at(pull, j), pack_at(room, j), noise) ? splat(1) : Pack{};
+        }
+        double off_face = sum_of_lanes(count);
+        FOR_THREADS(k, size) {
+            int j = (int)members[k];
+            off_face -= may_gain(bounds(j).open_pull(x[j], pull[j]), pull[j], room[j], noise);
+        }
+        team_sync();  // other threads' entries have been read
+        return team_sum(off_face) == 0;
+    }
+
+    DEVICE bool is_thin() {
+        double count = 0;
+        FOR_THREADS(k, size) {
+            double pivot = factor.row(k)[members[k]];
+            count += pivot * pivot < rule.min_room;
+        }
+        return team_sum(count) != 0;
+    }
+
+    // Lets every generator enter an empty face at once, unless the fit without bounds breaks too many of them.
+    DEVICE void try_whole_face() {
+        if (n > fewer<index_t>(this->rank, job.max_steps)) return;
+        bool is_unclear = false;
+        FOR_THREADS(j, n) {
+            double pivot = job.whole[j * (n + 1LL)];
+            is_unclear |= !(pivot * pivot > CLEAR_ROOM) || room[j] == 0;
+            members[j] = j;
+            solution[j] = pull[j];
+        }
+        if (team_any(is_unclear)) return;
+        factor.take_whole(job.whole);
+        factor.eliminate({members, n}, solution, target);
+        factor.back_substitute({members, n}, target, solution);
+        double offenders = 0;
+        FOR_THREADS(j, n) offenders += !bounds(j).surround(x[j] + solution[j]);
+        if (team_sum(offenders) > MOST_OFFENDERS * n) return;
+        FOR_THREADS(k, n) {
+            double held = 0;
+            ROLLED for (int j = k; j < n; ++j) held += factor.row(k)[j] * x[j];
+            target[k] += held;
+        }
+        team_sync();
+        FOR_THREADS(j, n) {
+            x[j] = bounds(j).clipped(x[j] + solution[j]);
+            pull[j] = room[j] = this->sum_target[j] = 0;
+        }
+        steps = size = n;
+        team_sync();
+    }
+
+    DEVICE void start() {
+        this->hold_all([&](int j) { return diagonal ? diagonal[j] : 1.0; });
+        if (TERMS) measure();
+        else generators.products(z, pull);
+        if (job.warm) {
+            ROLLED for (int j = 0; j < n && !interrupt.is_requested(); ++j) {
+                this->enter_if_warm(j, rule.min_room, [&](int j) { return gram_row(j); });
+            }
+            team_sync();
+        } else if (TERMS && job.whole && !this->has_total()) {
+            try_whole_face();
+        }
+    }
+
+    // With room on both sides of zero most generators may have to enter, so more do at once while none is turned back.
+    DEVICE void pivot(Entry least) {
+        int longest_run = TERMS && !this->has_total() && norm_of(this->lowers()) != 0 ? LONGEST_RUN : 1;
+        for (int run = 1; !interrupt.is_requested();) {
+            run = fewer(4 * run, longest_run);
+            while (this->is_blocked()) {
+                steps = fewer(steps + 1, job.max_steps);
+                run = 1;
+            }
+            int entered = 0;
+            ROLLED for (; entered < run && steps < job.max_steps; ++entered, ++steps) {
+                int j = this->next_to_enter(least);
+                if (j < 0) break;
+                this->enter(j, gram_row(j));
+            }
+            if (!entered) return;
+        }
+    }
+
+    DEVICE bool pivot_and_refine(double norm) {
+        Entry least{rule.min_room, COLD_NOISE * rule.pull_noise * norm, rule.gain_noise * norm};
+        INNER_LOOP for (int round = 0; round < ROUNDS; ++round) {
+            pivot(least);
+            bool feasible = this->restore_sum();
+            measure();
+            double change;
+            double move = this->refine(change);
+            FaceTest test{rule, lightness, norm, norm + norm_of(x), distance, move, change};
+            bool believable = !is_thin() && test.is_believable(), is_last = steps >= job.max_steps;
+            bool is_exact = nothing_pulls(test.noise()) && believable && test.is_negligible(round == 0, is_last);
+            if (feasible && (is_exact || (test.is_near() && !this->has_slope()))) return true;
+            if (!believable || is_last) break;
+            least = test.next_entry();
+        }
+        return false;
+    }
+
+    // Rounds x so that x * scale fits float32. Returns a bound on how far that moves the point.
+    DEVICE double round_to_single() {
+        double drift = 0;
+        team_sync();
+        FOR_THREADS(j, n) {
+            double rounded = (float)(x[j] * scale[j]) / scale[j];
+            drift += fabs(rounded - x[j]);
+            x[j] = rounded;
+        }
+        team_sync();
+        measure();
+        return team_sum(drift);
+    }
+
+    // Answers a problem that is zero. One that is not finite or needs rescaling is left to the caller.
+    DEVICE bool decline(bool is_unforced) {
+        double nonzero = 0;
+        FOR_THREADS(i, generators.m) nonzero += z[i] != 0;
+        bool is_zero = team_sum(nonzero) == 0 && is_unforced;
+        if (is_zero)
+            FOR_THREADS(j, n) x[j] = 0;
+        FOR_THREADS(i, generators.m) generators.image[i] = 0;
+        return is_zero;
+    }
+
+    // Starts from x, and returns whether it ends certified.
+    DEVICE bool solve() {
+        bool is_unforced = true;
+        double norm = generators.length(z);
+        if constexpr (TERMS) {
+            double forced = this->forced_length(is_unforced);
+            norm = sqrt(norm * norm + forced * forced);
+        }
+        if (!in_range(norm, rule.max_length)) return decline(is_unforced);
+        start();
+        bool certified = pivot_and_refine(norm);
+        if (job.single) certified = survives_single(rule, round_to_single(), norm) && certified;
+        residual /= norm;
+        return certified;
+    }
+
+    DEVICE double distance_in_fitted_rows() const {
+        double squares = 0;
+        FOR_THREADS(i, job.rows) squares += (z[i] - generators.image[i]) * (z[i] - generators.image[i]);
+        return sqrt(team_sum(squares));
+    }
+
+    // `image` may be the generators' own.
+    DEVICE void report_parts(double* image, double* rest) const {
+        INDEPENDENT FOR_THREADS(i, generators.m) {
+            image[i] = generators.image[i];
+            rest[i] = z[i] - image[i];
+        }
+    }
+
+    // Fills in the answers for point p. With TERMS, its limits must have been loaded. No lightness means no solve.
+    DEVICE void answer(const PointTerms& terms, const double* points, const PointAnswers& answers, index_t p) {
+        index_t m = generators.m;
+        double* coefficients = answers.x + p * n;
+        bool certified = false;
+        z = points + p * m;
+        distance = residual = 0;
+        steps = 0;
+        if (lightness > 0) {
+            this->load_start(job.warm ? coefficients : nullptr, scale);
+            certified = solve();
+            team_sync();
+            if (job.rows < m) distance = distance_in_fitted_rows();
+            this->store_coefficients(terms, p, scale, coefficients);
+            if (answers.image) report_parts(answers.image + p * m, answers.rest + p * m);
+        } else if (!job.warm) {
+            FOR_THREADS(j, n) coefficients[j] = 0;
+        }
+        team_sync();
+        if (team_rank() == 0) {
+            answers.distance[p] = distance;
+            answers.residual[p] = residual;
+            answers.certified[p] = certified;
+            answers.pivots[p] = steps;
+        }
+    }
+};
+
+}  // namespace

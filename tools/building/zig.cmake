@@ -1,0 +1,16 @@
+# Builds with the Zig program that the variable GPUPROJ_ZIG names, for GPUPROJ_ZIG_TARGET or else for this machine.
+if(DEFINED ENV{GPUPROJ_ZIG_TARGET})
+  set(CMAKE_SYSTEM_NAME Generic) # nothing is linked, so CMake need not know the system's tools
+  set(CMAKE_TRY_COMPILE_TARGET_TYPE STATIC_LIBRARY)
+  set(CMAKE_CXX_COMPILER "$ENV{GPUPROJ_ZIG}" c++ -target $ENV{GPUPROJ_ZIG_TARGET})
+else()
+  set(CMAKE_CXX_COMPILER "$ENV{GPUPROJ_ZIG}" c++ -mcpu=baseline) # Zig would use all that this processor has
+endif()
+set(CMAKE_CXX_FLAGS_INIT -g0)
+set(CMAKE_CXX_LINKER_DEPFILE_SUPPORTED FALSE)
+set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
+
+set(CMAKE_AR "$ENV{GPUPROJ_ZIG}" CACHE FILEPATH "")
+set(CMAKE_CXX_ARCHIVE_CREATE "<CMAKE_AR> ar qcs <TARGET> <OBJECTS>")
+set(CMAKE_CXX_ARCHIVE_APPEND "<CMAKE_AR> ar qs <TARGET> <OBJECTS>")
+set(CMAKE_CXX_ARCHIVE_FINISH "")
