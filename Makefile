@@ -12,10 +12,6 @@ CUDA ?= $(shell nvidia-smi --query-gpu=driver_version,compute_cap --format=csv,n
 	LC_ALL=C awk -F, '/^[0-9]/ { n++; old += $$1 + 0 < 580 || $$2 + 0 < 7.5 } END { if (n) print old ? "cuda12" : "cuda13" }')
 GPU = $(if $(CUDA),$(VENV)/$(CUDA).stamp)
 
-KERNEL_TESTS = tests/kernels tests/backends/test_steps.py tests/backends/test_shim.py tests/backends/test_sparse_gram.py \
-	tests/test_small_calls.py tests/test_lsq.py tests/test_qp.py tests/test_stacks.py tests/test_tall.py \
-	tests/test_isotonic.py tests/test_judge.py tests/test_hard_cones.py
-
 # Timings need the BLAS kernels that the processor would get by default.
 TIMED = env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(PY)
 
@@ -57,7 +53,7 @@ test-sanitized:
 .PHONY: sanitized
 sanitized: $(VENV)/test.stamp
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 $(PY) -m pytest -q --capture=sys $(KERNEL_TESTS)
+	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 $(PY) -m pytest -q --capture=sys -m "kernels and not cuda"
 
 gpu-costs:
 	$(MAKE) VENV=$(VENV)-hostcuda counted

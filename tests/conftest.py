@@ -1,4 +1,4 @@
-"""Runs each test that takes `device` on every backend present."""
+"""Runs each test that takes `device` on every backend present, and each marked `kernels` on every instruction set."""
 
 import functools
 import os
@@ -9,6 +9,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from gpuproj import backends
+from gpuproj.backends.cpu.compiled import kernels
 from tests.support import Device, hostcuda
 
 settings.register_profile(
@@ -32,10 +33,12 @@ def pytest_sessionstart(session):
 
 
 def pytest_generate_tests(metafunc):
+    marker = metafunc.definition.get_closest_marker
+    cpus = ["cpu", *kernels.usable_instruction_sets()[:-1]] if marker("kernels") else ["cpu"]
     if "device" in metafunc.fixturenames:
-        only_cuda = metafunc.definition.get_closest_marker("cuda")
         on_gpu = pytest.param("cuda", marks=pytest.mark.cuda)
-        names = [on_gpu] if only_cuda else ["cpu", on_gpu] if has_cuda() else ["cpu"]
+        gpus = [on_gpu] if has_cuda() and not marker("cpu") else []
+        names = [on_gpu] if marker("cuda") else cpus + gpus
         metafunc.parametrize("device", names, indirect=True)
 
 
@@ -63,7 +66,14 @@ def batches_take_the_route(monkeypatch):
 
 @pytest.fixture
 def device(request):
-    return Device(request.param)
+    """The name of an instruction set stands for the CPU with that one in place of its best."""
+    if request.param in ("cpu", "cuda"):
+        yield Device(request.param)
+        return
+    best = kernels.instruction_set()
+    kernels.use_instruction_set(request.param)
+    yield Device("cpu")
+    kernels.use_instruction_set(best)
 
 
 @pytest.fixture

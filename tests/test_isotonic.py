@@ -9,6 +9,8 @@ import gpuproj
 from gpuproj.backends.cpu import threads
 from tests.support import assert_close, host
 
+pytestmark = pytest.mark.kernels
+
 SHAPES = {
     "noise": lambda t, rng: rng.standard_normal(len(t)),
     "trend": lambda t, rng: rng.standard_normal(len(t)) + t / 50,

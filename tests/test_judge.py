@@ -10,6 +10,8 @@ from gpuproj.problem import judge
 from gpuproj.problem.terms import Terms
 from tests.support import assert_close, host, scipy_coefficients
 
+pytestmark = pytest.mark.kernels
+
 A, Z = workloads.make("gauss", 12, points=3)
 A, Z = A / np.linalg.norm(A, axis=0), Z / np.linalg.norm(Z, axis=1, keepdims=True)
 

@@ -13,6 +13,8 @@ from gpuproj._bench import workloads
 from tests.reference import assert_feasible, assert_optimal, by_enumeration
 from tests.support import METHODS, assert_close, host, matrix_free, scipy_coefficients
 
+pytestmark = pytest.mark.kernels
+
 POINTS, N = 2, 4
 SHARED, OWN = "shared", "for each point"
 CHOICES = {

@@ -5,6 +5,8 @@ import scipy.optimize
 import gpuproj
 from tests.support import METHODS, assert_close, host
 
+pytestmark = pytest.mark.kernels
+
 
 def planted(rng, n, batch=(), digits=1):
     basis = np.linalg.qr(rng.standard_normal((n, n)))[0]

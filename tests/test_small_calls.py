@@ -6,7 +6,9 @@ import pytest
 import gpuproj
 from gpuproj._bench import workloads
 from tests.reference import by_enumeration
-from tests.support import assert_close, assert_right, scipy_coefficients
+from tests.support import assert_close, assert_right, run_python, scipy_coefficients
+
+pytestmark = [pytest.mark.kernels, pytest.mark.cpu, pytest.mark.usefixtures("device")]
 
 
 @pytest.fixture
@@ -50,6 +52,62 @@ def test_a_few_points_take_it_too(no_route, rng, points):
     assert_close(gpuproj.nnls(A, Z.T)[0].reshape(9, points), X.T)
 
 
+@pytest.mark.parametrize("batch", [(), (2, 5)])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {},
+        {"total": np.int64(1)},
+        {"bounds": (np.float32(-0.1), [1, 1, 0.1, 1, 1, 1]), "ridge": np.array(0.5)},
+        {"weights": np.arange(14), "l1": np.float16(0.25)},
+    ],
+    ids=lambda terms: "-".join(terms),
+)
+def test_a_fit_of_any_kind_takes_it_and_gets_the_route_s_result(monkeypatch, rng, batch, dtype, terms):
+    A, z = rng.random((14, 6)).astype(dtype), rng.random((*batch, 14)).astype(dtype)
+    usual = gpuproj.solve_lsq(A, z, method="newton", **terms)
+    monkeypatch.setattr("gpuproj.engine.route.solve", None)
+    for x0 in (None, usual, rng.random(6).tolist()):
+        quick = gpuproj.solve_lsq(A, z, x0=x0, **terms)
+        for name in ("x", "distance", "objective", "residual", "converged", "iterations"):
+            ours, theirs = getattr(quick, name), getattr(usual, name)
+            assert (type(ours), ours.dtype, ours.shape) == (type(theirs), theirs.dtype, theirs.shape)
+        for name in ("x", "distance", "objective", "converged"):
+            assert_close(1.0 * getattr(quick, name), 1.0 * getattr(usual, name), 1e-9 if dtype == "float64" else 1e-5)
+
+
+def test_float32_coefficients_keep_to_float64_bounds(no_route, rng):
+    A, z = rng.standard_normal((14, 6)).astype("float32"), rng.standard_normal(14).astype("float32")
+    x = gpuproj.solve_lsq(A, 100 * z, bounds=(-0.1, 0.1)).x.astype("float64")
+    assert 0.1 - 1e-8 < abs(x).max() <= 0.1
+
+
+def test_the_answer_as_a_start_is_kept(no_route, Q, rng):
+    b = rng.standard_normal((3, 5))
+    first = gpuproj.solve_qp(Q, b)
+    again = gpuproj.solve_qp(Q, b, x0=first)
+    assert_close(again.x, np.array([by_enumeration(Q, row, np.array(0), np.array(np.inf), None) for row in b]))
+    assert first.iterations.any() and not again.iterations.any()
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("total", [None, 2])
+def test_a_singular_qp_takes_it(no_route, rng, dtype, total):
+    A, b = rng.standard_normal((3, 6)), rng.standard_normal(6)
+    result = gpuproj.solve_qp((A.T @ A).astype(dtype), b.astype(dtype), bounds=(0, 1), total=total)
+    x = by_enumeration(A.T @ A + 1e-13 * np.eye(6), b, np.array(0), np.array(1), total)
+    assert result.converged and result.x.dtype == result.y.dtype == result.objective.dtype == dtype
+    assert_close(result.x, x, 1e-9 if dtype == "float64" else 1e-3)
+
+
+def test_a_new_process_solves_without_scipy_or_a_compiler():
+    script = (
+        "import sys, gpuproj; gpuproj.nnls([[1, 2]], [3]); print({'scipy', 'numba', 'llvmlite'} & set(sys.modules))"
+    )
+    assert run_python(script) == "set()\n"
+
+
 def test_one_point_in_doubt_sends_all_of_them_the_usual_way(rng):
     A, Z, sizes = rng.standard_normal((12, 9)), rng.standard_normal((3, 12)), np.array([[1], [1e200], [1]])
     assert_close(gpuproj.project(A, Z * sizes).coefficients / sizes, scipy_coefficients(A, Z))
@@ -89,7 +147,7 @@ def test_a_qp_agrees_with_trying_every_face(no_route, Q, rng, bounds, total):
 
 def test_a_qp_s_result_is_like_that_of_the_route(Q, rng):
     b = rng.standard_normal(5)
-    quick, usual = gpuproj.solve_qp(Q, b), gpuproj.solve_qp(Q, b, x0=np.zeros(5))
+    quick, usual = gpuproj.solve_qp(Q, b), gpuproj.solve_qp(Q, b, method="newton")
     for name in ("x", "y", "objective", "residual", "converged", "iterations"):
         ours, theirs = getattr(quick, name), getattr(usual, name)
         assert (type(ours), ours.dtype, ours.shape) == (type(theirs), theirs.dtype, theirs.shape)

@@ -7,6 +7,8 @@ import gpuproj
 from gpuproj._bench import workloads
 from tests.support import METHODS, assert_close, host, scipy_coefficients
 
+pytestmark = pytest.mark.kernels
+
 
 def expected_points(A, Z):
     return np.array([a @ scipy_coefficients(a, z)[0] for a, z in zip(A, Z, strict=True)])

@@ -10,6 +10,8 @@ from bench import hard_problems, planted, verdicts
 from gpuproj.engine.reduction import Reduction
 from tests.support import assert_close, assert_right, host, scipy_coefficients
 
+pytestmark = pytest.mark.kernels
+
 ROWS, GENERATORS = 60, 7
 
 

@@ -11,6 +11,8 @@ from gpuproj._bench import workloads
 from gpuproj.backends import CPU
 from tests.support import assert_close, exact_coefficients, host, matrix_free, scipy_coefficients
 
+pytestmark = pytest.mark.kernels
+
 WEIGHTS = (1e3, 1e5, 1e6, 1e8, 1e10)
 CONSTRAINTS = {
     "sum": ([[1, 1, 1, 1]], [1]),

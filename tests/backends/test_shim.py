@@ -8,6 +8,8 @@ import scipy.sparse
 from gpuproj.backends.types import EVERY
 from tests.support import assert_close, host
 
+pytestmark = pytest.mark.kernels
+
 precisions = pytest.mark.parametrize(("dtype", "tol"), [("float64", 1e-13), ("float32", 1e-5)])
 
 

@@ -12,6 +12,8 @@ from gpuproj.backends.cpu.banded import BandedGram
 from gpuproj.backends.cpu.sparse_gram import sparse_gram
 from tests.support import assert_close
 
+pytestmark = [pytest.mark.kernels, pytest.mark.cpu, pytest.mark.usefixtures("device")]
+
 
 def differences(side):
     step, same = scipy.sparse.diags_array([1.0, -1.0], offsets=[0, -1], shape=(side + 1, side)), scipy.sparse.eye(side)

@@ -7,6 +7,8 @@ from gpuproj.backends import equations
 from gpuproj.backends.state import Box, NewtonState, Picard2State, PicardState
 from tests.support import assert_close, host
 
+pytestmark = pytest.mark.kernels
+
 # These are awkward for a GPU: part of a warp, several tiles, and more points than a grid's second dimension holds.
 shapes = pytest.mark.parametrize("shape", [(1, 1), (3, 33), (2, 257), (2, 3077), (66_000, 2)])
 precisions = pytest.mark.parametrize(("dtype", "tol"), [("float64", 1e-13), ("float32", 1e-5)])

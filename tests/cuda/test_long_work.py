@@ -99,7 +99,7 @@ def solve_by_qr(device, A, Z):
     lengths, sizes = np.linalg.norm(A, axis=0), np.linalg.norm(Z, axis=1, keepdims=True)
     job = QRJob(device((A / lengths).T.copy()[None]), xp.ones(n), 100 * n, 1e-7)
     answers = Coefficients(xp.zeros((k, n)), xp.empty(k, "bool"), xp.empty(k, "int64"))
-    terms, points = Terms.plain(device.backend).for_kernel(n), device(Z / sizes)
+    terms, points = Terms.plain(device.backend).for_kernel(), device(Z / sizes)
     counts, _ = counted(lambda: device.backend.qr_active_set(job, judge.qr_rule(), terms, points, answers))
     assert answers.finished.all()
     assert_close(host(answers.x) / lengths * sizes @ A.T, scipy_coefficients(A, Z) @ A.T)

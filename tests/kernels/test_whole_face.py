@@ -6,6 +6,8 @@ import scipy.optimize
 
 import gpuproj
 
+pytestmark = [pytest.mark.kernels, pytest.mark.cpu, pytest.mark.usefixtures("device")]
+
 ROWS, GENERATORS = 60, 30
 
 
