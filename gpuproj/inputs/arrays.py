@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import numbers
 import sys
@@ -107,6 +108,19 @@ def _unwrapped(value: object) -> object:
     return value
 
 
+def _check_indices(value: Any, name: str) -> None:  # noqa: ANN401 - SciPy may not be imported
+    """SciPy builds a matrix from its parts without checking them, and compiled code would read out of bounds."""
+    if not imported.is_instance(value, "scipy.sparse", "sparray", "spmatrix"):
+        return
+    try:
+        if hasattr(value, "check_format"):
+            copy.copy(value).check_format(full_check=True)  # it may replace the parts
+        elif value.format == "coo":
+            type(value)((value.data, value.coords), value.shape)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a valid sparse matrix: {error}") from None
+
+
 def matrix(value: object, name: str = "A", allows_stack: bool = False) -> Matrix:
     """Return a 2-D array, a sparse matrix or a LinearOperator; or, if that is allowed, a stack of arrays."""
     checked: Matrix
@@ -114,6 +128,7 @@ def matrix(value: object, name: str = "A", allows_stack: bool = False) -> Matrix
     if type(value) is not np.ndarray and (is_sparse(value) or is_linear_operator(value)):
         checked = value
         check_real(getattr(value, "dtype", None), name)
+        _check_indices(value, name)
     else:
         checked = real_array(value, name)
     if len(checked.shape) != 2 and not (allows_stack and len(checked.shape) > 2 and not is_sparse(checked)):
