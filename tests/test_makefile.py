@@ -1,4 +1,4 @@
-"""`make test` installs the CuPy that suits the machine."""
+"""`make test` installs the CuPy that suits the machine, and builds the kernels again when they change."""
 
 import os
 import re
@@ -32,3 +32,13 @@ def test_the_extra_follows_the_driver_and_every_card(tmp_path, gpus, extras):
         text=True,
     )
     assert re.findall(r"\[(cuda\d+)\]", commands) == extras
+
+
+@pytest.mark.skipif(not shutil.which("make"), reason="needs make")
+def test_a_change_to_a_kernel_is_built_before_the_tests(tmp_path):
+    for stamp in ("build", "base", "test"):
+        (tmp_path / f"{stamp}.stamp").touch()
+    command = ["make", "--dry-run", "test", f"VENV={tmp_path}", "CUDA="]
+    for changed, builds in (("README.md", 0), ("kernels/solvers/lanes.h", 1), ("kernels/cpu/module.cpp", 1)):
+        commands = subprocess.check_output([*command, "--what-if", changed], cwd=Path(__file__).parents[1], text=True)
+        assert commands.count("--editable") == builds
