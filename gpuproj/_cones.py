@@ -28,7 +28,7 @@ from .problem.generators import Generators
 if TYPE_CHECKING:
     import dask.array
 
-_DISTANCE_ONLY = Caller(wants_parts=False, allows_single=False)
+_DISTANCE_ONLY = Caller[Solution](wants_parts=False, allows_single=False)
 
 
 class Cone:
@@ -99,10 +99,12 @@ class Cone:
         view = {ITSELF: "", Side(False, True): "polar of ", Side(True, True): "dual of "}.get(self._side, "minus ")
         return f"<{view}Cone with {self.shape[1]} generators in {self.shape[0]} dimensions>"
 
-    def _solve(self, z: object, options: Options, x0: object = None, caller: Caller = call.PROJECT) -> Solution:
+    def _solve(
+        self, z: object, options: Options, x0: object = None, caller: Caller[Solution] = call.PROJECT
+    ) -> Solution:
         if options.device is None and self._device is not None:
             options = replace(options, device=self._device)
-        return call.solve(self._generators, z, options, x0, self._side, caller)
+        return call.solve(caller, self._generators, z, options, x0, self._side)
 
     @overload
     def project(

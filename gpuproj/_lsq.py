@@ -32,7 +32,7 @@ from .problem.description import ITSELF, Caller
 if TYPE_CHECKING:
     import dask.array
 
-_LSQ = Caller(wants_parts=False)
+_LSQ = Caller[Solution](wants_parts=False)
 _DEFAULTS = Options()
 
 
@@ -122,7 +122,7 @@ def _fit_plain(A: object, z: object, statement: Statement, x0: object, options: 
 
 def fit(A: object, z: object, statement: Statement, x0: object, options: Options) -> tuple[LSQResult, Solution]:
     """Return the result, and the solution from before the points without data were blanked. It gives no warning."""
-    found = call.solve(A, z, options, x0, ITSELF, _LSQ, statement)
+    found = call.solve(_LSQ, A, z, options, x0, ITSELF, statement)
     objective = _objective(found, statement) if found.objective is None else found.objective
     fields = found.coefficients, found.distance, objective, found.residual, found.converged, found.iterations
     if (is_void := found.is_void) is None:

@@ -25,7 +25,7 @@ from .inputs.types import ArrayInput, CudaArray, CuPyArray, MatrixInput
 from .problem.description import Caller, Problem
 from .problem.generators import DenseGenerators
 
-_NNLS = Caller("b", wants_parts=False, allows_single=False)
+_NNLS = Caller[Solution]("b", wants_parts=False, allows_single=False)
 _DEFAULTS = Options()
 
 
@@ -67,7 +67,9 @@ def _best_projection(problem: Problem, found: Solution) -> Projection:
     with backends.home_of(problem.z).active():
         x0 = found.coefficients.reshape(len(problem.z), -1)
     with contextlib.suppress(MemoryError):
-        parts = route.solve(replace(problem, x0=x0, wants_parts=True, method=plan.NO_STEPS, max_iter=None))
+        parts = cast(
+            Solution, route.solve(replace(problem, x0=x0, wants_parts=True, method=plan.NO_STEPS, max_iter=None))
+        )
         found = replace(found, point=parts.point, polar=parts.polar)
     return found.projection()
 
@@ -75,7 +77,7 @@ def _best_projection(problem: Problem, found: Solution) -> Projection:
 def _retry_or_raise(problem: Problem, found: Solution, options: Options) -> Solution:
     if options.max_iter and isinstance(problem.generators, DenseGenerators):
         # Our iterations are not SciPy's, so before giving up take the very pivots that it would.
-        second = route.solve(replace(problem, method=plan.SCIPY_PIVOTS))
+        second = cast(Solution, route.solve(replace(problem, method=plan.SCIPY_PIVOTS)))
         if second.all_converged:
             return second
     cause = "Maximum number of iterations reached. " if options.max_iter is not None else ""
@@ -145,7 +147,7 @@ def nnls(
     columns = b if _is_plain(b) else arrays.real_array(_as_scipy_reads(b, "b"), "b")
     points = _points_in_rows(getattr(matrix, "shape", None) or np.asarray(matrix).shape, columns)
     try:
-        found = call.solve(matrix, points, options, caller=_NNLS)
+        found = call.solve(_NNLS, matrix, points, options)
     except NotFinite as error:
         first = not_finite("b", columns) if error.name == "b" else error
         raise ValueError(f"{first}: array must not contain infs or NaNs") from None  # SciPy's words, for its callers

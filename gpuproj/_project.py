@@ -93,11 +93,11 @@ def project(
 def _project_plain(A: MatrixInput, z: object, options: Options, x0: object) -> Projection[Any, Any, Any]:
     if arrays.is_dask(z):
         return _project_lazily(A, z, options, x0)
-    return call.projection(call.solve(A, z, options, x0), options)
+    return call.projection(call.solve(call.PROJECT, A, z, options, x0), options)
 
 
 def _project_block(A: object, z: object, statement: Statement, x0: object, options: Options) -> Projection:
-    return call.projection(call.solve(A, z, options, x0), options)
+    return call.projection(call.solve(call.PROJECT, A, z, options, x0), options)
 
 
 def _project_lazily(

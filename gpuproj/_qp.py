@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any, Unpack, cast, overload
+from typing import Any, Unpack, overload
 
 import numpy as np
 
 from . import backends
 from ._results import QPResult
 from .backends.types import Array
+from .engine.solution import QuadraticSolution
 from .inputs import arrays, call, labelled
 from .inputs.advice import warn_of_failures
 from .inputs.alignment import QuadraticAlignment
@@ -17,7 +18,7 @@ from .inputs.statement import NONNEGATIVE, state
 from .inputs.types import ArrayInput, Bounds, CudaArray, LCPKeywords, MatrixInput, Numbers, QPKeywords, QPStart
 from .problem.description import Caller
 
-_QP = Caller("b", wants_parts=False, is_quadratic=True)
+_QP = Caller[QuadraticSolution]("b", wants_parts=False, is_quadratic=True)
 
 
 def _refuse_unbounded(is_unbounded: Array, batch: tuple[int, ...]) -> None:
@@ -85,16 +86,14 @@ def solve_qp(
     matrix = arrays.matrix(Q, "Q", allows_stack=True)
     if matrix.shape[-2] != matrix.shape[-1]:
         raise ValueError(f"Q must be a square matrix, or a stack of them, but has shape {matrix.shape}")
-    found = call.solve(matrix, b, options, x0, caller=_QP, statement=statement)
-    x, y, objective, residual = found.coefficients, cast(Array, found.point), found.distance, found.residual
-    if found.objective is None:
-        home = backends.home_of(x)
-        with home.active():
-            _refuse_unbounded(home.xp.isnan(objective).reshape(-1), objective.shape)
-    result = QPResult(x, y, objective, residual, found.converged, found.iterations, found.method)
+    found = call.solve(_QP, matrix, b, options, x0, statement=statement)
+    if found.is_unbounded is not np.False_:  # the usual answer for one small problem, which has no time to spare
+        with backends.home_of(found.is_unbounded).active():
+            _refuse_unbounded(found.is_unbounded.reshape(-1), found.is_unbounded.shape)
     if not found.all_converged:
-        warn_of_failures(result, options)
-    return result
+        warn_of_failures(found, options)
+    reals = found.coefficients, found.gradient, found.objective, found.residual
+    return QPResult(*reals, found.converged, found.iterations, found.method)
 
 
 @overload

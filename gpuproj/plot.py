@@ -63,7 +63,7 @@ def _draw_printed(ax: Axes, A: np.ndarray, z: np.ndarray, method: str, steps: in
 def _draw_tuned(ax: Axes, A: MatrixInput, z: np.ndarray, method: str, steps: int) -> None:
     residuals: list[float] = []
     options = Options(method, max_iter=steps, callback=lambda state: residuals.append(float(state.residual)))
-    call.solve(A, z, options)
+    call.solve(call.PROJECT, A, z, options)
     ax.semilogy(range(1, len(residuals) + 1), np.maximum(residuals, _FLOOR), "o-", markersize=3, label=method)
 
 

@@ -32,7 +32,7 @@ def _runs(backend: Backend, A: np.ndarray, z: np.ndarray, method: str) -> dict[t
 
     def solve() -> Solution:
         with backend.active():
-            result = call.solve(matrix, points, Options(method))
+            result = call.solve(call.PROJECT, matrix, points, Options(method))
             backend.synchronize()
         return result
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from ..backends.types import EVERY, Array, Rows
 from ..methods.base import Method, Stage, Unsuitable
 from ..operators.base import CannotFactor
+from ..problem.answers import Found
 from ..problem.batch import Batch
 from .observers import Observer
 
@@ -56,21 +57,27 @@ class Driver:
     """Takes a batch through the stages of a plan."""
 
     def __init__(self, batch: Batch, observer: Observer) -> None:
-        self._batch, self._backend, self._observer = batch, batch.backend, observer
+        self.batch, self._backend, self._observer = batch, batch.backend, observer
         self._max_iter = batch.problem.max_iter
         self._steps = 0
         self._unjudged = False
-        self.names: list[str] = []
-        """The methods that have run."""
+
+    def open(self, stage: Stage) -> Found:
+        """Run an opening stage, which applies the judge's rule itself."""
+        batch, rows = self.batch, self._backend.xp.arange(len(self.batch.z))
+        method = stage.start(batch, rows)
+        self._step(method, rows, 1, self._allowed(rows))  # even with none allowed, since it can still judge a start
+        self._observer.method_done(method)
+        found = method.answers()
+        if batch.is_handed_on:
+            found.iterations += batch.iterations
+        return found
 
     def run(self, stages: Sequence[Stage]) -> None:
-        batch = self._batch
+        batch = self.batch
+        batch.normalise()
         none_settled = False
         for stage in stages:
-            if stage.opens:
-                if len(batch.z) <= (stage.group or sys.maxsize):  # or else the next stage takes them in groups
-                    self._run_stage(stage, self._backend.xp.arange(len(batch.z)))
-                continue
             if stage.follow_up and none_settled:
                 continue
             if (rows := self._unfinished()) is None:
@@ -97,12 +104,12 @@ class Driver:
     def has_work(self, follow_up: bool) -> bool:
         """Return whether a further stage of this kind would have any points to take."""
         rows = self._unfinished()
-        return rows is not None and (not follow_up or len(self._those(rows, self._batch.settled)) > 0)
+        return rows is not None and (not follow_up or len(self._those(rows, self.batch.settled)) > 0)
 
     def _unfinished(self) -> Array | None:
         """Return the rows that lack a certificate and have iterations left, or None if there are none."""
-        batch = self._batch
-        if not batch.normalise() or self._observer.stopped:
+        batch = self.batch
+        if self._observer.stopped:
             return None
         rows = batch.uncertified()
         if len(rows) and self._max_iter is not None:
@@ -110,31 +117,28 @@ class Driver:
         return rows if len(rows) else None
 
     def _those(self, rows: Array, is_wanted: Array) -> Array:
-        if self._batch.index(rows) is EVERY:
+        if self.batch.index(rows) is EVERY:
             return self._backend.true_rows(is_wanted)
         return rows[self._backend.true_rows(is_wanted[rows])]
 
+    def _allowed(self, rows: Array) -> int:
+        return sys.maxsize if self._max_iter is None else self._max_iter - int(self.batch.iterations[rows].max())
+
     def _run_stage(self, stage: Stage, rows: Array) -> None:
-        batch = self._batch
-        allowed = sys.maxsize if self._max_iter is None else self._max_iter - int(batch.iterations[rows].max())
+        batch, allowed = self.batch, self._allowed(rows)
         batch.settled[batch.index(rows)] = False
         try:
             method = stage.start(batch, rows)
         except CannotFactor:
             return
-        if stage.opens:
-            self._step(method, rows, 1, allowed)  # even with no iterations allowed, since it can still judge a start
-            batch.adopt(method.answers())
-        else:
-            self._hand_in(rows, self._iterate(stage, method, rows, allowed))
-        if method.name not in self.names and (method.pivots is None or not self.names or method.pivots.any()):
-            self.names.append(method.name)
+        self._hand_in(rows, self._iterate(stage, method, rows, allowed))
+        self._observer.method_done(method)
 
     def _step(self, method: Method, rows: Array, count: int, allowed: int) -> None:
         for taken in range(count):
             method.step(allowed - taken)
         self._steps += count
-        self._observer.step_taken(self._batch, method, rows, self._steps)
+        self._observer.step_taken(self.batch, method, rows, self._steps)
 
     def _iterate(self, stage: Stage, method: Method, rows: Array, allowed: int) -> _Outcome:
         """Step until every point has stopped. Those that stop early are set aside, to be judged with the rest."""
@@ -143,7 +147,7 @@ class Driver:
         if stage.persistent and self._max_iter is not None:
             limit = patience = allowed
         interval = backend.tuning.check_interval if method.cheap_steps and not observer.sees_every_step else 1
-        progress, spent = _Progress(patience), self._batch.iterations[self._batch.index(rows)]
+        progress, spent = _Progress(patience), self.batch.iterations[self.batch.index(rows)]
         whole: _Outcome | None = None
         places: Rows = EVERY  # of the live points in `whole`
         while True:
@@ -176,7 +180,7 @@ class Driver:
             progress.restart()
 
     def _hand_in(self, rows: Array, outcome: _Outcome) -> None:
-        batch = self._batch
+        batch = self.batch
         self._backend.put_rows(
             batch.index(rows), (batch.iterations, batch.settled), (outcome.iterations, outcome.settled)
         )

@@ -41,6 +41,11 @@ class Observer:
         if self._bar is not None:
             self._bar.update(rows.stop - rows.start)
 
+    def method_done(self, method: Method) -> None:
+        """One that only confirmed the answers of another is not named."""
+        if method.name not in self.methods and (method.pivots is None or not self.methods or method.pivots.any()):
+            self.methods[method.name] = None
+
     def step_taken(self, batch: Batch, method: Method, rows: Array, steps: int) -> None:
         """`steps` counts those on this chunk. An opening stage has no iterate at unit scale to show."""
         if self._bar is not None:

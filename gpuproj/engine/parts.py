@@ -9,13 +9,11 @@ from ..methods.base import Stage
 from ..methods.working_set import WorkingSet
 from ..operators.base import FactoredOperator
 from ..problem.answers import Answers
-from ..problem.batch import Batch
 from ..problem.description import ITSELF, Chunk, Problem
-from ..problem.export import export
 from . import recipes
 from .case import Case
-from .driver import Driver
 from .observers import Observer
+from .stages import FIT, through_stages
 
 _ROUNDS = 200  # it needs about twenty, so this only ends a run that has gone astray
 
@@ -34,13 +32,12 @@ def _solve_part(whole: Problem, part: FactoredOperator, chunk: Chunk, tol: float
         callback=None,
         progress=False,
     )
-    batch, case = Batch(problem, part, chunk), Case(problem, part)
+    case = Case(problem, part)
     if case.suits_pivoting():
         stages = recipes.pivoting_first(case)
     else:
         stages = recipes.scouted_newton(case, case.tuning.part_scout_steps)
-    Driver(batch, Observer(problem)).run(stages)
-    return export(batch)
+    return through_stages(FIT, problem, part, chunk, stages, Observer(problem))
 
 
 def working_set(problem: Problem, case: Case) -> Stage:

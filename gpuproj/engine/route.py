@@ -14,7 +14,7 @@ from ..problem.generators import DenseGenerators, Generators, StackedGenerators
 from .chunks import Delivery, in_chunks
 from .observers import Observer
 from .run import Loaded, Run
-from .solution import Collector, Solution
+from .solution import Collector, QuadraticSolution, Solution
 from .varying import VaryingRun
 
 
@@ -34,7 +34,7 @@ def place(generators: Generators, device: str | None, z: Array | None = None, wa
     return backend
 
 
-def solve(problem: Problem) -> Solution:
+def solve(problem: Problem) -> Solution | QuadraticSolution:
     """Return the solution, on the device that z is on."""
     generators = problem.generators
     backend = place(generators, problem.device, problem.z, problem.wants_parts)
@@ -65,7 +65,7 @@ def _among_all_points(error: NotFinite, problem: Problem) -> ValueError:
     return ValueError(f"weights are too large: {error.name} times their square roots overflows")
 
 
-def _solve_on(backend: Backend, problem: Problem) -> Solution:
+def _solve_on(backend: Backend, problem: Problem) -> Solution | QuadraticSolution:
     with backend.active():
         run = VaryingRun(problem, backend) if problem.varies else Run(problem, backend)
     collector = Collector(problem, backend)

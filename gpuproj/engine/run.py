@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
 from dataclasses import replace
 from typing import NamedTuple
 
 from ..backends.base import Backend
-from ..backends.types import Array
-from ..methods.base import Stage
+from ..backends.types import EVERY, Array, Rows
 from ..operators.base import Operator
 from ..operators.dense import DenseOperator
 from ..operators.gram import GramOperator
-from ..problem.answers import Answers
-from ..problem.batch import Batch
+from ..problem.answers import Answers, Found, QuadraticAnswers
 from ..problem.description import Chunk, Problem
-from ..problem.export import export
 from ..problem.quadratic import QuadraticGenerators
 from . import plan
 from .driver import Driver
 from .observers import Observer
-from .quadratic import Quadratic
+from .quadratic import Quadratic, without_variables
 from .reduction import Reduction
+from .stages import FIT, QUADRATIC, AnyFound, Kind, hand_on, through_stages
 
 
 class Loaded(NamedTuple):
@@ -31,24 +29,6 @@ class Loaded(NamedTuple):
     row_factors: Array | None
     operator: Operator | None = None
     """That of its own matrices, if they differ and are solved together."""
-
-
-def through_stages(
-    problem: Problem,
-    operator: Operator,
-    chunk: Chunk,
-    stages: Sequence[Stage],
-    observer: Observer,
-    fallback: plan.Fallback | None = None,
-) -> Answers:
-    batch = Batch(problem, operator, chunk)
-    driver = Driver(batch, observer)
-    driver.run(stages)
-    if fallback and driver.has_work(fallback.follow_up) and fallback.storage.copy_fits():
-        batch.move_to(fallback.storage.dense_copy())
-        driver.run(plan.resume(problem, batch.operator, fallback))
-    observer.methods.update(dict.fromkeys(driver.names))
-    return export(batch)
 
 
 class Run:
@@ -66,34 +46,41 @@ class Run:
     def load(self, rows: slice) -> Loaded:
         return Loaded(*self._problem.chunk(rows, self._backend))
 
-    def answer(self, rows: slice, loaded: Loaded, observer: Observer) -> Answers:
+    def answer(self, rows: slice, loaded: Loaded, observer: Observer) -> Found:
         return self.solve(loaded.chunk, observer)
 
-    def solve(self, chunk: Chunk, observer: Observer) -> Answers:
-        def stages(chunk: Chunk) -> Answers:
-            return through_stages(
-                self._problem, self._operator, chunk, self._plan.stages, observer, self._plan.fallback
-            )
+    def solve(self, chunk: Chunk, observer: Observer) -> Found:
+        return self._minimise(chunk, observer) if self._problem.is_quadratic else self._fit(chunk, observer)
 
+    def _through_stages(self, kind: Kind[AnyFound], chunk: Chunk, observer: Observer) -> AnyFound:
+        return through_stages(kind, self._problem, self._operator, chunk, self._plan.stages, observer, self._fall_back)
+
+    def _fall_back(self, driver: Driver) -> None:
+        fallback = self._plan.fallback
+        if fallback and driver.has_work(fallback.follow_up) and fallback.storage.copy_fits():
+            driver.batch.move_to(fallback.storage.dense_copy())
+            driver.run(plan.resume(self._problem, driver.batch.operator, fallback))
+
+    def _fit(self, chunk: Chunk, observer: Observer) -> Answers:
         def by_own_plan(problem: Problem, operator: Operator, chunk: Chunk) -> Answers:
-            return through_stages(problem, operator, chunk, plan.choose(problem, operator).stages, observer)
+            return through_stages(FIT, problem, operator, chunk, plan.choose(problem, operator).stages, observer)
+
+        def against_a(part: Chunk, _: Rows) -> Answers:
+            return self._through_stages(FIT, part, observer)
 
         if self._reduction and (found := self._reduction.answer(chunk, by_own_plan)):
-            if len(rows := self._backend.xp.flatnonzero(~found.converged)):
-                found.put(rows, stages(chunk.of(rows)))
-            return found
-        if not isinstance(self._operator, GramOperator):
-            return stages(chunk)
-        found, is_too_coarse = Quadratic(self._problem, self._operator).answer(chunk, stages)
-        if len(rows := self._backend.xp.flatnonzero(is_too_coarse)):
-            found.put(rows, self._with_less_padding(chunk.of(rows), found.iterations[rows], observer))
-        return found
+            return hand_on(self._backend, found, found.converged, chunk, against_a)
+        return against_a(chunk, EVERY)
 
-    def _with_less_padding(self, chunk: Chunk, spent: Array, observer: Observer) -> Answers:
-        problem = self._problem
-        assert isinstance(problem.generators, QuadraticGenerators)
-        allowed = None if problem.max_iter is None else problem.max_iter - int(spent.max())
-        finer = replace(problem, generators=problem.generators.with_less_padding(), max_iter=allowed)
-        found = Run(finer, self._backend).solve(chunk, observer)
-        found.iterations += spent
-        return found
+    def _minimise(self, chunk: Chunk, observer: Observer) -> QuadraticAnswers:
+        problem, generators, operator = self._problem, self._problem.generators, self._operator
+        if not (isinstance(generators, QuadraticGenerators) and isinstance(operator, GramOperator)):
+            return without_variables(self._backend, len(chunk.z))
+
+        def with_less_padding(part: Chunk, _: Rows) -> QuadraticAnswers:
+            finer = replace(problem, generators=generators.with_less_padding())
+            return Run(finer, self._backend)._minimise(part, observer)
+
+        stages = functools.partial(self._through_stages, QUADRATIC, observer=observer)
+        found, is_too_coarse = Quadratic(problem, operator).answer(chunk, stages)
+        return hand_on(self._backend, found, ~is_too_coarse, chunk._replace(spent=found.iterations), with_less_padding)

@@ -6,7 +6,7 @@ Whatever is in doubt, even bad input, is declined and left to the route.
 from __future__ import annotations
 
 import functools
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from ..problem import judge
 from ..problem.description import Caller
 from ..problem.generators import DenseGenerators
 from ..problem.quadratic import PADDING_STEP
-from .solution import Solution
+from .solution import QuadraticSolution, Solution
 
 _PIVOTS_PER_GENERATOR = 10  # a problem that needs more is better served by the route
 _POINT_OVERHEAD = 600  # entries of A that take as long as a point does, however small A is
@@ -30,7 +30,8 @@ _KEPT_RULES = 16  # a program seldom uses more than one tolerance
 _FLOAT64 = np.dtype(np.float64)
 _NUMBERS = int, float, np.integer, np.floating  # a union would be built anew at each test
 _RIDGE = 4  # its place among the terms
-_TRUE = cast(Array, np.True_)
+_TRUE, _FALSE = cast(Array, np.True_), cast(Array, np.False_)
+_NAME = ActiveSet.name
 
 
 class _Declined(Exception):
@@ -92,8 +93,8 @@ def solve(
     terms: tuple[object, ...] | None,
     tol: float | None,
     max_iter: int | None,
-    caller: Caller,
-) -> Solution | None:
+    caller: Caller[Any],
+) -> Solution | QuadraticSolution | None:
     """Return None unless the arguments are NumPy's, the problem is small, and every point is certified.
 
     `terms` are the arrays of a `Statement`. The kernel checks them, and takes only those that all points share.
@@ -135,5 +136,7 @@ def solve(
             x, reals = x.astype(np.float32), reals.astype(np.float32)
             image, rest = (None if part is None else part.astype(np.float32) for part in (image, rest))
     converged = np.ones(batch, np.bool_) if batch else _TRUE
-    distance = reals[0] if is_quadratic else reals[2]
-    return Solution(image, rest, x, distance, reals[1], converged, pivots[()], ActiveSet.name, "cpu", True, reals[0])
+    if image is not None and is_quadratic:
+        is_unbounded = np.zeros(batch, np.bool_) if batch else _FALSE
+        return QuadraticSolution(x, converged, pivots[()], reals[0], reals[1], image, is_unbounded, _NAME, "cpu", True)
+    return Solution(x, converged, pivots[()], reals[2], reals[1], image, rest, _NAME, "cpu", True, reals[0])

@@ -12,7 +12,7 @@ from .. import backends
 from .._results import Projection
 from ..backends.base import Backend
 from ..backends.types import Array
-from ..problem.answers import Answers
+from ..problem.answers import Answers, Found, QuadraticAnswers
 from ..problem.description import Problem
 from .chunks import Delivery
 
@@ -21,10 +21,10 @@ from .chunks import Delivery
 class Solution(Answers):
     """The answers for a whole problem, in the shape of its batch and the type that it asked for."""
 
-    method: str
-    device: str
+    method: str = ""
+    device: str = "cpu"
     """Where they were computed."""
-    all_converged: bool
+    all_converged: bool = True
     objective: Array | None = None
     """Only the small call works it out."""
     is_void: Array | None = None
@@ -43,23 +43,34 @@ class Solution(Answers):
         )
 
 
+@dataclass(slots=True)
+class QuadraticSolution(QuadraticAnswers):
+    """The same for a QP."""
+
+    method: str
+    device: str
+    all_converged: bool
+
+
 class Collector:
     """Holds the arrays that a problem wants, and no others."""
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
         self._problem, self._backend, self._home = problem, backend, backends.home_of(problem.z)
         k, (m, n), real = len(problem.z), problem.generators.shape, problem.dtype
-        parts = {"point": ((k, m), real), "polar": ((k, m), real)} if problem.wants_parts else {}
-        if problem.is_quadratic:
-            parts = {"point": ((k, n), real)}
+        numbers, flags, vectors = ((k,), real), ((k,), "bool"), ((k, m), real)
         self._layout: dict[str, tuple[tuple[int, ...], str]] = {
-            **parts,
             "coefficients": ((k, n), real),
-            "distance": ((k,), real),
-            "residual": ((k,), real),
-            "converged": ((k,), "bool"),
+            "residual": numbers,
+            "converged": flags,
             "iterations": ((k,), "int64"),
         }
+        if problem.is_quadratic:
+            self._layout |= {"objective": numbers, "gradient": vectors, "is_unbounded": flags}
+        else:
+            self._layout |= {"distance": numbers} | (
+                {"point": vectors, "polar": vectors} if problem.wants_parts else {}
+            )
         size = sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in self._layout.values())
         with self._home.active():
             self._home.require_memory(size, "The result", "Project fewer points at once.")
@@ -70,7 +81,7 @@ class Collector:
             self._arrays[name] = self._home.xp.empty(*self._layout[name])
         return self._arrays[name]
 
-    def delivery(self, rows: slice, answers: Answers) -> Delivery:
+    def delivery(self, rows: slice, answers: Found) -> Delivery:
         """Whatever needs memory is done now, so that what is left is only to copy."""
         is_only_chunk = rows.stop - rows.start == len(self._problem.z)
         found = dict(answers.arrays())
@@ -89,7 +100,7 @@ class Collector:
 
         return deliver
 
-    def solution(self, method: str) -> Solution:
+    def solution(self, method: str) -> Solution | QuadraticSolution:
         batch = self._problem.batch_shape
         with self._home.active():
             arrays = {name: self._whole(name) for name in self._layout}
@@ -97,8 +108,8 @@ class Collector:
             shaped = {
                 name: array.reshape(batch + array.shape[1:]) if batch else array[0] for name, array in arrays.items()
             }
-        parts = shaped.pop("point", None), shaped.pop("polar", None)
-        is_void = None if self._problem.is_void is None else self._problem.is_void.reshape(batch)
-        return Solution(
-            *parts, **shaped, method=method, device=self._backend.name, all_converged=all_converged, is_void=is_void
-        )
+        device, is_void = self._backend.name, self._problem.is_void
+        if self._problem.is_quadratic:
+            return QuadraticSolution(**shaped, method=method, device=device, all_converged=all_converged)
+        is_void = None if is_void is None else is_void.reshape(batch)
+        return Solution(**shaped, method=method, device=device, all_converged=all_converged, is_void=is_void)

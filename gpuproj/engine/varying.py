@@ -13,7 +13,7 @@ from ..backends.types import Array, rows_of
 from ..operators.base import Operator
 from ..operators.gram import GramOperator
 from ..operators.stacked import VaryingOperator
-from ..problem.answers import Answers
+from ..problem.answers import Found
 from ..problem.description import Chunk, Problem
 from ..problem.generators import DenseGenerators, Generators, ImplicitGenerators, StackedGenerators
 from ..problem.judge import is_attainable
@@ -22,7 +22,8 @@ from ..problem.weighting import weighted
 from . import plan
 from .observers import Observer
 from .quadratic import Quadratic
-from .run import Loaded, Run, through_stages
+from .run import Loaded, Run
+from .stages import FIT, QUADRATIC, hand_on, through_stages
 
 
 class VaryingRun:
@@ -49,33 +50,30 @@ class VaryingRun:
         assert matrices is not None
         return VaryingOperator(backend, rows.stop - rows.start, matrices, factors, self._damping(rows))
 
-    def answer(self, rows: slice, loaded: Loaded, observer: Observer) -> Answers:
+    def answer(self, rows: slice, loaded: Loaded, observer: Observer) -> Found:
         problem, backend, (chunk, factors, operator) = self._problem, self._backend, loaded
         if operator is None:  # the chunk is one point
-            return self._alone(rows.start, chunk, factors, problem.max_iter, observer)
-        answers = self._together(chunk, operator, observer)
-        left = ~answers.converged
-        if problem.max_iter is not None:
-            left &= answers.iterations < problem.max_iter
-        if not (is_attainable(problem.tol) and left.any()) or observer.stopped:
-            return answers
-        places = backend.xp.flatnonzero(left)
-        for place in (int(places[i]) for i in range(len(places))):
-            one, spent = slice(place, place + 1), int(answers.iterations[place])
-            allowed = None if problem.max_iter is None else problem.max_iter - spent
-            own_factors = None if factors is None else rows_of(factors, one)
-            found = self._alone(rows.start + place, chunk.of(one), own_factors, allowed, observer)
-            found.iterations += spent
-            answers.put(one, found)
-        return answers
+            return self._alone(rows.start, chunk, factors, observer)
+        found = self._together(chunk, operator, observer)
+        if not is_attainable(problem.tol) or observer.stopped:
+            return found
 
-    def _together(self, chunk: Chunk, operator: Operator, observer: Observer) -> Answers:
-        def stages(chunk: Chunk) -> Answers:
-            return through_stages(self._problem, operator, chunk, self._stages, observer)
+        def alone(point: Chunk, place: Array) -> Found:
+            own_factors = None if factors is None else rows_of(factors, place)
+            return self._alone(rows.start + int(place[0]), point, own_factors, observer)
+
+        is_done = (
+            found.converged if problem.max_iter is None else found.converged | (found.iterations >= problem.max_iter)
+        )
+        return hand_on(backend, found, is_done, chunk._replace(spent=found.iterations), alone, one_by_one=True)
+
+    def _together(self, chunk: Chunk, operator: Operator, observer: Observer) -> Found:
+        def stages(chunk: Chunk) -> Found:
+            return through_stages(QUADRATIC, self._problem, operator, chunk, self._stages, observer)
 
         if isinstance(operator, GramOperator):
             return Quadratic(self._problem, operator).answer(chunk, stages, seeks_rays=False)[0]
-        return stages(chunk)
+        return through_stages(FIT, self._problem, operator, chunk, self._stages, observer)
 
     def _damping(self, rows: slice) -> Array | None:
         return self._problem.weighting and self._problem.weighting.damping(rows, self._backend)
@@ -84,14 +82,13 @@ class VaryingRun:
         generators = self._problem.generators
         if isinstance(generators, StackedGenerators):
             matrix = generators.stack.take(rows, self._backend, None)[0]
-            generators = (DenseQuadratic if self._problem.is_quadratic else DenseGenerators)(matrix, matrix.shape)
+            kind = DenseQuadratic if isinstance(generators, StackedQuadratic) else DenseGenerators
+            generators = kind(matrix, matrix.shape)
             generators.zeros_count = self._problem.generators.zeros_count
         return weighted(generators, factors, self._damping(rows))
 
-    def _alone(
-        self, row: int, chunk: Chunk, factors: Array | None, max_iter: int | None, observer: Observer
-    ) -> Answers:
+    def _alone(self, row: int, chunk: Chunk, factors: Array | None, observer: Observer) -> Found:
         problem, rows = self._problem, slice(row, row + 1)
-        own = replace(problem, generators=self._own_generators(rows, factors), z=problem.z[rows], max_iter=max_iter)
+        own = replace(problem, generators=self._own_generators(rows, factors), z=problem.z[rows])
         observer.first_row = row
         return Run(own, self._backend).solve(chunk, observer)

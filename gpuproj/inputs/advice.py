@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from .. import backends
 from .._errors import ConvergenceWarning, warn
-from .._results import QPResult
-from ..engine.solution import Solution
+from ..engine.solution import QuadraticSolution, Solution
 from .options import Options
 
 # Tolerances that are within a few hundred roundings, or in float32 within ten.
 _NEAR_ROUNDING, _NEAR_SINGLE_ROUNDING = 1e-13, 1e-6
 
 
-def failure_advice(result: Solution | QPResult, options: Options) -> str:
+def failure_advice(result: Solution | QuadraticSolution, options: Options) -> str:
     single = result.residual.dtype == "float32"
     if options.max_iter is not None and int(result.iterations.max()) >= options.max_iter:
         advice = "Try a larger max_iter"
@@ -27,7 +26,7 @@ def failure_advice(result: Solution | QPResult, options: Options) -> str:
     return advice if options.method == "auto" else f'{advice}, or try method="auto"'
 
 
-def failure_message(result: Solution | QPResult, options: Options) -> str | None:
+def failure_message(result: Solution | QuadraticSolution, options: Options) -> str | None:
     """Say how many points are not certified and what to try, or return None if all are."""
     home = backends.home_of(result.converged)
     with home.active():
@@ -41,6 +40,6 @@ def failure_message(result: Solution | QPResult, options: Options) -> str | None
         )
 
 
-def warn_of_failures(result: Solution | QPResult, options: Options) -> None:
+def warn_of_failures(result: Solution | QuadraticSolution, options: Options) -> None:
     if message := failure_message(result, options):
         warn(message, ConvergenceWarning)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any, cast
 
 from .. import backends
 from .._results import Projection
@@ -10,7 +11,7 @@ from ..backends.finite import check_finite
 from ..backends.types import Array, is_single
 from ..engine import route, small
 from ..engine.solution import Solution
-from ..problem.description import ITSELF, Caller, Problem, Side
+from ..problem.description import ITSELF, Caller, Problem, Result, Side
 from ..problem.generators import Generators
 from ..problem.spread import Spread
 from ..problem.weighting import Weighting, weighted
@@ -19,18 +20,18 @@ from . import statement as stated
 from .advice import warn_of_failures
 from .options import Options
 
-PROJECT = Caller()
+PROJECT = Caller[Solution]()
 
 
 def solve(
+    caller: Caller[Result],
     A: object,
     z: object,
     options: Options,
     x0: object = None,
     side: Side = ITSELF,
-    caller: Caller = PROJECT,
     statement: stated.Statement = stated.PLAIN,
-) -> Solution:
+) -> Result:
     """Solve, without a warning for points that are not certified. A may be the `Generators` that a cone keeps."""
     if side == ITSELF and options.suit_small_call():
         if statement.nan_policy == "raise":  # otherwise a list may hold masked rows
@@ -38,8 +39,8 @@ def solve(
         start = None if x0 is None else arrays.coefficients_of(x0)
         terms = None if statement is stated.PLAIN else statement[:-1]
         if (solution := small.solve(A, z, start, terms, options.tol, options.max_iter, caller)) is not None:
-            return solution
-    return route.solve(describe(A, z, options, x0, side, caller, statement))
+            return solution  # type: ignore[return-value]  # a cast would be one more call
+    return cast(Result, route.solve(describe(A, z, options, x0, side, caller, statement)))
 
 
 def describe(
@@ -48,7 +49,7 @@ def describe(
     options: Options,
     x0: object = None,
     side: Side = ITSELF,
-    caller: Caller = PROJECT,
+    caller: Caller[Any] = PROJECT,
     statement: stated.Statement = stated.PLAIN,
 ) -> Problem:
     matrix_name, has_policy = "Q" if caller.is_quadratic else "A", statement.nan_policy != "raise"

@@ -10,7 +10,7 @@ from ..backends.types import Array
 from ..operators.base import FactoredOperator
 from ..operators.gram import GramOperator
 from ..operators.stacked import VaryingOperator
-from ..problem.answers import Answers
+from ..problem.answers import Answers, Found
 from ..problem.batch import Batch
 from ..problem.judge import SPECTRUM_UP_TO, GramJudge
 from .base import OneStepMethod
@@ -118,9 +118,9 @@ class ActiveSet(PerPoint):
         return job
 
     def answers(self) -> Answers:
-        x, image, rest, *scalars = self._found
-        point, polar = (image, rest) if self._batch.problem.wants_parts else (None, None)
-        return Answers(point, polar, x, *scalars)
+        x, image, rest, distance, residual, certified, pivots = self._found
+        parts = (image, rest) if self._batch.problem.wants_parts else ()
+        return Answers(x, certified, pivots, distance, residual, *parts)
 
 
 class QuadraticActiveSet(PerPoint):
@@ -135,6 +135,5 @@ class QuadraticActiveSet(PerPoint):
         job = QuadraticJob(operator.stack(), self._scale(), floor, norm, judge.noise, self._limit(allowed), self._warm)
         self.backend.quadratic_active_set(job, self._terms.for_kernel(), Coefficients(self._x, self.exact, self.pivots))
 
-    def answers(self) -> Answers:
-        distance, residual = self.xp.zeros((2, len(self._x)))
-        return Answers(None, None, self._x, distance, residual, self.exact, self.pivots)
+    def answers(self) -> Found:
+        return Found(self._x, self.exact, self.pivots)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from ..backends.types import Array
-from ..problem.answers import Answers
+from ..problem.answers import Found
 from ..problem.batch import Batch
 
 PATIENCE = 10_000
@@ -58,7 +58,7 @@ class Method(ABC):
         """Return the signed iterate u. Clipped to the bounds, it is the coefficients, which the judge will measure."""
         raise NotImplementedError
 
-    def answers(self) -> Answers:
+    def answers(self) -> Found:
         """Return finished answers, measured by the method itself. An opening stage hands in these instead."""
         raise NotImplementedError
 

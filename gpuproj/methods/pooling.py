@@ -56,7 +56,7 @@ class Pooling(OneStepMethod):
         residual *= reciprocal(self.backend, self._lengths)
         near, far = (self._fit, self._excess) if side.swapped else (self._excess, self._fit)
         distance = xp.sqrt(self.backend.squares(far, 1))
-        answers = Answers(None, None, coefficients, distance, residual, judge.pooling_is_exact(residual), self.pivots)
+        answers = Answers(coefficients, judge.pooling_is_exact(residual), self.pivots, distance, residual)
         if problem.wants_parts:
             answers.point = near if side.negated == side.swapped else xp.negative(near, out=near)
             answers.polar = xp.subtract(self._z, answers.point, out=far)

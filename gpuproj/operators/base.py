@@ -70,7 +70,7 @@ class Spectrum(NamedTuple):
     """The geometric mean of those that count."""
 
 
-class Operator(ABC):
+class Operator:
     """A on one device. Vectors are float64 rows, and G is the Gram matrix of the unit generators.
 
     The user's generator j is 2**exponents[j] / scale[j] times the unit one.
@@ -93,11 +93,12 @@ class Operator(ABC):
         self._cache: dict[Hashable, tuple[object, Callable[[], None]]] = {}
         self._lock = threading.RLock()
 
-    @abstractmethod
-    def apply(self, x: Array) -> Array: ...
+    def apply(self, x: Array) -> Array:
+        """Return Ax. A QP has G alone, so its operators lack this and all else that needs the generators."""
+        raise NotImplementedError
 
-    @abstractmethod
-    def adjoint(self, r: Array) -> Array: ...
+    def adjoint(self, r: Array) -> Array:
+        raise NotImplementedError
 
     def normal(self, x: Array) -> Array:
         return self.adjoint(self.apply(x))
@@ -191,7 +192,7 @@ class Operator(ABC):
         return cast(T, value)
 
 
-class FactoredOperator(Operator):
+class FactoredOperator(Operator, ABC):
     """An operator whose generators are at hand, so that G can be formed and factored."""
 
     first_shift_change = 256  # a new shift costs a factorisation here
@@ -199,16 +200,16 @@ class FactoredOperator(Operator):
     def of(self, rows: Rows) -> Self:
         return self
 
-    @abstractmethod
     def columns(self) -> Array:
         """Return the unit generators as the rows of a float64 array."""
+        raise NotImplementedError
 
-    @abstractmethod
     def unrounded_columns(self, index: Array) -> tuple[Array, Array]:
         """Return some generators in rows, scaled by powers of two alone, and the factors that make them unit ones.
 
         An index with a row for each point gives a stack.
         """
+        raise NotImplementedError
 
     @abstractmethod
     def _gram(self) -> Array: ...

@@ -1,9 +1,11 @@
-"""Q as the Gram matrix that it is. There are no generators, so a point has no entries and b is a linear term.
+"""Q as the Gram matrix that it is. There is no A behind it.
 
 The methods see Q with a floor under its curvature, which makes each of their runs a proximal step. The judge sees Q.
 """
 
 from __future__ import annotations
+
+from typing import Self
 
 import numpy as np
 
@@ -24,17 +26,15 @@ class GramOperator(Operator):
     lengths: Array
     """Those of the unit generators. They are one, unless a generator is zero or padded."""
 
-    def apply(self, x: Array) -> Array:
-        return self.backend.xp.empty((len(x), 0))
-
-    def adjoint(self, r: Array) -> Array:
-        return self.backend.xp.zeros((len(r), self.shape[1]))
+    def of(self, rows: Rows) -> Self:
+        return self
 
     def unrounded_normal(self, x: Array) -> Array:
         return self.normal(x)
 
-    def image_and_gradient(self, x: Array, z: Array) -> tuple[Array, Array]:
-        return self.apply(x), self.normal(x) - self.curvature.floor[:, None] * x
+    def product(self, x: Array) -> Array:
+        """Return Qx, without the floor."""
+        return self.normal(x) - self.curvature.floor[:, None] * x
 
     def gradient_terms(self, x: Array, linear: Array) -> Array:
         """Return about the length of the terms that cancel in Gx + linear."""
@@ -71,12 +71,6 @@ class DenseGram(GramOperator, FactoredOperator):
         self.lengths, self.nonzero = checked.lengths[0], checked.lengths[0] > 0
         self._matrix = checked.matrices[0]
         self.gram()  # so that it counts as formed
-
-    def columns(self) -> Array:
-        return self.backend.xp.empty((self.shape[1], 0))
-
-    def unrounded_columns(self, index: Array) -> tuple[Array, Array]:
-        return self.columns()[index], self.backend.xp.ones(index.shape)
 
     def _gram(self) -> Array:
         return self._matrix

@@ -3,37 +3,50 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Self
 
-from .._results import PROJECTION_ARRAYS
 from ..backends.types import Array, Rows
 
 
 @dataclass(slots=True)
-class Answers:
-    """The arrays of a `Projection`. `point` and `polar` are None unless the problem wants them.
+class Found:
+    """What the stages find for a problem of either kind."""
 
-    A QP has Qx + b as its `point`, no `polar`, and as its `distance` the objective, which is NaN if it is unbounded.
-    """
-
-    point: Array | None
-    polar: Array | None
     coefficients: Array
-    distance: Array
-    residual: Array
     converged: Array
     iterations: Array
 
     def arrays(self) -> Iterator[tuple[str, Array]]:
         """Yield the arrays that are present, with their names."""
-        for name in PROJECTION_ARRAYS:
-            if (array := getattr(self, name)) is not None:
-                yield name, array
+        for field in fields(self):
+            if (array := getattr(self, field.name)) is not None:
+                yield field.name, array
+
+    def put(self, rows: Rows, others: Self) -> None:
+        for name, array in others.arrays():
+            getattr(self, name)[rows] = array
+
+
+@dataclass(slots=True)
+class Answers(Found):
+    """The arrays of a `Projection`. `point` and `polar` are None unless the problem wants them."""
+
+    distance: Array
+    residual: Array
+    point: Array | None = None
+    polar: Array | None = None
 
     def vectors(self) -> list[Array]:
         """Return those that have a row of numbers for each point."""
         return [array for array in (self.point, self.polar, self.coefficients) if array is not None]
 
-    def put(self, rows: Rows, others: Answers) -> None:
-        for name, array in others.arrays():
-            getattr(self, name)[rows] = array
+
+@dataclass(slots=True)
+class QuadraticAnswers(Found):
+    """The arrays of a `QPResult`, and which of the problems have no minimum."""
+
+    objective: Array
+    residual: Array
+    gradient: Array
+    is_unbounded: Array

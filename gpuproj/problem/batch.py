@@ -10,12 +10,10 @@ from ..backends.fusion import fused
 from ..backends.types import EVERY, Array, Rows
 from ..operators.base import FaceSolver, Operator
 from ..operators.bidiagonal import BidiagonalOperator
-from ..operators.gram import GramOperator
-from .answers import Answers
 from .description import Chunk, Problem
-from .judge import GramJudge, Judge
+from .judge import Judge
 from .lightness import lightness
-from .units import Units
+from .units import Units, forced_part
 
 _LARGEST_START = 1e100  # of a unit coefficient; a larger one would overflow when it is squared, and is no use anyway
 _FARTHEST_HINT = 100  # times the length of the best coefficients; a longer one is from a method that has gone astray
@@ -58,8 +56,8 @@ class Batch:
     """Points z, and the best coefficients found for each.
 
     It starts with the points as the caller gave them, untouched. A stage that works at any scale can answer them at
-    once, which saves several passes over them. Before any other stage, `normalise` sets aside the points that have
-    been answered and brings the rest to unit length. Only then do the attributes below exist.
+    once, which saves several passes over them. For any other stage, `normalise` brings them to unit length. Only then
+    do the attributes below exist.
     """
 
     units: Units
@@ -72,7 +70,7 @@ class Batch:
     merit: Array
 
     def __init__(self, problem: Problem, operator: Operator, chunk: Chunk) -> None:
-        z, x0, self.given_terms = chunk
+        z, x0, self.given_terms, spent = chunk
         self.terms = self.given_terms
         """Like `z`, these are brought to unit scale."""
         self.problem, self.operator, self.backend = problem, operator, operator.backend
@@ -81,54 +79,37 @@ class Batch:
         self.given, self.z, self._x0 = z, z, x0
         self.judge = self._new_judge()
         self.normalised = False
-        self.opening: Answers | None = None
-        """What the opening stage found, for every point of the chunk."""
-        self.places: Rows = EVERY
-        """Where in the chunk the points of `z` belong."""
+        self.is_handed_on = spent is not None
         self.hint: Array | None = None
         """The last signed iterate. It may be a poor point, yet its signs tell the next method which face to try."""
         self.converged = self.backend.xp.zeros(len(z), "bool")
-        self.iterations = self.backend.xp.zeros(len(z), "int64")
+        self.iterations = self.backend.xp.zeros(len(z), "int64") if spent is None else spent.copy()
         self.settled = self.backend.xp.zeros(len(z), "bool")
         """The points that the last stage to take them stopped on because it was done, certified or not."""
         self._uncertified: Array | None = None
 
     def _new_judge(self) -> Judge:
         problem, operator = self.problem, self.operator
-        if isinstance(operator, GramOperator):
-            return GramJudge(operator, problem.tol)
         has_slope = self.terms.linear is not None
         return Judge(operator, lightness(operator, self.given), problem.tol, problem.single, self.sums_polar, has_slope)
 
-    def adopt(self, answers: Answers) -> None:
-        """Take the answers of the opening stage, which has applied the judge's rule itself."""
-        self.opening, self.converged, self.iterations = answers, answers.converged, answers.iterations
-
-    def normalise(self) -> bool:
-        """Bring the points that lack a certificate to unit length, and judge where they start from.
-
-        Return whether the opening stage has left any.
-        """
+    def normalise(self) -> None:
+        """Bring the points to unit length, and judge where they start from."""
         if self.normalised:
-            return True
-        xp, start = self.backend.xp, self._x0
-        if self.opening is not None:
-            if self.converged.all():
-                return False
-            self.places = places = self.backend.false_rows(self.converged)
-            start = self.opening.coefficients[places]
-            self.iterations, self.settled = self.iterations[places], self.settled[places]
-        self.given = xp.ascontiguousarray(self.given[self.places], "float64")
-        self.given_terms = self.given_terms.of(self.places)
-        if (operator := self.operator.of(self.places)) is not self.operator:
-            self.operator = operator
-            self.judge = self._new_judge()
-        self.units = Units(operator, self.given, self.problem.side, self.problem.name, self.given_terms)
-        self.z, self.terms, self.normalised = self.units.z, self.units.terms(self.given_terms), True
+            return
+        self.given = self.backend.xp.ascontiguousarray(self.given, "float64")
+        self._to_unit_scale()
+        self.normalised = True
         self._start_from_shortest()
-        if start is not None:
-            self._start_from(start)
-        return True
+        if self._x0 is not None:
+            self._start_from(self._x0)
+
+    def _to_unit_scale(self) -> None:
+        sizes, terms = self.given, self.given_terms
+        if not terms.is_plain:
+            sizes = self.backend.xp.concatenate([sizes, forced_part(self.operator, terms, len(sizes))], axis=1)
+        self.units = Units(self.operator, sizes, self.problem.side, self.problem.name)
+        self.z, self.terms = self.units.points(self.given), self.units.terms(terms)
 
     def _start_from_shortest(self) -> None:
         xp, region = self.backend.xp, self.terms.region
@@ -159,7 +140,7 @@ class Batch:
         elif len(rows):
             x = self.units.unit_coefficients(coefficients)[rows]
             x = self.terms.region.of(rows).feasible(xp.where(abs(x) < _LARGEST_START, x, 0.0))
-            self.submit(rows, x.copy(), None if self.opening is None else xp.zeros(len(rows), "bool"))
+            self.submit(rows, x.copy(), xp.zeros(len(rows), "bool") if self.is_handed_on else None)
             self.suggest(rows, x)
 
     def move_to(self, operator: Operator) -> None:
@@ -191,12 +172,9 @@ class Batch:
         image, gradient = operator.image_and_gradient(x, z)
         merit = distance = _distances(backend, image, z)
         if linear is not None:
-            is_gram = isinstance(operator, GramOperator)
-            merit = (backend.dots(x, gradient) if is_gram else distance**2) / 2 + backend.dots(x, linear)
+            merit = distance**2 / 2 + backend.dots(x, linear)
             gradient += linear
         gradient = region.balanced(x, gradient)
-        if isinstance(operator, GramOperator) and linear is not None:
-            distance = operator.gradient_terms(x, linear * region.is_free(x, gradient))
         return Measurement(image, gradient, distance, region.residual(x, gradient), merit)
 
     def right_side(self, rows: Array) -> Array:

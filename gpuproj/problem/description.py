@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 from .._results import Iterate
 from ..backends.base import Backend
@@ -12,6 +12,8 @@ from ..backends.types import Array, Rows
 from .generators import Generators, StackedGenerators
 from .terms import StatedTerms, Terms
 from .weighting import Weighting
+
+Result = TypeVar("Result")
 
 
 class Side(NamedTuple):
@@ -24,7 +26,7 @@ class Side(NamedTuple):
 ITSELF = Side()
 
 
-class Caller(NamedTuple):
+class Caller(NamedTuple, Generic[Result]):
     """What a public function calls its points, and what it wants back."""
 
     name: str = "z"
@@ -40,12 +42,15 @@ class Chunk(NamedTuple):
     """Some of a problem's points, on the device that solves them."""
 
     z: Array
-    """With the weights, and a zero for each row of damping. A QP has no z, so this has no columns."""
+    """With the weights, and a zero for each row of damping. For a QP this is b."""
     x0: Array | None
     terms: Terms
+    spent: Array | None = None
+    """If the points have been handed on: the iterations so far, which count towards max_iter."""
 
     def of(self, rows: Rows) -> Chunk:
-        return Chunk(self.z[rows], None if self.x0 is None else self.x0[rows], self.terms.of(rows))
+        x0, spent = (None if array is None else array[rows] for array in (self.x0, self.spent))
+        return Chunk(self.z[rows], x0, self.terms.of(rows), spent)
 
 
 @dataclass(slots=True)
@@ -92,15 +97,15 @@ class Problem:
     @property
     def fitted_rows(self) -> int:
         """Those that count towards the distance."""
-        return 0 if self.is_quadratic else self.z.shape[1] if self.weighting is None else self.weighting.rows
+        return self.z.shape[1] if self.weighting is None else self.weighting.rows
 
     def chunk(self, rows: slice, backend: Backend) -> tuple[Chunk, Array | None]:
         """Return some points, and the roots of their weights."""
         z, factors = backend.asarray(self.z[rows]), None
         x0 = None if self.x0 is None else backend.asarray(self.x0[rows], "float64")
         terms = Terms.plain(backend) if self.terms is None else self.terms.take(rows, backend)
-        if self.is_quadratic and z.size:
-            terms, z = terms._replace(linear=backend.xp.ascontiguousarray(z, "float64")), backend.xp.empty((len(z), 0))
+        if self.is_quadratic:
+            z = backend.xp.ascontiguousarray(z, "float64")
         elif self.weighting is not None:
             z, factors = self.weighting.apply(z, rows, backend)
         return Chunk(z, x0, terms), factors

@@ -11,15 +11,6 @@ from .rounding import representable_coefficients
 
 def export(batch: Batch) -> Answers:
     """Return float64 answers for every point of the chunk."""
-    if batch.opening is None:
-        batch.normalise()  # in case no stage has run
-        return _from_unit_scale(batch)
-    if batch.normalised:
-        batch.opening.put(batch.places, _from_unit_scale(batch))
-    return batch.opening
-
-
-def _from_unit_scale(batch: Batch) -> Answers:
     problem, units, backend = batch.problem, batch.units, batch.backend
     if problem.side.swapped:
         coefficients = units.multipliers(batch.x, batch.gradient)
@@ -27,10 +18,10 @@ def _from_unit_scale(batch: Batch) -> Answers:
     else:
         coefficients = representable_coefficients(batch)
         distance, rows = batch.distance, problem.fitted_rows
-        if 0 < rows < batch.z.shape[1]:
+        if rows < batch.z.shape[1]:
             distance = backend.xp.sqrt(backend.squares((batch.image - batch.z)[:, :rows], 1))
     distance = units.lengths(distance[:, None])[:, 0]
-    answers = Answers(None, None, coefficients, distance, batch.residual, batch.converged, batch.iterations)
+    answers = Answers(coefficients, batch.converged, batch.iterations, distance, batch.residual)
 
     if batch.sums_polar:
         _sum_polar_generators(batch, answers)

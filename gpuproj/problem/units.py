@@ -26,27 +26,30 @@ def _scaled(backend: Backend, x: Array, scale: Array, lengths: Array) -> Array:
     return scaled
 
 
+def forced_part(operator: Operator, terms: Terms, points: int) -> Array:
+    """Return the shortest feasible coefficients, and the slope there. They make x long even if z is short."""
+    xp, scale = operator.backend.xp, operator.scale
+    if operator.exponents is not None:
+        scale = xp.ldexp(scale, xp.clip(-operator.exponents, -_MOST_EXPONENT, _MOST_EXPONENT))
+    region = terms.region.scaled(lambda x: x / scale, scale)
+    parts = [shortest := region.feasible(xp.zeros((points, operator.shape[1])))]
+    if terms.linear is not None:
+        parts.append(region.violations(shortest, region.balanced(shortest, terms.linear * scale + 0 * shortest)))
+    return xp.clip(xp.concatenate(parts, axis=1) if len(parts) > 1 else shortest, -_LARGEST, _LARGEST)
+
+
 class Units:
     """Converts between the user's points and coefficients and those of unit length."""
 
-    def __init__(self, operator: Operator, z: Array, side: Side, name: str, terms: Terms) -> None:
+    def __init__(self, operator: Operator, sizes: Array, side: Side, name: str) -> None:
+        """The length of each row of `sizes` is the unit for a point."""
         self._operator, self._xp, self._side = operator, operator.backend.xp, side
-        sized = z if terms.is_plain else self._with_forced_part(z, terms)
-        tamed, lengths, self._exponents = tame(operator.backend, sized, 1, name)
+        _, lengths, self._exponents = tame(operator.backend, sizes, 1, name)
         self._lengths = lengths[:, None]
-        self.z = _unit_points(operator.backend, tamed[:, : z.shape[1]], self._lengths, -1.0 if side.negated else 1.0)
 
-    def _with_forced_part(self, z: Array, terms: Terms) -> Array:
-        """Append the shortest feasible coefficients, and the slope there. They make x long even if z is short."""
-        xp, n = self._xp, self._operator.shape[1]
-        scale = self._operator.scale
-        if self._operator.exponents is not None:
-            scale = xp.ldexp(scale, xp.clip(-self._operator.exponents, -_MOST_EXPONENT, _MOST_EXPONENT))
-        region = terms.region.scaled(lambda x: x / scale, scale)
-        parts = [z, shortest := region.feasible(xp.zeros((len(z), n)))]
-        if terms.linear is not None:
-            parts.append(region.violations(shortest, region.balanced(shortest, terms.linear * scale + 0 * shortest)))
-        return xp.concatenate([z, *(xp.clip(part, -_LARGEST, _LARGEST) for part in parts[1:])], axis=1)
+    def points(self, z: Array) -> Array:
+        sign = -1.0 if self._side.negated else 1.0
+        return _unit_points(self._operator.backend, self._shift(z, EVERY, -1), self._lengths, sign)
 
     def terms(self, given: Terms) -> Terms:
         """Return the terms for unit points and unit generators."""
