@@ -6,6 +6,7 @@ Whatever is in doubt, even bad input, is declined and left to the route.
 from __future__ import annotations
 
 import functools
+import math
 from typing import Any, cast
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..backends.base import EPS, SINGLE_EPS
 from ..backends.cpu.compiled import kernels
 from ..backends.state import FaceRule, QuadraticRule
 from ..backends.tuning import CPU_TUNING, KEPT_SMALL_CALL_ENTRIES, SMALL_BATCH_ENTRIES, SMALL_CALL_ENTRIES
-from ..backends.types import REAL_KINDS, Array
+from ..backends.types import REAL_KINDS, Array, is_single
 from ..methods.active_set import ActiveSet, suits_lanes
 from ..operators import semidefinite
 from ..operators.scaling import TAME_LENGTH
@@ -30,7 +31,8 @@ _KEPT_RULES = 16  # a program seldom uses more than one tolerance
 _FLOAT64 = np.dtype(np.float64)
 _NUMBERS = int, float, np.integer, np.floating  # a union would be built anew at each test
 _RIDGE = 4  # its place among the terms
-_TRUE, _FALSE = cast(Array, np.True_), cast(Array, np.False_)
+# One point's fields are NumPy scalars. Adding to a zero makes one several times as fast as its constructor does.
+_REAL_ZERO, _WHOLE_ZERO, _TRUE, _FALSE = cast(list[Array], [np.float64(0), np.int64(0), np.True_, np.False_])
 _NAME = ActiveSet.name
 
 
@@ -74,10 +76,13 @@ def _plain(value: object) -> Array:
     return value.astype(_FLOAT64, order="C")
 
 
-def _term(value: object) -> Array | float | None:
-    if value is None or type(value) is float:
-        return value
+def _term(value: object) -> Array | float:
     return float(value) if isinstance(value, _NUMBERS) else _plain(value)
+
+
+def _as_single(*arrays: Array | None) -> list[Any]:
+    with np.errstate(over="ignore"):  # an objective may be too large for it
+        return [None if array is None else array.astype(np.float32) for array in arrays]
 
 
 def _is_small(m: int, n: int, points: int, most_entries: int) -> bool:
@@ -102,41 +107,46 @@ def solve(
     most_entries = SMALL_CALL_ENTRIES
     if type(A) is DenseGenerators:
         A, most_entries = A.matrix, KEPT_SMALL_CALL_ENTRIES
-    if type(A) is not np.ndarray or type(z) is not np.ndarray or A.ndim != 2 or not z.size:
+    if type(A) is not np.ndarray or type(z) is not np.ndarray or A.ndim != 2 or not z.ndim:
         return None
-    (m, n), batch = A.shape, z.shape[:-1]
-    points = z.size // m if batch and m else 1
+    (m, n), shape, is_one = A.shape, z.shape, z.ndim == 1
+    points = 1 if is_one else math.prod(shape[:-1])
     rows = m if terms is None or terms[_RIDGE] is None else m + n
-    if z.shape[-1:] != (m,) or not _is_small(rows, n, points, most_entries):
+    if shape[-1] != m or not (m and _is_small(rows, n, points, most_entries)):
         return None
-    single_matrix, single_points = A.dtype.char == "f", z.dtype.char == "f"
-    single = single_matrix and single_points and caller.allows_single
+
+    single = single_matrix = single_points = False
+    x = np.empty(n if is_one else (*shape[:-1], n))
     try:
-        A, z, x0 = _plain(A), _plain(z), None if x0 is None else _plain(x0)
-        terms = terms and tuple(map(_term, terms))
+        if not (A.dtype is z.dtype is _FLOAT64 and A.flags.carray and z.flags.carray):
+            single_matrix, single_points = is_single(A), is_single(z)
+            A, z, single = _plain(A), _plain(z), single_matrix and single_points and caller.allows_single
+        if x0 is not None and (x0 := _plain(x0)).shape not in (x.shape, (n,)):
+            return None
+        terms = terms and tuple([term if term is None or type(term) is float else _term(term) for term in terms])
     except (_Declined, OverflowError):
         return None
-    x, reals, pivots = np.empty((*batch, n)), np.empty((3, *batch)), np.empty(batch, np.int64)
-    if x0 is not None and x0.shape not in (x.shape, (n,)):
-        return None
 
-    is_quadratic, limit = caller.is_quadratic, _PIVOTS_PER_GENERATOR * n
-    image: Array | None = np.empty(z.shape) if caller.wants_parts or is_quadratic else None
-    rest: Array | None = np.empty(z.shape) if caller.wants_parts else None
+    is_quadratic, wants_parts = caller.is_quadratic, caller.wants_parts
+    image: Array | None = np.empty(shape) if wants_parts or is_quadratic else None
+    rest: Array | None = np.empty(shape) if wants_parts else None
     rule = _quadratic_rule(tol, single_matrix, single_points) if is_quadratic else _face_rule(tol, single)
-    limit = limit if max_iter is None else min(limit, max_iter)
-    in_lanes = points > 1 and suits_lanes(CPU_TUNING, rows, n, points, limit)
-    if not kernels.small_call(
-        is_quadratic, A, z, x0, terms, rule, limit, single, in_lanes, x, image, rest, reals, pivots
-    ):
+    limit = _PIVOTS_PER_GENERATOR * n if max_iter is None else min(_PIVOTS_PER_GENERATOR * n, max_iter)
+    in_lanes = not is_one and suits_lanes(CPU_TUNING, rows, n, points, limit)
+    numbers = None if is_one else (*np.empty((3, *shape[:-1])), np.empty(shape[:-1], np.int64))
+    numbers = kernels.small_call(is_quadratic, A, z, x0, terms, rule, limit, single, in_lanes, x, image, rest, numbers)
+    if numbers is None:
         return None
 
+    objective, residual, distance, pivots = numbers
+    if is_one:
+        objective, residual, distance = _REAL_ZERO + objective, _REAL_ZERO + residual, _REAL_ZERO + distance
+        pivots, converged, is_unbounded = _WHOLE_ZERO + pivots, _TRUE, _FALSE
+    else:
+        converged, is_unbounded = np.ones(shape[:-1], np.bool_), np.zeros(shape[:-1], np.bool_)
     if single:
-        with np.errstate(over="ignore"):
-            x, reals = x.astype(np.float32), reals.astype(np.float32)
-            image, rest = (None if part is None else part.astype(np.float32) for part in (image, rest))
-    converged = np.ones(batch, np.bool_) if batch else _TRUE
-    if image is not None and is_quadratic:
-        is_unbounded = np.zeros(batch, np.bool_) if batch else _FALSE
-        return QuadraticSolution(x, converged, pivots[()], reals[0], reals[1], image, is_unbounded, _NAME, "cpu", True)
-    return Solution(x, converged, pivots[()], reals[2], reals[1], image, rest, _NAME, "cpu", True, reals[0])
+        x, image, rest, objective, residual, distance = _as_single(x, image, rest, objective, residual, distance)
+    if is_quadratic:
+        assert image is not None
+        return QuadraticSolution(x, converged, pivots, objective, residual, image, is_unbounded, _NAME, "cpu", True)
+    return Solution(x, converged, pivots, distance, residual, image, rest, _NAME, "cpu", True, objective)

@@ -10,6 +10,8 @@ from ..engine.plan import METHODS
 from ..problem import judge
 from .types import Callback
 
+_REALS = float, numbers.Real  # the second test alone would take a tenth of a small call
+
 
 @dataclass(slots=True)
 class Options:
@@ -28,7 +30,7 @@ class Options:
         if self.device is not None:
             backends.check_device_name(self.device)
         if self.tol is not None:
-            if isinstance(self.tol, bool) or not isinstance(self.tol, numbers.Real):
+            if isinstance(self.tol, bool) or not isinstance(self.tol, _REALS):
                 raise TypeError(f"tol must be a number or None, not {type(self.tol).__name__}")
             if not 0 <= float(self.tol) < float("inf"):
                 raise ValueError(f"tol must be finite and not negative, but is {self.tol}")

@@ -106,20 +106,24 @@ class Given {
     double number = 0;
 };
 
-// `terms` are None, or the arrays of a Statement. `reals` gets the objectives, the residuals and the distances.
-// Returns whether every point is certified, which none is if the terms differ between points.
-bool small_call(bool is_quadratic, nb::handle matrix, nb::handle z, nb::handle start, nb::handle terms, nb::handle rule,
-                index_t max_steps, bool single, bool in_lanes, nb::handle x, nb::handle image, nb::handle rest,
-                nb::handle reals, nb::handle pivots) {
+// `terms` are None, or the arrays of a Statement. `numbers` are the arrays for the objectives, the residuals, the
+// distances and the pivots, or None for one point. Returns them, or that point's, if every point is certified.
+nb::object small_call(bool is_quadratic, nb::handle matrix, nb::handle z, nb::handle start, nb::handle terms,
+                      nb::handle rule, index_t max_steps, bool single, bool in_lanes, nb::handle x, nb::handle image,
+                      nb::handle rest, nb::handle numbers) {
     auto entries = array_of<const double>(matrix, "matrix");
-    auto counts = array_of<index_t>(pivots, "pivots");
     require(entries.ndim() == 2 && entries.size() > 0, "matrix");
-    auto points = (index_t)counts.size(), m = (index_t)entries.shape(0), n = (index_t)entries.shape(1);
+    bool is_one = numbers.is_none();
+    auto points = is_one ? 1 : size_of(numbers[0]), m = (index_t)entries.shape(0), n = (index_t)entries.shape(1);
+    double own_reals[3] = {};
+    index_t own_pivots = 0;
+    auto reals = [&](int place) {
+        return is_one ? own_reals + place : data_of<double>(numbers[place], points, "numbers");
+    };
     auto term = [&](int place) -> nb::object { return terms.is_none() ? nb::none() : nb::object(terms[place]); };
     Given lower(term(0), n), upper(term(1), n), weights(term(2), m), total(term(3), 0), ridge(term(4), 0),
         l1(term(5), 0);
-    if (!(lower.fits && upper.fits && weights.fits && total.fits && ridge.fits && l1.fits)) return false;
-    auto* numbers = data_of<double>(reals, 3 * points, "reals");
+    if (!(lower.fits && upper.fits && weights.fits && total.fits && ridge.fits && l1.fits)) return nb::none();
     SmallCall call{.sizes = checked_sizes(points, m, n),
                    .matrix = entries.data(),
                    .z = data_of<const double>(z, points * m, "z"),
@@ -136,16 +140,16 @@ bool small_call(bool is_quadratic, nb::handle matrix, nb::handle z, nb::handle s
                    .x = data_of<double>(x, points * n, "x"),
                    .image = image.is_none() ? nullptr : data_of<double>(image, points * m, "image"),
                    .rest = rest.is_none() ? nullptr : data_of<double>(rest, points * m, "rest"),
-                   .objective = numbers,
-                   .residual = numbers + points,
-                   .distance = numbers + 2 * points,
-                   .pivots = counts.data()};
-    if (is_quadratic) {
-        require(m == n && call.image, "image");
-        return run(solvers().minimise_small, call, rule_of<QuadraticRule>(rule));
-    }
-    require(!call.image == !call.rest && (!call.image || call.ridge == 0), "image");
-    return run(solvers().fit_small, call, rule_of<FaceRule>(rule));
+                   .objective = reals(0),
+                   .residual = reals(1),
+                   .distance = reals(2),
+                   .pivots = is_one ? &own_pivots : data_of<index_t>(numbers[3], points, "numbers")};
+    require(is_quadratic ? m == n && call.image : !call.image == !call.rest && (!call.image || call.ridge == 0),
+            "image");
+    bool is_certified = is_quadratic ? run(solvers().minimise_small, call, rule_of<QuadraticRule>(rule))
+                                     : run(solvers().fit_small, call, rule_of<FaceRule>(rule));
+    if (!is_certified) return nb::none();
+    return is_one ? nb::make_tuple(own_reals[0], own_reals[1], own_reals[2], own_pivots) : nb::borrow(numbers);
 }
 
 }  // namespace
@@ -156,5 +160,5 @@ void bind_solvers(nb::module_& module) {
     module.def("qr_active_set", qr_active_set);
     auto none = nb::arg().none();
     module.def("small_call", small_call, nb::arg(), nb::arg(), nb::arg(), none, none, nb::arg(), nb::arg(), nb::arg(),
-               nb::arg(), nb::arg(), none, none, nb::arg(), nb::arg());
+               nb::arg(), nb::arg(), none, none, none);
 }

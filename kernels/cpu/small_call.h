@@ -260,6 +260,7 @@ inline bool minimise_small(const SmallCall& call, const QuadraticRule& rule) {
         }
         if (!is_finite(objective)) return false;
         call.objective[p] = objective;
+        call.distance[p] = 0;  // a QP has none
         call.residual[p] = size != 0 ? residual / size : 0;
         call.pivots[p] = solver.steps;
     }
