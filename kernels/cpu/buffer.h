@@ -9,8 +9,18 @@ namespace {
 // It is aligned for any pack. If there is none to be had, the exception becomes Python's MemoryError.
 class Buffer {
    public:
-    explicit Buffer(index_t doubles) : block((char*)::operator new(sizeof(double) * doubles + ALIGNMENT)) {}
-    ~Buffer() { ::operator delete(block); }
+    explicit Buffer(index_t doubles) {
+        size_t bytes = sizeof(double) * doubles + ALIGNMENT;
+        is_standard = bytes >= LEAST_KEPT && bytes <= STANDARD;
+        for (int i = 0; i < SPARES && is_standard && !block; ++i) block = swap_spare(i, nullptr);
+        if (!block) block = (char*)::operator new(is_standard ? STANDARD : bytes);
+    }
+
+    ~Buffer() {
+        for (int i = 0; i < SPARES && is_standard && block; ++i) block = swap_spare(i, block);
+        ::operator delete(block);
+    }
+
     Buffer(const Buffer&) = delete;
     Buffer& operator=(const Buffer&) = delete;
 
@@ -18,7 +28,18 @@ class Buffer {
 
    private:
     static constexpr size_t ALIGNMENT = 64;
-    char* block;
+    // The system would take back a block of this size, and faulting it in again costs a call a quarter of its time.
+    // So a few are kept for the next call. The part of one that is not used takes no memory.
+    static constexpr size_t LEAST_KEPT = 1 << 17, STANDARD = 1 << 22;
+    static constexpr int SPARES = 4;
+
+    static char* swap_spare(int i, char* given) {
+        static char* spares[SPARES];
+        return __atomic_exchange_n(spares + i, given, __ATOMIC_ACQ_REL);
+    }
+
+    char* block = nullptr;
+    bool is_standard;
 };
 
 inline void fill(double* vector, index_t count, double value) {

@@ -99,7 +99,10 @@ inline bool fit_small(const SmallCall& call, const FaceRule& rule) {
     bool tries_whole = n <= m && !call.total && !call.start.data &&
                        terms.has([](double lower, double upper) { return lower != 0 || upper < infinity(); });
     bool most_will_enter = n <= 2 * m && terms.has([](double lower, double) { return lower != 0; });
-    bool forms_gram = tries_whole || most_will_enter || (points > 1 && n <= points * m);
+    // A row of G takes a pass over A, which is slow from beyond the cache. Forming all of G reuses what it reads.
+    constexpr index_t CACHED_ENTRIES = 1 << 16;
+    bool rows_are_dear = n <= 2 * m && (index_t)m * n > CACHED_ENTRIES;
+    bool forms_gram = tries_whole || most_will_enter || rows_are_dear || (points > 1 && n <= points * m);
     index_t square = forms_gram ? (index_t)n * n : 0;
     Buffer buffer(2 * square + rows + points * m + points);
     double *gram = buffer.data(), *whole = gram + square, *factors = whole + square, *weighted = factors + rows;
