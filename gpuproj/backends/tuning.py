@@ -20,7 +20,7 @@ class Tuning(NamedTuple):
     pivoting_gram_generators: int
     """Beyond this many, G takes too much memory for the per-point solver, which then computes its rows as needed."""
     lane_generators: int
-    """Up to this many, a lane for each point beats pivots. The kernels have room for 32, or on a GPU for 12."""
+    """Up to this many, a lane for each point beats pivots. The kernels have room for 24, or on a GPU for 12."""
     lane_points: int
     """With fewer, most lanes would be idle, and the inverse that they share would not be repaid."""
 

@@ -90,10 +90,13 @@ struct Factor {
                 if (k < count) rest -= rest[k] * pack_at(triangle_row(first + k), first);
             }
             pack_at(out, first) = rest * load(inverse_pivots + first, count);
-            if (!first) return;
-            RowSum earlier(out, right, first);
-            for (int k = 0; k < count; ++k) earlier.add(-rest[k], triangle_row(first + k));
-            earlier.finish();
+            for (int i = 0; i < first; i += PACK) {
+                Pack earlier = load(right + i);
+                UNROLLED for (int k = 0; k < PACK; ++k) {
+                    if (k < count) earlier -= rest[k] * pack_at(triangle_row(first + k), i);
+                }
+                pack_at(out, i) = earlier;
+            }
             right = out;
         }
     }

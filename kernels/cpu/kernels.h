@@ -2,7 +2,7 @@
 #pragma once
 #include "../records.h"
 
-constexpr int MOST_LANE_GENERATORS = 32;  // the lanes' arrays then take 50 kB of the stack
+constexpr int MOST_LANE_GENERATORS = 24;  // the lanes' arrays then take 35 kB of the stack
 
 // Of a batch: its points, the rows of A, and the generators.
 struct Sizes {

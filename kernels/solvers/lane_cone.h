@@ -7,6 +7,9 @@ namespace {
 struct LaneCone {
     // Times the harmonic mean of the eigenvalues. This shift finds the most faces in a few steps of Picard 2.
     static constexpr double SHIFT_SHARE = 1.5;
+    // Below this mean, faces take many Newton steps, and with more than a few generators pivots are then quicker.
+    static constexpr double EASY_MEAN = 0.01;
+    static constexpr int MOST_IF_HARD = PACK + 4;
 
     int n;
     bool has_total;
@@ -82,7 +85,7 @@ struct LaneCone {
         return team_sum(trace);
     }
 
-    // Returns whether the generators are clearly independent. All points must share their summands.
+    // Returns whether the generators suit the lanes. All points must share their summands.
     DEVICE bool set_up(const PointJob& job, const PointTerms& terms) {
         Best greatest{0, 0};
         FOR_THREADS(j, n) {
@@ -99,7 +102,7 @@ struct LaneCone {
         summand_squares = team_sum(summand_squares);
         team_sync();
         double trace = invert();
-        if (!(trace > 0)) return false;
+        if (!(trace > 0) || (n > MOST_IF_HARD && n < EASY_MEAN * trace)) return false;
         sigma = 1 / sqrt(trace);
         shift = SHIFT_SHARE * n / trace;
         invert();

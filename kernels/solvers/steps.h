@@ -1,7 +1,8 @@
 // The fused steps. gpuproj/backends/equations.py defines each, and explains the constants.
 //
 // Each takes a Span, which is the entries of one point that one thread works on, and returns that thread's share of
-// the point's sums. bounds_at(at) returns the Bounds of an entry.
+// the point's sums. bounds_at(at) returns the Bounds of an entry. They are used only inside functions that a loop
+// calls, since GCC does not vectorise a loop that holds a struct itself.
 #pragma once
 #include "../records.h"
 #include "bounds.h"
@@ -54,9 +55,10 @@ template <typename Real, typename BoundsAt>
 DEVICE StepSums measure_picard(PicardState<Real> state, const double* scale, BoundsAt bounds_at, Span span,
                                double length) {
     double step_squares = 0, bend = 0, unblocked_squares = 0, slope = 0;
+    auto step_at = [&](index_t at, double wanted) { return allowed_step(bounds_at(at), state.x[at], wanted); };
     FOR_SPAN(j, span, step_squares, bend, unblocked_squares, slope) {
         index_t at = span.row + j;
-        double wanted = -length * state.gradient[at], step = allowed_step(bounds_at(at), state.x[at], wanted);
+        double wanted = -length * state.gradient[at], step = step_at(at, wanted);
         double change = scale[j] * state.curvature[at];
         step_squares += step * step;
         bend += step * change;
@@ -85,8 +87,7 @@ DEVICE inline double tune_picard(StepSums sums, bool tuned, Control& control) {
 template <typename Real, typename BoundsAt>
 DEVICE double take_picard(PicardState<Real> state, const double* scale, BoundsAt bounds_at, Span span, double length,
                           double fraction, double next_length) {
-    double squares = 0;
-    FOR_SPAN(j, span, squares) {
+    auto take = [&](index_t j) {
         index_t at = span.row + j;
         auto bounds = bounds_at(at);
         double x =
@@ -95,8 +96,10 @@ DEVICE double take_picard(PicardState<Real> state, const double* scale, BoundsAt
         state.x[at] = x;
         state.gradient[at] = gradient;
         state.direction[at] = (Real)(scale[j] * allowed_step(bounds, x, -next_length * gradient));
-        squares += bounds.violation(x, -gradient);
-    }
+        return bounds.violation(x, -gradient);
+    };
+    double squares = 0;
+    FOR_SPAN(j, span, squares) squares += take(j);
     return squares;
 }
 
@@ -104,15 +107,15 @@ DEVICE double take_picard(PicardState<Real> state, const double* scale, BoundsAt
 template <typename Real, typename BoundsAt>
 DEVICE double take_picard2(Picard2State<Real> state, const Real* solved, Real shift, Real relaxation,
                            BoundsAt bounds_at, Span span) {
-    Real squares = 0;
-    FOR_SPAN(j, span, squares) {
-        index_t at = span.row + j;
+    auto take = [&](index_t at) {
         auto bounds = bounds_at(at);
         Real old = state.u[at], move = 2 * solved[at] - reflected(bounds, old) - old, u = old + relaxation * move;
         state.u[at] = u;
         state.rhs[at] = shift * reflected(bounds, u) + state.b[at];
-        squares += move * move;
-    }
+        return move * move;
+    };
+    Real squares = 0;
+    FOR_SPAN(j, span, squares) squares += take(span.row + j);
     return squares;
 }
 
@@ -120,11 +123,10 @@ DEVICE double take_picard2(Picard2State<Real> state, const Real* solved, Real sh
 template <typename Real, typename BoundsAt>
 DEVICE double take_newton(NewtonState<Real> state, const Real* x, const Real* gradient, const Real* slack,
                           BoundsAt bounds_at, Span span) {
-    double on_face = slack[0], off_face = slack[1], flips = 0;
+    double on_face = slack[0], off_face = slack[1];
     bool is_solved = is_finite(on_face);
     auto* face = (unsigned char*)state.face;  // compilers do not vectorise bools
-    FOR_SPAN(j, span, flips) {
-        index_t at = span.row + j;
+    auto take = [&](index_t at) {
         auto bounds = bounds_at(at);
         double u = state.u[at], value = x[at], slope = gradient[at], inside = face[at];
         bool at_upper = u - bounds.lower > bounds.upper - u;
@@ -135,16 +137,19 @@ DEVICE double take_newton(NewtonState<Real> state, const Real* x, const Real* gr
         double next = inside != 0 ? value : held - slope;
         state.u[at] = (Real)(is_solved ? next : u);
         face[at] = (unsigned char)(int)fabs(inside - is_wrong);
-        flips += is_wrong;
-    }
+        return is_wrong;
+    };
+    double flips = 0;
+    FOR_SPAN(j, span, flips) flips += take(span.row + j);
     return flips;
 }
 
 // The squared KKT residual.
 template <typename Real, typename BoundsAt>
 DEVICE double violations(const Real* x, const Real* gradient, BoundsAt bounds_at, Span span) {
+    auto violation = [&](index_t at) { return bounds_at(at).violation(x[at], -gradient[at]); };
     double squares = 0;
-    FOR_SPAN(j, span, squares) squares += bounds_at(span.row + j).violation(x[span.row + j], -gradient[span.row + j]);
+    FOR_SPAN(j, span, squares) squares += violation(span.row + j);
     return squares;
 }
 
