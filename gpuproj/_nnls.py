@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import operator
 from dataclasses import replace
-from typing import TypeGuard, cast, overload
+from typing import Any, TypeGuard, cast, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,6 +45,13 @@ def _as_scipy_reads(value: object, name: str) -> object:
 def _is_plain(value: object) -> TypeGuard[Array]:
     """Most calls have such arrays, and a small solve takes less time than reading any other kind."""
     return type(value) is np.ndarray and value.dtype.kind in REAL_KINDS
+
+
+def _read(A: MatrixInput, b: ArrayInput) -> tuple[Any, Array]:
+    if labelled.any_has_labels(A) and labelled.any_has_labels(b):
+        given = Alignment(labelled.unwrapped(A), cast(labelled.Source, b).T, ("A", "b"))
+        A, b = given.matrix, given.points.T
+    return _as_scipy_reads(A, "A"), arrays.real_array(_as_scipy_reads(b, "b"), "b")
 
 
 def _points_in_rows(shape: tuple[int, ...], b: Array) -> Array:
@@ -140,11 +147,7 @@ def nnls(
     if atol is not None:
         warn("Arguments {'atol'} are deprecated: atol has no effect, so remove it", DeprecationWarning)
     options = _DEFAULTS if maxiter is None and device is None else Options(device=device, max_iter=_limit(maxiter))
-    if labelled.any_has_labels(A) and labelled.any_has_labels(b):
-        given = Alignment(labelled.unwrapped(A), cast(labelled.Source, b).T, ("A", "b"))
-        A, b = given.matrix, given.points.T
-    matrix = A if _is_plain(A) else _as_scipy_reads(A, "A")
-    columns = b if _is_plain(b) else arrays.real_array(_as_scipy_reads(b, "b"), "b")
+    matrix, columns = (A, b) if _is_plain(A) and _is_plain(b) else _read(A, b)
     points = _points_in_rows(getattr(matrix, "shape", None) or np.asarray(matrix).shape, columns)
     try:
         found = call.solve(_NNLS, matrix, points, options)

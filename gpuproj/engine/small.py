@@ -77,7 +77,7 @@ def _plain(value: object) -> Array:
 
 
 def _term(value: object) -> Array | float:
-    return float(value) if isinstance(value, _NUMBERS) else _plain(value)
+    return float(value) if type(value) is not np.ndarray and isinstance(value, _NUMBERS) else _plain(value)
 
 
 def _as_single(*arrays: Array | None) -> list[Any]:

@@ -34,7 +34,7 @@ def is_linear_operator(value: object) -> TypeGuard[LinearOperator]:
 
 
 def is_dask(value: object) -> TypeGuard[dask.array.Array]:
-    return imported.is_instance(value, "dask.array", "Array")
+    return type(value) is not np.ndarray and imported.is_instance(value, "dask.array", "Array")
 
 
 def has_masked_rows(value: object) -> bool:

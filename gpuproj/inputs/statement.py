@@ -40,10 +40,11 @@ class Statement(NamedTuple):
 
 
 PLAIN = Statement()
+_NUMBERS = int, float
 
 
 def _is_number(value: object, number: float) -> bool:
-    return isinstance(value, (int, float)) and value == number
+    return isinstance(value, _NUMBERS) and value == number
 
 
 def state(
