@@ -27,17 +27,25 @@ class QuadraticBatch(Batch):
         sizes = forced_part(self.operator, self.given_terms, len(self.given))
         self.units = Units(self.operator, sizes, self.problem.side, self.problem.name)
         self.terms = self.units.terms(self.given_terms)
-        self.z = cast(Array, self.terms.linear)
+
+    def _slopes(self, rows: Rows) -> Array:
+        """Return b at unit scale, which follows the form of Q."""
+        return cast(Array, self.terms.linear)[rows]
 
     def measure(self, rows: Rows, x: Array) -> Measurement:
-        backend, b, region, operator = self.backend, self.z[rows], self.terms.region.of(rows), self.operator.of(rows)
+        backend, b, region, operator = (
+            self.backend,
+            self._slopes(rows),
+            self.terms.region.of(rows),
+            self.operator.of(rows),
+        )
         product = operator.product(x)
         merit, gradient = backend.dots(x, product) / 2 + backend.dots(x, b), region.balanced(x, product + b)
         terms = operator.gradient_terms(x, b * region.is_free(x, gradient))
         return Measurement(product, gradient, terms, region.residual(x, gradient), merit)
 
     def right_side(self, rows: Array) -> Array:
-        return -self.z[rows]
+        return -self._slopes(rows)
 
 
 def export_coefficients(batch: Batch) -> Found:
