@@ -153,3 +153,12 @@ def test_the_floor_under_a_singular_float32_q_does_not_shorten_x(device, rng):
     x = host(gpuproj.solve_qp(device(Q), device(b), bounds=(None, None)).x)
     exact = np.linalg.solve(Q[:3, :3].astype(float), -b[:3])
     assert_close(x[:3] + np.array([x[3], 0, 0]), exact, 1e-3)
+
+
+@pytest.mark.parametrize("place", [0, 2, 4])
+def test_an_asset_without_risk_takes_the_whole_total_exactly(device, rng, place):
+    returns, totals = rng.standard_normal((9, 5)), rng.uniform(0.5, 2, 20)
+    returns[:, place] = 0
+    result = gpuproj.solve_qp(device(returns.T @ returns), device(np.zeros(5)), total=totals)
+    assert result.converged.all() and not np.delete(host(result.x), place, axis=1).any()
+    assert_close(result.x[:, place], totals, 1e-15)

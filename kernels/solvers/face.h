@@ -120,13 +120,16 @@ struct Face {
         return sqrt(team_sum(squares) + for_sum * for_sum);
     }
 
-    // With a sum, the face is never empty. Returns the generator that is cheapest to move towards it, or -1.
-    DEVICE int first_to_fill(const double* pull) const {
-        double noise;
-        bool rising = sum_gap(noise) >= 0;
+    // With a sum, the face is never empty. Returns the generator that is cheapest to fill it with, or -1.
+    // curvature(j) is the diagonal of G. So a zero generator takes up the slack by itself, and leaves no rounding
+    // behind.
+    template <typename Curvature>
+    DEVICE int first_to_fill(const double* pull, Curvature curvature) const {
+        double noise, gap = sum_gap(noise);
+        bool rising = gap >= 0;
         Best best{0, -1};
         FOR_THREADS(j, n) {
-            double worth = (rising ? pull[j] : -pull[j]) / summand(j);
+            double worth = ((rising ? pull[j] : -pull[j]) - curvature(j) * fabs(gap) / summand(j) / 2) / summand(j);
             if (rising ? x[j] < bounds(j).upper : x[j] > bounds(j).lower) best.offer(greater(worth, -infinity()), j);
         }
         return team_best(best).index;

@@ -160,7 +160,8 @@ struct Pivoting : Face<TERMS> {
     // Returns -1 if there is none. It must follow a barrier.
     DEVICE int next_to_enter(Entry least) {
         if (size == rank) return -1;
-        if (!size && has_total()) return this->first_to_fill(pull);
+        auto curvature = [&](int j) { return room[j] - summand(j) * summand(j); };
+        if (!size && has_total()) return this->first_to_fill(pull, curvature);
         BestOfPacks best(n);
         FOR_PACKS(j, n) {
             Pack own_pull = pack_at(pull, j), own_room = pack_at(room, j), square = own_pull * own_pull;

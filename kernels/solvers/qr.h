@@ -181,6 +181,10 @@ struct QR : QRMatrix, QRProgress {
         return position;
     }
 
+    DEVICE int steepest_to_fill() const {
+        return first_to_fill(pull(), [](int) { return 0.0; });
+    }
+
     DEVICE void begin_with(int j) {
         team_sync();
         size = j >= 0;
@@ -207,7 +211,7 @@ struct QR : QRMatrix, QRProgress {
             in_triangle = 1;
             return;
         }
-        if (!size) begin_with(first_to_fill(pull()));
+        if (!size) begin_with(steepest_to_fill());
         must_load = size;
     }
 
@@ -222,7 +226,7 @@ struct QR : QRMatrix, QRProgress {
         }
         team_sync();
         int leader = has_total() ? team_best(shortest).index : -1;
-        if (has_total() && leader < 0) leader = first_to_fill(pull());
+        if (has_total() && leader < 0) leader = steepest_to_fill();
         begin_with(leader);
         must_load = size || !has_total();
         phase = must_load ? Phase::ENTER_START : Phase::HOLD;
