@@ -27,8 +27,9 @@ _JUDGED_POINTS = 3  # of a batch; all of its points must converge
 
 _SHORTEST_PLANTED = 1e-100  # a shorter column is set to zero, since planting a solution would underflow
 
-SIZES = ("small", "large", "tall")
+SIZES = ("small", "large", "tall", "batch")
 _LARGEST_SMALL = 120
+_LANE_GENERATORS, _LANE_POINTS = 26, 9  # just past the most that get a lane for each point, and the fewest points
 # The last size before each change of plan, in generators, rows and points. One more is drawn as often.
 _GENERATOR_EDGES = {128: 0.1, 199: 0.1, 300: 0.15, 512: 0.45, 799: 0.12, 1024: 0.05, 1500: 0.03}  # with their shares
 _ROW_EDGE, _WIDE_RATIO, _BATCH_EDGE = 1024, 1.5, 31
@@ -41,6 +42,9 @@ def _shape(size: str, rng: Rng) -> tuple[int, int, int]:
     if size == "small":
         m, n = np.exp(rng.uniform(0, np.log(_LARGEST_SMALL), 2)).round().astype(int)
         return m, n, rng.choice([1, 1, 1, 3])
+    if size == "batch":
+        n = round(_LANE_GENERATORS ** rng.uniform(0.2, 1))
+        return round(n * (_LARGEST_SMALL / n) ** rng.random()), n, _LANE_POINTS
     if size == "tall":
         n, points = round(_TALL_GENERATORS ** rng.uniform(0.3, 1)), rng.choice(list(_TALL_ENTRIES))
         return round(_TALL_ENTRIES[points] * rng.uniform(0.95, 1.5) / n), n, points
@@ -139,7 +143,7 @@ def run(problems: int, size: str, seed: int, processes: int = 1, **options: Any)
     if processes == 1:
         return sum(map(solve, range(problems)), Counter())
     with multiprocessing.get_context("spawn").Pool(processes) as pool:
-        return sum(pool.imap_unordered(solve, range(problems), 500 if size == "small" else 1), Counter())
+        return sum(pool.imap_unordered(solve, range(problems), 500 if size in ("small", "batch") else 1), Counter())
 
 
 def main() -> int:
@@ -147,6 +151,7 @@ def main() -> int:
     parser.add_argument("--small", type=int, default=300_000, help="problems of up to 120 x 120")
     parser.add_argument("--large", type=int, default=2000, help="problems of up to about 1,500 x 1,500")
     parser.add_argument("--tall", type=int, default=2000, help="problems of up to 150 generators and many more rows")
+    parser.add_argument("--batch", type=int, default=40_000, help="batches of nine points and up to 26 generators")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--method", default="auto")

@@ -14,10 +14,11 @@ from gpuproj.methods.picard2 import Picard2
 from tests.support import scipy_coefficients
 
 
-def test_a_short_stress_run(device, monkeypatch):
-    monkeypatch.setattr(stress, "_LARGEST_SMALL", 25)
-    problems = device.size(1500, 40)
-    counts = stress.run(problems, size="small", seed=1, device=device.name)
+@pytest.mark.parametrize(("size", "usual"), [("small", 1500), ("batch", 300)])
+def test_a_short_stress_run(device, monkeypatch, size, usual):
+    monkeypatch.setattr(stress, "_LARGEST_SMALL", 25 if size == "small" else 40)
+    problems = device.size(usual, 40)
+    counts = stress.run(problems, size=size, seed=1, device=device.name)
     for kind in stress.KINDS:
         assert counts[kind, "right"] >= 0.9 * counts[kind, "problems"] > 0
         assert counts[kind, "wrong"] == counts[kind, "unconverged"] == 0
@@ -111,3 +112,7 @@ def test_pivoting_does_not_start_from_an_iterate_that_has_gone_astray(monkeypatc
     """With a GPU's thresholds, these come to pivoting after steps that have run out to a bound of 1e12."""
     monkeypatch.setattr(backends.CPU, "tuning", GPU_TUNING)
     assert {outcome for _, outcome in stress.trial(problem, size="large", seed=73)} == {"problems", "right"}
+
+
+def test_a_qp_that_moves_from_products_to_a_dense_copy_keeps_its_b():
+    assert stress.trial(594, size="large", seed=0)["QP with bounds", "right"] == 1
