@@ -39,7 +39,9 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     rng, timed, rows = np.random.default_rng(arguments.seed), timeable(arguments.device), []
-    totals(10, 1, arguments.device, np.random.default_rng(0))  # compile before anything is timed
+    totals(
+        10, 1, arguments.device, np.random.default_rng(0)
+    )  # loads SciPy, and a GPU's kernels, before anything is timed
     common.print_heading(
         ["m", "ours at 1e-7 / 1e-10 / 1e-13", "published", "difference", *["seconds at 1e-13"] * timed]
     )

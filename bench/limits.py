@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import argparse
 import functools
-import os
 import subprocess
 import sys
-import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator
@@ -165,21 +163,24 @@ def memory() -> Figures:
     yield "working memory of those two calls, beside the result", working
 
 
+_START = "import gpuproj, numpy as np; A, Z = np.random.rand(100, 20), np.random.rand(1000, 100); "
+_PROGRAMS = {
+    "one `nnls`": _START + "gpuproj.nnls(A, Z[0])",
+    "a batch, a batch with a total and a QP": _START
+    + "gpuproj.solve_lsq(A, Z); gpuproj.solve_lsq(A, Z, total=1); gpuproj.solve_qp(A.T @ A, -Z[0] @ A)",
+}
+
+
 def start_up() -> Figures:
-    command = [sys.executable, "-c", "import gpuproj, numpy; gpuproj.project(numpy.eye(3), numpy.ones(3))"]
-    with tempfile.TemporaryDirectory() as cache:
-        run = functools.partial(subprocess.run, command, env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True)
-        for name, repeats in (("an empty", 1), ("a warm", 5)):
-            seconds = interleaved({"run": run}, repeats, warm_up=False)[0]["run"]
-            yield (
-                f"time for a new process to solve a small problem, with {name} compile cache",
-                common.duration(seconds),
-            )
-    run = functools.partial(subprocess.run, [sys.executable, "-c", "import scipy.optimize"], check=True)
-    yield (
-        "time for a new process only to import `scipy.optimize`",
-        common.duration(interleaved({"run": run}, 5)[0]["run"]),
-    )
+    programs = {"SciPy": "import scipy.optimize", **_PROGRAMS}
+    runs = {
+        name: functools.partial(subprocess.run, [sys.executable, "-c", code], check=True)
+        for name, code in programs.items()
+    }
+    times = interleaved(runs, 11)[0]
+    yield "time for a new process only to import `scipy.optimize`", common.duration(times["SciPy"])
+    for name in _PROGRAMS:
+        yield f"time for a new process to solve {name}, over that", f"{times[name] / times['SciPy']:.2f}"
 
 
 def main() -> None:

@@ -68,9 +68,8 @@ class Collector:
         if problem.is_quadratic:
             self._layout |= {"objective": numbers, "gradient": vectors, "is_unbounded": flags}
         else:
-            self._layout |= {"distance": numbers} | (
-                {"point": vectors, "polar": vectors} if problem.wants_parts else {}
-            )
+            parts = {"point": vectors, "polar": vectors} if problem.wants_parts else {}
+            self._layout |= {"distance": numbers, **parts}
         size = sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in self._layout.values())
         with self._home.active():
             self._home.require_memory(size, "The result", "Project fewer points at once.")

@@ -62,9 +62,9 @@ class VaryingRun:
             own_factors = None if factors is None else rows_of(factors, place)
             return self._alone(rows.start + int(place[0]), point, own_factors, observer)
 
-        is_done = (
-            found.converged if problem.max_iter is None else found.converged | (found.iterations >= problem.max_iter)
-        )
+        is_done = found.converged
+        if problem.max_iter is not None:
+            is_done = is_done | (found.iterations >= problem.max_iter)
         return hand_on(backend, found, is_done, chunk._replace(spent=found.iterations), alone, one_by_one=True)
 
     def _together(self, chunk: Chunk, operator: Operator, observer: Observer) -> Found:
