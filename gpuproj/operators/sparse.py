@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import cast
 
@@ -13,7 +13,7 @@ from .base import LEAST_USEFUL_EIGENVALUE, REGULARISATION, CannotFactor, NormalP
 from .scaling import TAME_LENGTH, reciprocal
 
 
-class SparselyFactored(Operator):
+class SparselyFactored(Operator, ABC):
     """An operator whose G is sparse, and may have a sparse factor."""
 
     @abstractmethod

@@ -57,10 +57,11 @@ def zig_program() -> Path:
 def _choose_compiler() -> None:
     if not _has_compiler():
         os.environ |= {"GPUPROJ_ZIG": zig_program().as_posix(), "CMAKE_TOOLCHAIN_FILE": str(TOOLCHAIN)}
+        os.environ.setdefault("CMAKE_GENERATOR", "Ninja")  # Visual Studio's would bring its own compiler
 
 
 def _compiler_requirements() -> list[str]:
-    return [] if _has_compiler() else [ZIG]
+    return [] if _has_compiler() else [ZIG, "ninja"]
 
 
 def get_requires_for_build_wheel(config_settings: Settings = None) -> list[str]:
