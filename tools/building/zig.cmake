@@ -4,6 +4,9 @@ if(DEFINED ENV{GPUPROJ_ZIG_TARGET})
   set(CMAKE_CXX_COMPILER "$ENV{GPUPROJ_ZIG}" c++ -target $ENV{GPUPROJ_ZIG_TARGET})
 else()
   set(CMAKE_CXX_COMPILER "$ENV{GPUPROJ_ZIG}" c++ -mcpu=baseline) # Zig would use all that this processor has
+  if(CMAKE_HOST_SYSTEM_NAME STREQUAL Linux)
+    list(APPEND CMAKE_CXX_COMPILER -idirafter /usr/include) # Debian's Python.h includes a header from there
+  endif()
 endif()
 set(CMAKE_CXX_FLAGS_INIT -g0)
 
