@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import argparse
 import functools
+import os
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator
@@ -172,12 +174,13 @@ _PROGRAMS = {
 
 
 def start_up() -> Figures:
-    programs = {"SciPy": "import scipy.optimize", **_PROGRAMS}
-    runs = {
-        name: functools.partial(subprocess.run, [sys.executable, "-c", code], check=True)
-        for name, code in programs.items()
-    }
-    times = interleaved(runs, 11)[0]
+    """pip writes the bytecode of what it installs. A checkout may lack it, so the warm-up writes that of both sides."""
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+    with tempfile.TemporaryDirectory() as folder:
+        run = functools.partial(subprocess.run, env=environment | {"PYTHONPYCACHEPREFIX": folder}, check=True)
+        programs = {"SciPy": "import scipy.optimize", **_PROGRAMS}
+        runs = {name: functools.partial(run, [sys.executable, "-c", code]) for name, code in programs.items()}
+        times = interleaved(runs, 11)[0]
     yield "time for a new process only to import `scipy.optimize`", common.duration(times["SciPy"])
     for name in _PROGRAMS:
         yield f"time for a new process to solve {name}, over that", f"{times[name] / times['SciPy']:.2f}"
