@@ -15,7 +15,7 @@ from gpuproj._bench.timing import interleaved
 from . import common, pictures
 from .peers import scipy_nnls
 
-SIZES = (30, 60, 120, 212, 213, 300, 301, 512, 513, 799, 800, 1025)
+SIZES = (30, 60, 120, 212, 300, 362, 363, 512, 513, 799, 800, 1025)
 BATCHES = (1, 4, 16, 45, 46, 200, 1000, 10_000)
 BATCH_DIMENSION = 256
 
