@@ -4,6 +4,10 @@
 
 #include "../basics.h"
 
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
+#endif
+
 namespace {
 
 // It is aligned for any pack. If there is none to be had, the exception becomes Python's MemoryError.
@@ -14,6 +18,10 @@ class Buffer {
         is_standard = bytes >= LEAST_KEPT && bytes <= STANDARD;
         for (int i = 0; i < SPARES && is_standard && !block; ++i) block = swap_spare(i, nullptr);
         if (!block) block = (char*)::operator new(is_standard ? STANDARD : bytes);
+#ifdef __SANITIZE_ADDRESS__  // the block is longer than was asked for, which would hide an overrun
+        ASAN_POISON_MEMORY_REGION(block, is_standard ? STANDARD : bytes);
+        ASAN_UNPOISON_MEMORY_REGION(data(), sizeof(double) * doubles);
+#endif
     }
 
     ~Buffer() {
