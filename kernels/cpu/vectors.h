@@ -245,9 +245,11 @@ __attribute__((noinline)) inline void copy_columns(Rows matrix, index_t n, doubl
 }
 
 // Room for a row of this length. Rows that are a large power of two apart would crowd one set of the cache.
+// It never falls as the length grows, because stores are sized for the longest row that they may have to hold.
 constexpr index_t pitch_for(index_t length) {
-    constexpr index_t CROWDING = 128;
-    return padded(length) + (padded(length) % CROWDING ? 0 : 8);
+    constexpr index_t CROWDING = 128, LEAST_OFFSET = 8;
+    index_t offset = padded(length) % CROWDING;
+    return padded(length) + (offset < LEAST_OFFSET ? LEAST_OFFSET - offset : 0);
 }
 
 }  // namespace

@@ -7,6 +7,8 @@ import scipy.sparse
 import gpuproj
 from gpuproj._cli.main import main
 from gpuproj.backends.cpu.compiled import kernels
+from gpuproj.methods.base import Stage
+from gpuproj.methods.qr import QRActiveSet
 from tests.support import METHODS, assert_close, scipy_coefficients
 
 pytestmark = [pytest.mark.kernels, pytest.mark.cpu, pytest.mark.usefixtures("device")]
@@ -57,6 +59,25 @@ def test_every_length_around_a_register(rng, m):
         assert_close(gpuproj.solve_qp(A.T @ A, -Z @ A).x @ A.T + Z, expected + Z, 1e-6)
         for method in METHODS[::3]:
             assert_close(gpuproj.project(A, Z, method=method).point + Z, expected + Z)
+
+
+@pytest.mark.parametrize("length", range(119, 138))
+def test_every_length_around_a_row_that_gets_more_room(monkeypatch, rng, length):
+    """Rows of 128 entries are set further apart than their neighbours, for the sake of the cache."""
+    for m, n in (length, 20), (20, length), (length, length):
+        A, x = rng.standard_normal((m, n)), rng.random((9, n)) / n
+        Z = x @ A.T
+        assert_close(gpuproj.solve_lsq(A, Z[0], bounds=(0, 1)).x @ A.T, Z[0])
+        assert_close(gpuproj.solve_qp(A.T @ A, -Z[0] @ A).x @ A.T, Z[0], 1e-6)
+        for terms in {}, {"total": x.sum(axis=1)}, {"weights": np.ones((9, m))}:
+            for method in METHODS[::3]:
+                assert_close(gpuproj.solve_lsq(A, Z, method=method, **terms).x @ A.T, Z)
+        with monkeypatch.context() as patch:
+            patch.setattr("gpuproj.engine.plan._named", lambda *_: [Stage(QRActiveSet)])
+            for total in None, x.sum(axis=1):
+                fit = gpuproj.solve_lsq(A, Z, total=total, method="newton")
+                assert fit.method == QRActiveSet.name
+                assert_close(fit.x @ A.T, Z)
 
 
 @pytest.mark.parametrize("index", [-1, 10**8])
