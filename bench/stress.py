@@ -9,6 +9,7 @@ import sys
 import warnings
 from collections import Counter
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -142,8 +143,9 @@ def run(problems: int, size: str, seed: int, processes: int = 1, **options: Any)
     solve = functools.partial(trial, size=size, seed=seed, **options)
     if processes == 1:
         return sum(map(solve, range(problems)), Counter())
-    with multiprocessing.get_context("spawn").Pool(processes) as pool:
-        return sum(pool.imap_unordered(solve, range(problems), 500 if size in ("small", "batch") else 1), Counter())
+    # If a worker crashed, a multiprocessing.Pool would wait for ever.
+    with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn")) as pool:
+        return sum(pool.map(solve, range(problems), chunksize=500 if size in ("small", "batch") else 1), Counter())
 
 
 def main() -> int:
