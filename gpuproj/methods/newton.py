@@ -23,7 +23,6 @@ from .base import Method
 
 _PROGRESS = 0.9  # a step counts as progress if it leaves less than this share of the fewest wrong signs so far
 _TRIES = 3  # steps without progress, after which the face is taken to be cycling
-_FACE_RTOL = 1e-10  # of an iterative solve; the next run corrects what is left
 
 
 @fused
@@ -168,6 +167,7 @@ class IterativeNewton(Newton):
     """
 
     _uses_factor = False  # the solve measures its own residual, by products with A
+    _rtol = 1e-10  # of that solve; the next run corrects what is left
 
     def __init__(self, batch: Batch, rows: Array, products: int) -> None:
         """A point whose solve takes more than `products` steps has failed."""
@@ -186,13 +186,15 @@ class IterativeNewton(Newton):
 
         noise = self._judge.solve_noise(self._distance)
         x, solved = conjugate_gradients(
-            self.backend, on_faces, rows * faces, _FACE_RTOL, self._products, noise, self._preconditioner(faces)
+            self.backend, on_faces, rows * faces, self._rtol, self._products, noise, self._preconditioner(faces)
         )
         return self.xp.where(solved[:, None], x, float("nan"))
 
 
 class PreconditionedNewton(IterativeNewton):
     """For one point at a time, with a sparse factor of its face. The steps make up for the digits that G has lost."""
+
+    _rtol = 1e-12  # one step often gains ten digits, and a second costs little beside the factor
 
     def __init__(self, batch: Batch, rows: Array, products: int, factor_cost: float) -> None:
         if batch.operator.seek_factor(factor_cost) is None:
