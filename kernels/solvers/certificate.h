@@ -67,9 +67,10 @@ DEVICE auto may_gain(Real open_pull, Real pull, Real room, Entry noise) {
 }
 
 // The error is at most the KKT residual over the least singular value. `residual` includes its own rounding.
+// No refinement follows, so the lightness counts twice, as it does for a first refinement's move.
 template <typename Real>
 DEVICE auto residual_bounds_error(const FaceRule& rule, Real residual, double sigma, Real norm) {
-    return residual <= rule.lightness * rule.max_move * sigma * norm;
+    return residual <= rule.lightness * rule.lightness * rule.max_move * sigma * norm;
 }
 
 // Rounding x to float32 has changed its entries by `drift` in all.

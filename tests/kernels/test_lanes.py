@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpuproj
-from bench import hard_problems, verdicts
+from bench import hard_problems, stress, verdicts
 from tests.reference import by_enumeration
 from tests.support import assert_close, assert_right, host, scipy_coefficients
 
@@ -94,3 +94,10 @@ def test_it_keeps_to_max_iter(device, rng):
     with pytest.warns(gpuproj.ConvergenceWarning):
         result = gpuproj.project(A, rng.random((40, 5)) @ A.T, max_iter=2, device=device.name)
     assert (result.iterations <= 2).all()
+
+
+@pytest.mark.cpu
+def test_a_heavy_row_does_not_cost_the_light_rows_their_digits(monkeypatch):
+    """In this batch, one row of 20,450 has a weight of 3e4, and the lightness of the others is overestimated."""
+    monkeypatch.setattr(verdicts, "_ACCURACY", 1e-10)
+    assert stress.trial(391, "tall", 1225)["weighted rows", verdicts.RIGHT] == 3
