@@ -93,8 +93,9 @@ def face_rule(tol: float, single: bool = False, lightness: float = 1.0) -> FaceR
     else be a second refinement's mere rounding that hardly changes x, and be found with a factor that can be believed.
     The lightness is only an estimate, so a first refinement's move must be smaller by that factor again.
     A point whose distance from z is as negligible is certified whatever its face, and so is one whose residual over a
-    known least singular value is; that residual may come from G and b, if their rounding is added to it. Rounding x to
-    float32 moves Ax by at most the sum of the changes, which gets half of tol.
+    known least singular value is. No refinement follows that test, so it takes the factor twice too. The residual may
+    come from G and b, if their rounding is added to it. Rounding x to float32 moves Ax by at most the sum of the
+    changes, which gets half of tol.
     """
     return FaceRule(
         max_move=_NEGLIGIBLE_MOVE * _solver_tolerance(tol, single),
