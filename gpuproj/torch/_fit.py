@@ -85,7 +85,7 @@ def _at_bounds(terms: Terms, weights: Tensor, x: Tensor, slope: Tensor) -> tuple
     """
     room = torch.minimum(x - terms.lower, terms.upper - x).clamp(min=0)
     if terms.total is not None:  # on the face, the slope is the same everywhere
-        slope = slope - _mean(slope, torch.where(room.isinf(), x.abs().sum(-1, keepdim=True) + 1, room))
+        slope = slope - _mean(slope, torch.minimum(room, x.abs().sum(-1, keepdim=True) + 1))
     curvature = _transpose_times(terms.A.square(), weights) + terms.ridge[..., None]
     stepped = x - slope / torch.where(curvature > 0, curvature, 1)
     is_fixed = terms.lower == terms.upper

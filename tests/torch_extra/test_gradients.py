@@ -88,6 +88,14 @@ def test_a_sum_allows_one_more_generator_than_rows(tensor, rng):
     assert gradcheck(lambda A, z: gt.solve_lsq(A, z, total=1).x, (corners, tensor([0.3, 0.4])))
 
 
+@pytest.mark.parametrize("huge", [1e20, np.finfo(float).max])
+def test_bounds_that_stand_for_infinity_do_not_change_the_gradient(tensor, rng, huge):
+    lower = tensor([-huge, -huge, 0, 0]).detach()
+    for _ in range(10):
+        A, z = tensor(rng.standard_normal((8, 4))), tensor(rng.standard_normal(8))
+        assert gradcheck(lambda A, z: gt.solve_lsq(A, z, bounds=(lower, huge), total=1.0).x, (A, z))
+
+
 def test_a_fixed_coefficient(tensor, rng):
     def outputs(A, z, fixed):
         return gt.solve_lsq(A, z, bounds=(torch.cat([fixed, fixed - 9]), torch.cat([fixed, fixed + 9]))).x
