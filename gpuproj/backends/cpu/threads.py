@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import functools
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import TypeVar
 
 import numpy as np
@@ -57,13 +58,18 @@ def share(task: Callable[[slice, Array], None], items: int, cost: float, piece: 
             run_piece()
 
     threads = min(threads, len(waiting))
+    futures: list[Future[None]] = []
     try:
-        futures = [workers.submit(work, beside_caller=not slow) for _ in range(threads if slow else threads - 1)]
+        futures += (workers.submit(work, beside_caller=not slow) for _ in range(threads if slow else threads - 1))
         if not slow:
             work()
         for future in futures:
             if slow or not future.cancel():
                 workers.result(future)
-    finally:
+    except BaseException:
         stop[0] = True
         waiting.clear()
+        for future in futures:  # a kernel that came back while Python was exiting would abort the process
+            if not future.cancel():
+                future.exception()
+        raise
