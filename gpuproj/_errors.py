@@ -66,6 +66,14 @@ class NotFinite(ValueError):
         return f"{self.name} contains NaN or infinity{place}" + ("" if self.value is None else f" = {self.value}")
 
 
+class NotSemidefinite(ValueError):
+    """Private. Q has a negative eigenvalue, or is not symmetric."""
+
+    def __init__(self, message: str, is_asymmetric: bool = False) -> None:
+        super().__init__(message)
+        self.is_asymmetric = is_asymmetric
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the caller's line, however deep in the package it arose."""
     level, frame = 1, sys._getframe()

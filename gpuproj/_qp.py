@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, Unpack, overload
 
 import numpy as np
 
 from . import backends
+from ._errors import NotSemidefinite
 from ._results import QPResult
 from .backends.types import Array
 from .engine.solution import QuadraticSolution
-from .inputs import arrays, call, labelled
+from .inputs import arrays, call, convexity, labelled
 from .inputs.advice import warn_of_failures
 from .inputs.alignment import QuadraticAlignment
 from .inputs.options import Options
@@ -56,7 +58,8 @@ def solve_qp(
     Parameters
     ----------
     Q : (n, n) array, sparse matrix or LinearOperator, or (..., n, n) array
-        Symmetric, to within rounding, and positive semidefinite. A stack of matrices broadcasts against b.
+        Symmetric and positive semidefinite, to within rounding. With a total it need be so only for moves that keep
+        the total. A stack of matrices broadcasts against b.
     b : (n,) or (..., n) array
         One problem in each row.
     bounds, total
@@ -73,6 +76,11 @@ def solve_qp(
     ValueError
         If Q is not symmetric or is indefinite, or if a problem is unbounded.
 
+    Warns
+    -----
+    RuntimeWarning
+        If Q had to be repaired, because it was saved with few digits or worked out in float32.
+
     Examples
     --------
     >>> gpuproj.solve_qp([[1, 0], [0, 3]], [0, 0], total=1).x  # the mix of two assets with the least variance
@@ -86,7 +94,11 @@ def solve_qp(
     matrix = arrays.matrix(Q, "Q", allows_stack=True)
     if matrix.shape[-2] != matrix.shape[-1]:
         raise ValueError(f"Q must be a square matrix, or a stack of them, but has shape {matrix.shape}")
-    found = call.solve(_QP, matrix, b, options, x0, statement=statement)
+    try:
+        found = call.solve(_QP, matrix, b, options, x0, statement=statement)
+    except NotSemidefinite as error:
+        solve = partial(call.solve, _QP, options=options, x0=x0, statement=statement)
+        found = convexity.solve_mended(error, matrix, b, statement.total, solve)
     if found.is_unbounded is not np.False_:  # the usual answer for one small problem, which has no time to spare
         with backends.home_of(found.is_unbounded).active():
             _refuse_unbounded(found.is_unbounded.reshape(-1), found.is_unbounded.shape)

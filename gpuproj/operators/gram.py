@@ -117,7 +117,7 @@ class MatrixFreeGram(GramOperator):
         norm = max(twice / max(once, 1), 1) ** 0.5  # by a step of the power method
         least, definite = semidefinite.least_ritz_value(backend, self.normal, first)
         if least < -norm * semidefinite.allowed_dip(n, precision, 0.0):
-            raise semidefinite.indefinite()
+            raise semidefinite.negative_eigenvalue(least)
         # Its products may have been rounded to its own type, so it gets the higher floor in any case.
         self._floor = float(semidefinite.floor_for(norm, False, precision))
         self._set_curvature(self._floor, norm, definite)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._errors import NotSemidefinite
 from ..backends.base import EPS, Backend
 from ..backends.finite import check_finite
 from ..backends.types import Array
@@ -72,10 +73,11 @@ def allowed_dip(n: int, precision: float, asymmetry: float) -> float:
 
 
 def asymmetric(evidence: str) -> ValueError:
-    return ValueError(
+    return NotSemidefinite(
         f"Q is not symmetric: {evidence}. For a QP, pass (Q + Q.T) / 2, which has the same objective, or fill in the "
         "other triangle if Q holds only one. An LCP with an asymmetric matrix is a different problem, which gpuproj "
-        "does not solve."
+        "does not solve.",
+        is_asymmetric=True,
     )
 
 
@@ -83,9 +85,17 @@ def unequal_entries(place: tuple[int, ...], i: int, j: int, upper: float, lower:
     return asymmetric(f"Q{[*place, i, j]} is {upper} but Q{[*place, j, i]} is {lower}")
 
 
-def indefinite(place: tuple[int, ...] = ()) -> ValueError:
+def indefinite(evidence: str, place: tuple[int, ...] = ()) -> ValueError:
     which = f"Q{list(place)}" if place else "Q"
-    return ValueError(f"{which} is indefinite: it has a negative eigenvalue, but must be positive semidefinite")
+    return NotSemidefinite(
+        f"{which} is indefinite, but must be positive semidefinite: {evidence}. If that comes from noise in its "
+        "entries, set its negative eigenvalues to zero, or add enough to its diagonal to cancel the least one. "
+        "If not, the problem is not convex, and gpuproj does not solve it."
+    )
+
+
+def negative_eigenvalue(bound: float, place: tuple[int, ...] = ()) -> ValueError:
+    return indefinite(f"scaled to a unit diagonal, it has an eigenvalue of {bound:.3g} or less", place)
 
 
 def checked_stack(backend: Backend, Q: Array, precision: float, least_share: float) -> UnitStack:
@@ -155,7 +165,7 @@ def _checked(
             i, j = sorted(divmod(int(skew[index].argmax()), n))
             raise unequal_entries(place_of(index), i, j, float(Q[index, i, j]), float(Q[index, j, i]))
         if least < -allowed_dip(n, precision, worst):
-            raise indefinite(place_of(index))
+            raise negative_eigenvalue(least, place_of(index))
         floor[index] = max(float(floor[index]), -_FLOOR_OVER_NEGATIVE * least)
     unit.reshape(k, n * n)[:, :: n + 1] += floor[:, None]
     return UnitStack(unit, scale, lengths * scale, floor, norm, definite)

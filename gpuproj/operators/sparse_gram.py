@@ -47,7 +47,7 @@ class SparseGram(GramOperator, SparselyFactored):
         self._unit = ((unit + unit.T) / 2).tocsr()
         norm = max(float((self._unit * self._unit).sum(axis=1).max()), 1.0)
         if not math.isfinite(norm) or (given.diagonal() < 0).any() or (abs(self._unit) @ (lengths == 0)).any():
-            raise semidefinite.indefinite()
+            raise semidefinite.indefinite("an entry of its diagonal is negative, or too small for its row")
         floor, definite = self._find_floor(1 / scale, norm, precision, asymmetry)
         self._set_curvature(floor, norm, definite)
         self._unit = (self._unit + floor * scipy.sparse.eye_array(len(scale))).tocsr()
@@ -68,13 +68,13 @@ class SparseGram(GramOperator, SparselyFactored):
         start = random_probe(CPU, np.random.default_rng(0), n)
         least, definite = semidefinite.least_ritz_value(CPU, lambda x: CPU.sparse_product(unit, x), start)
         if least < -dip:
-            raise semidefinite.indefinite()
+            raise semidefinite.negative_eigenvalue(least)
         if definite or (gram := CPU.factorable(unit, CPU.tuning.most_factor_cost)) is None:
             return low if definite else high, definite
         for shift, floor in ((-semidefinite.least_definite(precision) * norm, low), (high / 2, high), (dip, 2 * dip)):
             if gram.factor(shift) is not None:
                 return floor, shift < 0
-        raise semidefinite.indefinite()
+        raise semidefinite.negative_eigenvalue(-dip)
 
     def normal(self, x: Array) -> Array:
         return self.backend.sparse_product(self._rows, x)
