@@ -74,9 +74,7 @@ def _best_projection(problem: Problem, found: Solution) -> Projection:
     with backends.home_of(problem.z).active():
         x0 = found.coefficients.reshape(len(problem.z), -1)
     with contextlib.suppress(MemoryError):
-        parts = cast(
-            Solution, route.solve(replace(problem, x0=x0, wants_parts=True, method=plan.NO_STEPS, max_iter=None))
-        )
+        parts = cast(Solution, route.solve(replace(problem, x0=x0, wants_parts=True, method=plan.NO_STEPS, max_iter=0)))
         found = replace(found, point=parts.point, polar=parts.polar)
     return found.projection()
 

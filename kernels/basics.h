@@ -30,6 +30,13 @@ struct Best {
     }
 };
 
+template <typename Number>
+DEVICE void exchange(Number& a, Number& b) {
+    Number first = a;
+    a = b;
+    b = first;
+}
+
 template <typename Whole>
 DEVICE Whole fewer(Whole a, Whole b) {
     return a < b ? a : b;

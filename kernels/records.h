@@ -51,18 +51,17 @@ struct PointJob {
     index_t in_lanes;
 };
 
-struct FaceRule {
-    double max_move;
+struct FitRule {
+    double max_miss;
+    double max_rounding;
+    double tilt;
+    double noise;
     double max_drift;
-    double min_room;
-    double min_passing_room;
-    double max_inverse;
-    double pull_noise;
-    double gain_noise;
     double max_length;
     double max_single_length;
     double lightness;
     double drowning_lightness;
+    double ordinary_spread;
 };
 
 struct PointAnswers {
@@ -95,6 +94,7 @@ struct QuadraticJob {
     PerPoint floor;
     PerPoint norm;
     PerPoint noise;
+    PerPoint reach;
     index_t max_steps;
     index_t warm;
 };
@@ -108,24 +108,28 @@ struct QuadraticRule {
     double definite_noise;
     double singular_floor;
     double singular_noise;
+    double definite_reach;
+    double singular_reach;
     double slope_noise;
+    double free_share;
     double max_residual;
 };
 
 struct QRJob {
     PerPoint columns;
+    PerPoint lengths;
+    PerPoint row_sizes;
+    PerPoint generator_sizes;
     const double* priority;
     index_t max_steps;
-    double min_warm_height;
 };
 
 struct QRRule {
-    double distance_noise;
-    double pull_noise;
-    double gain_noise;
+    double miss;
+    double tilt;
     double height_noise;
-    double least_height_noise;
-    double most_growth;
+    double slope_noise;
+    double reach;
 };
 
 struct Coefficients {

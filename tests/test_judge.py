@@ -28,41 +28,39 @@ def pivot(device, rule, points=Z):
 @pytest.mark.parametrize(
     "stricter",
     [
-        {"max_move": 1e-30},
+        {"max_miss": 1e-30},
+        {"max_rounding": 1e-30},
         {"max_drift": 1e-12},
-        {"min_room": 2.0},
-        {"max_inverse": 1e-3},
         {"max_length": 1.0},
         {"max_single_length": 1.0},
     ],
     ids=lambda stricter: next(iter(stricter)),
 )
 def test_the_gram_kernel_certifies_by_the_rule_that_it_is_given(device, stricter):
-    rule = judge.face_rule(1e-3, single=True)
+    rule = judge.fit_rule(1e-3, single=True)
     answers = pivot(device, rule)
     assert answers.certified.all()
     assert_close(answers.x, scipy_coefficients(A, Z), 1e-6)
     assert not pivot(device, rule._replace(**stricter)).certified.any()
 
 
-@pytest.mark.parametrize("noise", ["pull_noise", "gain_noise"])
-def test_the_gram_kernel_takes_its_noise_from_the_rule(device, noise):
-    assert not pivot(device, judge.face_rule(1e-3)._replace(**{noise: 100.0})).pivots.any()
+def test_the_gram_kernel_takes_its_tilt_from_the_rule(device):
+    assert not pivot(device, judge.fit_rule(1e-3)._replace(tilt=100.0)).pivots.any()
 
 
 def test_the_gram_kernel_answers_zero_and_declines_what_only_looks_like_it(device):
-    answers = pivot(device, judge.face_rule(1e-3), np.outer([0, 1e-200, np.nan], np.ones(12)))
+    answers = pivot(device, judge.fit_rule(1e-3), np.outer([0, 1e-200, np.nan], np.ones(12)))
     assert host(answers.certified).tolist() == [True, False, False]
     assert not answers.x.any() and not answers.image.any()
 
 
-@pytest.mark.parametrize("noise", ["distance_noise", "pull_noise", "gain_noise", "height_noise"])
+@pytest.mark.parametrize("noise", ["miss", "tilt", "height_noise"])
 def test_the_qr_kernel_takes_its_noise_from_the_rule(device, noise):
     def solve(rule):
         xp = device.xp
         answers = Coefficients(xp.zeros((3, 12)), xp.empty(3, "bool"), xp.empty(3, "int64"))
         device.backend.qr_active_set(
-            QRJob(device(A.T.copy()[None]), xp.ones(12), 1000, 1e-7),
+            QRJob(device(A.T.copy()[None]), *xp.ones((3, 1, 12)), xp.ones(12), 1000),
             rule,
             Terms.plain(device.backend).for_kernel(),
             device(Z),

@@ -120,7 +120,7 @@ def test_unmixing_with_a_sum_to_one(shared):
 
 
 @pytest.mark.parametrize("weight", [1e7, 1e10])
-def test_a_second_rule_carries_on_from_the_first_in_a_large_cone(monkeypatch, rng, weight):
+def test_the_qr_method_solves_a_weighted_point_once(monkeypatch, rng, weight):
     solve, pivots = CPU.qr_active_set, []
 
     def counted(job, rule, terms, z, answers):
@@ -131,4 +131,4 @@ def test_a_second_rule_carries_on_from_the_first_in_a_large_cone(monkeypatch, rn
     A, shares = rng.standard_normal((300, 220)), rng.dirichlet(np.ones(220))
     x = gpuproj.nnls(np.vstack([A, np.full(220, weight)]), np.append(A @ shares, weight))[0]
     np.testing.assert_allclose(x, shares, atol=1e-10)
-    assert len(pivots) > 1 and max(pivots[1:]) < 20
+    assert len(pivots) == 1

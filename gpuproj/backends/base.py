@@ -14,7 +14,7 @@ from .lanes import Lane
 from .state import (
     Box,
     Coefficients,
-    FaceRule,
+    FitRule,
     NewtonState,
     Picard2State,
     PicardState,
@@ -309,7 +309,7 @@ class Backend(ABC):
 
     @abstractmethod
     def active_set(
-        self, job: PointJob, rule: FaceRule, terms: PointTerms, own: PointMatrices, z: Array, answers: PointAnswers
+        self, job: PointJob, rule: FitRule, terms: PointTerms, own: PointMatrices, z: Array, answers: PointAnswers
     ) -> None:
         """Fill the answers to least squares, for points z of any real type, layout and length."""
 

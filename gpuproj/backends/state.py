@@ -88,31 +88,29 @@ class PointJob(NamedTuple):
     """Whether to try a lane for each point first."""
 
 
-class FaceRule(NamedTuple):
-    """The tolerances by which that solver certifies a point. The judge sets them, and gives the argument."""
+class FitRule(NamedTuple):
+    """The tolerances of the certificate for least squares. The judge sets them, and proves what they show."""
 
-    max_move: float
-    """How far a refinement may still move the point, relative to |z|."""
+    max_miss: float
+    """How far the witness may be from z - Ax, relative to |z|."""
+    max_rounding: float
+    """How large a rounding of x may be, relative to |z|."""
+    tilt: float
+    """How far the witness may pull a generator, relative to its length."""
+    noise: float
+    """What rounding alone may leave in Ax, relative to |z| + |x|."""
     max_drift: float
-    """How far rounding to float32 may move it, relative to |z|."""
-    min_room: float
-    """The least squared distance from the face's span at which a generator may enter."""
-    min_passing_room: float
-    """The same for a generator that is to push out a neighbour. No face that is this thin is certified."""
-    max_inverse: float
-    """The largest |inv(G[face, face])| at which the factor is believed."""
-    pull_noise: float
-    """The rounding in a multiplier, relative to the distance."""
-    gain_noise: float
-    """The rounding in what a generator would gain, relative to |z| + |x|."""
+    """How far rounding x to float32 may move Ax, relative to |z|."""
     max_length: float
     """A point longer than this, or shorter than its inverse, is declined unless it is zero."""
     max_single_length: float
     """The same for a float32 answer."""
     lightness: float
-    """How light the light rows of A are. `max_move` is multiplied by it, as far as rounding allows."""
+    """How light the light rows of A are. The miss and the tilt are multiplied by it."""
     drowning_lightness: float
-    """Below this, the two kinds of noise are lowered in proportion, so that they do not drown the light rows."""
+    """Below this, the rounding in G would drown the light rows, so a step must be shorter in proportion."""
+    ordinary_spread: float
+    """For a kernel that finds the lightness of a point's own A: the factor by which rows differ without weights."""
 
 
 class PointAnswers(NamedTuple):
@@ -167,6 +165,8 @@ class QuadraticJob(NamedTuple):
     """About that of G."""
     noise: PerPoint
     """The share of the gradient's terms that may be left of it. The judge sets it."""
+    reach: PerPoint
+    """A start is dropped if it is so many times longer than what b and the bounds force on x."""
     max_steps: int
     warm: bool
 
@@ -184,8 +184,12 @@ class QuadraticRule(NamedTuple):
     definite_noise: float
     singular_floor: float
     singular_noise: float
+    definite_reach: float
+    singular_reach: float
     slope_noise: float
     """The share of b that may slope along a flat direction. More may mean that the QP is unbounded."""
+    free_share: float
+    """Of the square of x that counts towards swamping where no constraint forces it."""
     max_residual: float
 
 
@@ -193,27 +197,29 @@ class QRJob(NamedTuple):
     """A cone and the settings for the solver that takes each unit point to the end on A itself."""
 
     columns: PerPoint
+    lengths: PerPoint
+    """(n,): of the generators, which are one or zero."""
+    row_sizes: PerPoint
+    """(m,): positive. No entry of a generator is larger than the size of its row times that of the generator."""
+    generator_sizes: PerPoint
     priority: Array
     """(n,): the generator whose multiplier times this is the most negative enters."""
     max_steps: int
-    min_warm_height: float
-    """A generator nearer than this to the span of those before it is left out of a start."""
 
 
 class QRRule(NamedTuple):
-    """What that solver takes for rounding. It has finished when nothing else is left. The judge sets them."""
+    """The tolerances by which that solver applies the certificate. The judge sets them."""
 
-    distance_noise: float
-    pull_noise: float
-    """Of a multiplier, relative to the distance."""
-    gain_noise: float
-    """Of a multiplier, relative to its generator's height above the face."""
+    miss: float
+    """The distance at which zero is taken for a witness."""
+    tilt: float
+    """As in `FitRule`, for a generator that is independent of the face."""
     height_noise: float
-    """Of that height, relative to the coefficients of the generator's foot on the face."""
-    least_height_noise: float
-    """The same once the triangle has taken the heavy rows, since their rounding stays in it."""
-    most_growth: float
-    """How far a generator that passes only that test may move x, relative to 1 + |x|. Storing x rounds every row."""
+    """Of a generator's height above the face, relative to the coefficients of its foot on the face."""
+    slope_noise: float
+    """Of the linear term, relative to itself."""
+    reach: float
+    """The size that a coefficient may have without a proof that the answer needs it."""
 
 
 class Coefficients(NamedTuple):

@@ -26,7 +26,7 @@ SCIPY_PIVOTS = "scipy"
 """Pivot as scipy.optimize.nnls does, so as to need no more iterations than it."""
 NO_STEPS = "none"
 """Only measure x0."""
-_FIRST_ORDER = ("picard", "picard2")
+FIRST_ORDER = ("picard", "picard2")
 
 # How the time that a dense copy would take is spent on A's own products first.
 _DIGITS_BEFORE_STALLING = 5  # Picard gains a few digits quickly even where it will not get to the end
@@ -70,7 +70,7 @@ def choose(problem: Problem, operator: Operator) -> Plan:
     elif isinstance(problem.generators, ImplicitGenerators) and not case.dense:
         storage = Storage(problem.generators, operator.backend, case.points)
         stages = _by_products(method, case, storage)
-        fallback = Fallback(storage, method in _FIRST_ORDER) if is_attainable(problem.tol) else None
+        fallback = Fallback(storage, method in FIRST_ORDER) if is_attainable(problem.tol) else None
     elif method == "auto":
         stages, reduces = _automatic(problem, case), case.suits_reduction()
     else:
@@ -176,7 +176,7 @@ def _named(method: str, case: Case) -> list[Stage]:
 def _by_products(method: str, case: Case, storage: Storage) -> list[Stage]:
     """The stages for a sparse or matrix-free A. If a dense copy fits, they get about the time that it would take."""
     tuning, cg_steps = case.tuning, recipes.cg_steps(case)
-    if method in _FIRST_ORDER:
+    if method in FIRST_ORDER:
         return [*recipes.first_order(method), *recipes.iterative_check(cg_steps)]
     patience, newton_cg_steps, factor_cost = tuning.sparse_patience, recipes.NEWTON_CG_STEPS, tuning.most_factor_cost
     if storage.copy_fits():

@@ -13,12 +13,14 @@ from ..operators.dense import DenseOperator
 from ..operators.gram import GramOperator
 from ..problem.answers import Answers, Found, QuadraticAnswers
 from ..problem.description import Chunk, Problem
+from ..problem.judge import is_attainable
 from ..problem.quadratic import QuadraticGenerators
 from . import plan
 from .driver import Driver
 from .observers import Observer
 from .quadratic import Quadratic, without_variables
 from .reduction import Reduction
+from .root import Root, root_fits
 from .stages import FIT, QUADRATIC, AnyFound, Kind, hand_on, through_stages
 
 
@@ -39,6 +41,7 @@ class Run:
         self._operator = plan.first_operator(problem, backend)
         self._plan = plan.choose(problem, self._operator)
         self.chunk_points = self._plan.chunk_points
+        self._root: Root | None = None
         self._reduction: Reduction | None = None
         if self._plan.reduces and isinstance(self._operator, DenseOperator):
             self._reduction = Reduction(problem, self._operator)
@@ -81,6 +84,24 @@ class Run:
             finer = replace(problem, generators=generators.with_less_padding())
             return Run(finer, self._backend)._minimise(part, observer)
 
+        def by_root(part: Chunk, rows: Rows) -> QuadraticAnswers:
+            self._root = self._root or Root(problem, generators, self._backend, quadratic.slope_noise)
+            new = quadratic.from_root(part, self._root.solve(part, observer))
+            worse = self._backend.true_rows(~(new.converged | (new.objective <= found.objective[rows])))
+            for name in ("coefficients", "objective", "residual", "gradient"):
+                getattr(new, name)[worse] = getattr(found, name)[rows][worse]
+            return new
+
+        quadratic = Quadratic(problem, operator)
         stages = functools.partial(self._through_stages, QUADRATIC, observer=observer)
-        found, is_too_coarse = Quadratic(problem, operator).answer(chunk, stages)
-        return hand_on(self._backend, found, ~is_too_coarse, chunk._replace(spent=found.iterations), with_less_padding)
+        found, is_too_coarse, is_settled = quadratic.answer(chunk, stages)
+        chunk = chunk._replace(spent=found.iterations)
+        if (found.converged | found.is_unbounded).all():
+            return found
+        needs_root = ~(found.converged | found.is_unbounded | is_too_coarse)
+        needs_root &= is_settled | (problem.method not in plan.FIRST_ORDER)
+        needs_root &= is_attainable(problem.tol) and root_fits(self._backend, operator.shape[1])
+        if problem.max_iter is not None:
+            needs_root &= found.iterations < problem.max_iter
+        found = hand_on(self._backend, found, ~needs_root, chunk, by_root)
+        return hand_on(self._backend, found, ~is_too_coarse, chunk, with_less_padding)

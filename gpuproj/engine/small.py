@@ -13,13 +13,13 @@ import numpy as np
 
 from ..backends.base import EPS, SINGLE_EPS
 from ..backends.cpu.compiled import kernels
-from ..backends.state import FaceRule, QuadraticRule
+from ..backends.state import FitRule, QuadraticRule
 from ..backends.tuning import CPU_TUNING, KEPT_SMALL_CALL_ENTRIES, SMALL_BATCH_ENTRIES, SMALL_CALL_ENTRIES
 from ..backends.types import REAL_KINDS, Array, is_single
 from ..methods.active_set import ActiveSet, suits_lanes
 from ..operators import semidefinite
 from ..operators.scaling import TAME_LENGTH
-from ..problem import judge
+from ..problem import judge, quadratic_judge
 from ..problem.description import Caller
 from ..problem.generators import DenseGenerators
 from ..problem.quadratic import PADDING_STEP
@@ -41,8 +41,8 @@ class _Declined(Exception):
 
 
 @functools.lru_cache(_KEPT_RULES)
-def _face_rule(tol: float | None, single: bool) -> FaceRule:
-    return judge.face_rule(judge.tolerance(tol, single), single)
+def _fit_rule(tol: float | None, single: bool) -> FitRule:
+    return judge.fit_rule(judge.tolerance(tol, single), single)
 
 
 @functools.lru_cache(_KEPT_RULES)
@@ -56,10 +56,13 @@ def _quadratic_rule(tol: float | None, single_matrix: bool, single_slopes: bool)
         least_share=PADDING_STEP,
         least_definite=semidefinite.least_definite(precision),
         definite_floor=float(definite),
-        definite_noise=float(judge.qp_noise(definite, tol)),
+        definite_noise=float(quadratic_judge.qp_noise(definite, tol)),
         singular_floor=float(singular),
-        singular_noise=float(judge.qp_noise(singular, tol)),
-        slope_noise=judge.qp_slope_noise(SINGLE_EPS if single_slopes else precision, tol),
+        singular_noise=float(quadratic_judge.qp_noise(singular, tol)),
+        definite_reach=quadratic_judge.DEFINITE_REACH,
+        singular_reach=quadratic_judge.SINGULAR_REACH,
+        free_share=quadratic_judge.FREE_SHARE,
+        slope_noise=quadratic_judge.qp_slope_noise(SINGLE_EPS if single_slopes else precision, tol),
         max_residual=tol,
     )
 
@@ -130,7 +133,7 @@ def solve(
     is_quadratic, wants_parts = caller.is_quadratic, caller.wants_parts
     image: Array | None = np.empty(shape) if wants_parts or is_quadratic else None
     rest: Array | None = np.empty(shape) if wants_parts else None
-    rule = _quadratic_rule(tol, single_matrix, single_points) if is_quadratic else _face_rule(tol, single)
+    rule = _quadratic_rule(tol, single_matrix, single_points) if is_quadratic else _fit_rule(tol, single)
     limit = _PIVOTS_PER_GENERATOR * n if max_iter is None else min(_PIVOTS_PER_GENERATOR * n, max_iter)
     in_lanes = not is_one and suits_lanes(CPU_TUNING, rows, n, points, limit)
     numbers = None if is_one else (*np.empty((3, *shape[:-1])), np.empty(shape[:-1], np.int64))

@@ -12,7 +12,8 @@ from ..operators.gram import GramOperator
 from ..operators.stacked import VaryingOperator
 from ..problem.answers import Answers, Found
 from ..problem.batch import Batch
-from ..problem.judge import SPECTRUM_UP_TO, GramJudge
+from ..problem.judge import SPECTRUM_UP_TO
+from ..problem.quadratic_judge import GramJudge
 from .base import OneStepMethod
 
 _LEAST_PIVOT_LIMIT = 100
@@ -102,7 +103,7 @@ class ActiveSet(PerPoint):
         else:
             assert isinstance(operator, FactoredOperator)
             job = self._with_generators(job, operator)
-        self.backend.active_set(job, batch.judge.face_rule(), self._terms.for_kernel(), own, self._z, self._found)
+        self.backend.active_set(job, batch.judge.fit_rule(), self._terms.for_kernel(), own, self._z, self._found)
 
     def _with_generators(self, job: PointJob, operator: FactoredOperator) -> PointJob:
         (m, n), region, points = operator.shape, self._terms.region, len(self._z)
@@ -132,7 +133,8 @@ class QuadraticActiveSet(PerPoint):
         operator, judge = self._operator, self._batch.judge
         assert isinstance(operator, GramOperator) and isinstance(judge, GramJudge)
         floor, norm, _ = operator.curvature
-        job = QuadraticJob(operator.stack(), self._scale(), floor, norm, judge.noise, self._limit(allowed), self._warm)
+        tolerances = floor, norm, judge.noise, judge.reach
+        job = QuadraticJob(operator.stack(), self._scale(), *tolerances, self._limit(allowed), self._warm)
         self.backend.quadratic_active_set(job, self._terms.for_kernel(), Coefficients(self._x, self.exact, self.pivots))
 
     def answers(self) -> Found:

@@ -39,7 +39,7 @@ class Method(ABC):
     floor = 0.0
     """The root of the gap below which rounding may stop all progress."""
     exact: Array | None = None
-    """The points that the method has itself certified, on their exact face."""
+    """The points for which the method has found a witness that meets the certificate."""
     settled: Array | None = None
     """The points that stopped because they were done, not because the method failed. None means all."""
     pivots: Array | None = None

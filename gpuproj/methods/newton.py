@@ -1,8 +1,8 @@
 """The semi-smooth Newton method (18), in block form: solve on the face {u > 0}, then read the next face off the signs.
 
 Each step solves for a correction to coefficients whose gradient was computed from A. A second run therefore refines
-the first against A, and a correction that turns out negligible certifies the face. The plain method can cycle, so a
-point stops once its count of wrong signs has not fallen for a few steps, and the plan hands it on.
+the first against A, and a correction that turns out negligible gives the judge a witness. The plain method can cycle,
+so a point stops once its count of wrong signs has not fallen for a few steps, and the plan hands it on.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from ..backends.types import Array, Solve
 from ..operators.base import CannotFactor, FaceSolver, Operator
 from ..operators.krylov import conjugate_gradients
 from ..problem.batch import Batch
-from ..problem.judge import NewtonRule
+from ..problem.judge import NewtonRule, Step, holds_after_step
 from ..problem.region import Orthant, Region, box_region
 from .base import Method
 
@@ -58,21 +58,16 @@ def _review(
     backend: Backend,
     rule: NewtonRule,
     watch: _Watch,
-    wrong_signs: Array,
-    x: Array,
-    distance: Array,
-    size: Array,
-    move: Array,
-    uses_factor: bool,
+    box: Box | None,
+    state: NewtonState,
+    step: Step,
 ) -> tuple[_Watch, Array, Array, Array]:
     """Return the watch after a step, and the method's `settled`, `exact` and `gap`."""
-    xp, wrong, solved = backend.xp, wrong_signs.sum(axis=1), backend.xp.isfinite(size)
+    xp, wrong, solved = backend.xp, state.gap.sum(axis=1), backend.xp.isfinite(step.change)
     fewest, tries = watch
     tries = xp.where(wrong < _PROGRESS * fewest, 0, tries + 1)
     settled = solved & (wrong == 0)
-    exact = settled & rule.is_exact(backend, x, distance, size, move)
-    if uses_factor:
-        exact &= rule.factor_is_believable(size, move)
+    exact = settled & holds_after_step(backend, rule.certificate, box, state.u, step)
     gap = xp.where(solved & (tries < _TRIES), wrong, 0.0)[:, None]
     return _Watch(xp.minimum(wrong, fewest), tries), settled, exact, gap
 
@@ -100,11 +95,12 @@ class NewtonSteps:
             correction += region.multiplier(self.x + correction, along) * along
         return correction, self.normal(correction)
 
-    def move(self, correction: Array, change: Array, slack: Array) -> None:
+    def move(self, correction: Array, change: Array, slack: Array) -> Array:
+        """Return the gradient of the corrected coefficients."""
         x, gradient = _corrected(self.backend, self.x, correction, self.gradient, change)
-        self.backend.newton_step(
-            self.state, x, self.region.balanced_on(self.state.face, gradient), slack, self.region.box
-        )
+        gradient = self.region.balanced_on(self.state.face, gradient)
+        self.backend.newton_step(self.state, x, gradient, slack, self.region.box)
+        return gradient
 
     def iterate(self) -> Array:
         return self.state.u.copy()
@@ -123,7 +119,6 @@ class PlainNewtonSteps(NewtonSteps):
 
 class Newton(Method):
     name = "newton"
-    _uses_factor = True
 
     def __init__(self, batch: Batch, rows: Array) -> None:
         super().__init__(batch, rows)
@@ -142,9 +137,9 @@ class Newton(Method):
         backend, steps, rule, distance = self.backend, self._steps, self._rule, self._distance
         correction, change = steps.correct(self._solve_faces)
         size, move, slack = _step_lengths(backend, rule, correction, change, distance)
-        steps.move(correction, change, slack)
+        gradient = steps.move(correction, change, slack)
         self._watch, self.settled, self.exact, self.gap = _review(
-            backend, rule, self._watch, steps.state.gap, steps.x, distance, size, move, self._uses_factor
+            backend, rule, self._watch, self.region.box, steps.state, Step(distance, gradient, size, move)
         )
 
     def iterate(self) -> Array:
@@ -166,7 +161,6 @@ class IterativeNewton(Newton):
     After a first-order method it solves the problem again for the rest z - Ax, which shows whatever that could not see.
     """
 
-    _uses_factor = False  # the solve measures its own residual, by products with A
     _rtol = 1e-10  # of that solve; the next run corrects what is left
 
     def __init__(self, batch: Batch, rows: Array, products: int) -> None:

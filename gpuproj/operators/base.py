@@ -80,7 +80,7 @@ class Operator:
     row_squares: Array | None = None
     """The squared lengths of the user's rows, times any one factor. None means that they are alike."""
     least_row_share = 0.0
-    """The least of them over their sum, if that came with other work."""
+    """The least of them over the greatest, if that came with other work."""
     nonzero: Array
     """Which generators are not zero."""
     zeros_count = False
@@ -166,6 +166,10 @@ class Operator:
 
     def starting_shift(self) -> float:
         return _GAUSSIAN_SHIFT
+
+    @functools.cached_property
+    def has_zeros(self) -> bool:
+        return not self.nonzero.all()
 
     @functools.cached_property
     def scale_range(self) -> tuple[float, float]:

@@ -16,6 +16,7 @@ class BidiagonalOperator(Operator):
         # The last generator is scaled like the rest, so that G stays a multiple of the paper's tridiagonal matrix.
         self._square_length = 2.0 if scaled else 1.0
         super().__init__(backend, (m, m), self._square_length**-0.5)
+        self.nonzero = backend.xp.ones(1, "bool")
 
     def apply(self, x: Array) -> Array:
         out = x.copy()

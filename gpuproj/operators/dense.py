@@ -40,12 +40,13 @@ class DenseOperator(FactoredOperator):
             column_squares = self._unscaled_gram.diagonal()
         else:
             self.row_squares, column_squares = backend.row_and_column_squares(matrix)
-        least_row, least, most, total = backend.summarise(
-            least=[self.row_squares, column_squares], most=[column_squares], total=[self.row_squares]
+        least_row, least, most, most_row = backend.summarise(
+            least=[self.row_squares, column_squares], most=[column_squares, self.row_squares]
         )
-        self.matrix, self._scaled, self.least_row_share = matrix, scaled, least_row / total if total else 0.0
+        self.matrix, self._scaled, self.least_row_share = matrix, scaled, least_row / most_row if most_row else 0.0
         if matrix.size and is_tame(least, most, matrix.dtype):
             self.scale_range = (most**-0.5, least**-0.5) if scaled else (1.0, 1.0)
+            self.has_zeros = False
         else:
             column_squares = self._tame(backend, column_squares)
         scale, self.nonzero = _scale(backend, column_squares)

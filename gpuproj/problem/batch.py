@@ -11,9 +11,9 @@ from ..backends.types import EVERY, Array, Rows
 from ..operators.base import FaceSolver, Operator
 from ..operators.bidiagonal import BidiagonalOperator
 from .description import Chunk, Problem
-from .judge import Judge
+from .judge import Judge, lengths_of
 from .lightness import lightness
-from .units import Units, forced_part
+from .units import Units, shortest, with_forced_part
 
 _LARGEST_START = 1e100  # of a unit coefficient; a larger one would overflow when it is squared, and is no use anyway
 _FARTHEST_HINT = 100  # times the length of the best coefficients; a longer one is from a method that has gone astray
@@ -105,9 +105,8 @@ class Batch:
             self._start_from(self._x0)
 
     def _to_unit_scale(self) -> None:
-        sizes, terms = self.given, self.given_terms
-        if not terms.is_plain:
-            sizes = self.backend.xp.concatenate([sizes, forced_part(self.operator, terms, len(sizes))], axis=1)
+        terms = self.given_terms
+        sizes = self.given if terms.is_plain else with_forced_part(self.operator, terms, self.given)
         self.units = Units(self.operator, sizes, self.problem.side, self.problem.name)
         self.z, self.terms = self.units.points(self.given), self.units.terms(terms)
 
@@ -119,7 +118,7 @@ class Batch:
             gradient, distance, residual = _measured_at_zero(self.backend, self.x, self.z, b)
             self.take(Measurement(xp.zeros(self.z.shape), gradient, distance, residual, distance))
         else:
-            self.x = region.feasible(self.x)
+            self.x = shortest(self.operator, region, len(self.z))
             self.take(self.measure(EVERY, self.x))
         self.converged = self.judge.is_trivial(region, self.x, self.residual)
 
@@ -140,8 +139,16 @@ class Batch:
         elif len(rows):
             x = self.units.unit_coefficients(coefficients)[rows]
             x = self.terms.region.of(rows).feasible(xp.where(abs(x) < _LARGEST_START, x, 0.0))
+            x = self._unless_out_of_reach(rows, x)
             self.submit(rows, x.copy(), xp.zeros(len(rows), "bool") if self.is_handed_on else None)
             self.suggest(rows, x)
+
+    def _unless_out_of_reach(self, rows: Array, x: Array) -> Array:
+        """Drop a start whose rounding could decide the verdict, unless there are no iterations left to replace it."""
+        is_kept = lengths_of(self.backend, x) <= self.judge.reach
+        if self.problem.max_iter is not None:
+            is_kept |= self.iterations[rows] >= self.problem.max_iter
+        return self.backend.xp.where(is_kept[:, None], x, self.x[rows])
 
     def move_to(self, operator: Operator) -> None:
         """Go on with another form of the same A, whose unit generators may have other lengths."""
@@ -191,7 +198,7 @@ class Batch:
     def submit(self, rows: Array, x: Array, exact: Array | None = None) -> None:
         """Have new coefficients judged, and keep those that are certified or no worse.
 
-        `exact` marks the points that a method solved on their exact face.
+        `exact` marks the points for which a method has found a witness.
         """
         where = self.index(rows)
         measured = self.measure(where, x)

@@ -1,4 +1,8 @@
-"""How light the light rows of a problem are: 1 if all rows are alike, and about 1 / w if some have the weight w."""
+"""How light the light rows of a problem are: 1 if all rows are alike, and about 10 / w if some have the weight w.
+
+It is the length of the shortest row over that of the longest. An error of that share of tol |z| is within tol even
+after every row of A and z has been divided by its length, which undoes any weights.
+"""
 
 from __future__ import annotations
 
@@ -6,9 +10,9 @@ from ..backends.base import Backend
 from ..backends.types import Array
 from ..operators.base import Operator
 
-_ORDINARY_SPREAD = 4  # rows differ this much by chance
+ORDINARY_SPREAD = 10  # rows differ this much by chance, so the lightness is multiplied by it
 _IGNORED_ROWS = 0.02  # the share of the rows that may be as short as they like, such as rays that graze a corner
-_LOST_ROW = 1e-14  # of an ordinary row; a shorter one is rounding, or lost in that of the others, and counts as zero
+LOST_ROW = 1e-14  # of an ordinary row; a shorter one is rounding, or lost in that of the others, and counts as zero
 _UNEVEN = 0.01  # the shortest generator over the longest, below which the long ones may hide the weights
 _SAMPLED_POINTS = 8  # all points share the weights, so a few show them
 
@@ -17,7 +21,7 @@ def _of_rows(backend: Backend, squares: Array, lost: float) -> float:
     """Rows that are shorter than `lost` times an ordinary one do not count."""
     xp, count = backend.xp, squares.shape[-1]
     squares = squares.reshape(-1, count)  # a stack has a row for each matrix, and the lightest decides
-    ordinary = squares.sum(axis=1, keepdims=True) / (count * _ORDINARY_SPREAD**2)
+    ordinary = squares.max(axis=1, keepdims=True) / ORDINARY_SPREAD**2
     if not (is_short := squares < ordinary).any():
         return 1.0
     zeros = xp.count_nonzero(squares < lost**2 * ordinary, axis=1)[:, None]
@@ -29,8 +33,8 @@ def _of_rows(backend: Backend, squares: Array, lost: float) -> float:
 
 
 def _of_matrix(operator: Operator, squares: Array) -> float:
-    is_alike = operator.least_row_share * len(squares) * _ORDINARY_SPREAD**2 >= 1
-    return 1.0 if is_alike else _of_rows(operator.backend, squares, _LOST_ROW)
+    is_alike = operator.least_row_share * ORDINARY_SPREAD**2 >= 1
+    return 1.0 if is_alike else _of_rows(operator.backend, squares, LOST_ROW)
 
 
 def lightness(operator: Operator, z: Array) -> float:
@@ -45,4 +49,4 @@ def lightness(operator: Operator, z: Array) -> float:
     peaks = sample.max(axis=1, keepdims=True)
     least = backend.xp.where(peaks > 0, sample / peaks, 1.0).min(axis=0)
     of_points = _of_rows(backend, least**2, lost=0) if least.any() else 0.0  # a zero leaves its row's weight open
-    return min(of_matrix, max(of_points, of_matrix * operator.evenness, _LOST_ROW))
+    return min(of_matrix, max(of_points, of_matrix * operator.evenness, LOST_ROW))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import cast
 
 from ..backends import home_of
 from ..backends.base import EPS, SINGLE_EPS, Backend
@@ -40,6 +41,13 @@ class QuadraticGenerators(Generators):
         lower.zeros_count, lower._padding = self.zeros_count, self._padding * PADDING_STEP
         return lower
 
+    def entries(self, backend: Backend) -> Array:
+        return backend.asarray(cast(Array, self.matrix))
+
+    def unpadded(self, backend: Backend) -> UnitStack:
+        """Return a dense copy with a unit diagonal throughout."""
+        return checked_stack(backend, self.entries(backend), precision_of(self.matrix), 0.0)
+
     def _as_dense(self, backend: Backend, entries: Array) -> Operator:
         return DenseGram(backend, checked_stack(backend, entries, precision_of(self.matrix), self._least_share))
 
@@ -56,6 +64,9 @@ class SparseQuadratic(QuadraticGenerators, SparseGenerators):
 
     def _build(self, backend: Backend) -> Operator:
         return SparseGram(backend, self.matrix, precision_of(self.matrix), self._least_share)
+
+    def entries(self, backend: Backend) -> Array:
+        return SparseGenerators.entries(self, backend)
 
 
 class MatrixFreeQuadratic(QuadraticGenerators, MatrixFreeGenerators):

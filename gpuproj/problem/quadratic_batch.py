@@ -10,7 +10,8 @@ from ..operators.gram import GramOperator
 from .answers import Found
 from .batch import Batch, Measurement
 from .description import Chunk, Problem
-from .judge import GramJudge, Judge
+from .judge import Judge
+from .quadratic_judge import GramJudge
 from .units import Units, forced_part
 
 

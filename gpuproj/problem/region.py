@@ -45,6 +45,15 @@ class Region:
     def directions(self, n: int) -> Region:
         """Return the region of the directions in which x can go on for ever."""
         lower, upper = (self.xp.where(self.xp.isfinite(bound), 0.0, bound) for bound in self.bounds(n))
+        return self._of_directions(lower, upper)
+
+    def directions_from(self, x: Array) -> Region:
+        """Return the region of those in which this x can set out."""
+        where = self.xp.where
+        lower, upper = where(x > self.lower, -math.inf, 0.0), where(x < self.upper, math.inf, 0.0)
+        return self._of_directions(lower, upper)
+
+    def _of_directions(self, lower: Array, upper: Array) -> Region:
         return Region(self.backend, lower, upper)
 
     def clip(self, u: Array) -> Array:
@@ -105,6 +114,10 @@ class Region:
 
     def meets_total(self, x: Array) -> Array | bool:
         return True
+
+    def filled(self, u: Array, moves: Array) -> Array:
+        """Clip u, and come as near to the total as can be by moving only some coefficients."""
+        return self.clip(u)
 
     def multiplier(self, x: Array, along: Array) -> Array:
         """Return, as a column, how much of `along` x needs in order to meet the total."""
@@ -170,9 +183,8 @@ class Section(Region):
         total = self.xp.take_along_axis(totals, self.xp.broadcast_to(greatest, (len(totals), 1)), axis=1)[:, 0]
         return Section(self.backend, convert(self.lower), convert(self.upper), summands, total)
 
-    def directions(self, n: int) -> Region:
-        box = super().directions(n)
-        return Section(self.backend, box.lower, box.upper, self.summands, self.xp.zeros(1))
+    def _of_directions(self, lower: Array, upper: Array) -> Region:
+        return Section(self.backend, lower, upper, self.summands, self.xp.zeros(1))
 
     def _sums(self, rows: Array) -> Array:
         return (rows * self.summands).sum(axis=1)
@@ -210,13 +222,16 @@ class Section(Region):
         return abs(self.total - self._sums(x)) <= roundings * EPS * self._sums(abs(x))
 
     def feasible(self, u: Array) -> Array:
-        xp, x = self.xp, self.clip(u)
+        x = self.clip(u)
         for keeps_face in (True, False, True):  # the last takes up the rounding of a long move
             if (is_met := self._is_within(x, _SUM_ROUNDINGS)).all():
                 break
-            moves = ~is_met[:, None] & (self.inside(x) | (not keeps_face))
-            x = self._projected(x, xp.where(moves, self.lower, x), xp.where(moves, self.upper, x), self.total)
+            x = self.filled(x, ~is_met[:, None] & (self.inside(x) | (not keeps_face)))
         return x
+
+    def filled(self, u: Array, moves: Array) -> Array:
+        where, x = self.xp.where, self.clip(u)
+        return self._projected(x, where(moves, self.lower, x), where(moves, self.upper, x), self.total)
 
     def step(self, x: Array, wanted: Array, face: Array) -> Array:
         down, up = (self.xp.where(face, bound - x, 0.0) for bound in (self.lower, self.upper))

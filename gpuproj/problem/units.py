@@ -8,6 +8,7 @@ from ..backends.types import EVERY, Array, Rows
 from ..operators.base import Operator
 from ..operators.scaling import reciprocal, tame
 from .description import Side
+from .region import Region
 from .terms import Terms
 
 _MOST_EXPONENT, _LARGEST = 900, 1e300  # within these, an estimate of a length stays in range
@@ -26,16 +27,38 @@ def _scaled(backend: Backend, x: Array, scale: Array, lengths: Array) -> Array:
     return scaled
 
 
-def forced_part(operator: Operator, terms: Terms, points: int) -> Array:
-    """Return the shortest feasible coefficients, and the slope there. They make x long even if z is short."""
+def shortest(operator: Operator, region: Region, points: int) -> Array:
+    """Return the shortest feasible unit coefficients. Zero generators add nothing to Ax, so they fill a sum first."""
+    zeros = operator.backend.xp.zeros((points, operator.shape[1]))
+    return region.feasible(
+        region.filled(zeros, ~operator.nonzero) if region.has_total and operator.has_zeros else zeros
+    )
+
+
+def _forced_parts(operator: Operator, terms: Terms, points: int) -> list[Array]:
+    """Return the shortest feasible coefficients, and the slope there if there is one."""
     xp, scale = operator.backend.xp, operator.scale
     if operator.exponents is not None:
         scale = xp.ldexp(scale, xp.clip(-operator.exponents, -_MOST_EXPONENT, _MOST_EXPONENT))
     region = terms.region.scaled(lambda x: x / scale, scale)
-    parts = [shortest := region.feasible(xp.zeros((points, operator.shape[1])))]
+    parts = [x := shortest(operator, region, points)]
     if terms.linear is not None:
-        parts.append(region.violations(shortest, region.balanced(shortest, terms.linear * scale + 0 * shortest)))
-    return xp.clip(xp.concatenate(parts, axis=1) if len(parts) > 1 else shortest, -_LARGEST, _LARGEST)
+        parts.append(region.violations(x, region.balanced(x, terms.linear * scale + 0 * x)))
+    return [xp.clip(part, -_LARGEST, _LARGEST) for part in parts]
+
+
+def forced_part(operator: Operator, terms: Terms, points: int) -> Array:
+    """Return a row for each point, whose length is how far the terms force or pull x from zero."""
+    return operator.backend.xp.concatenate(_forced_parts(operator, terms, points), axis=1)
+
+
+def with_forced_part(operator: Operator, terms: Terms, z: Array) -> Array:
+    """Return the points, lengthened by what the terms force on Ax. Zero generators count only if nothing else does."""
+    xp, (x, *slopes) = operator.backend.xp, _forced_parts(operator, terms, len(z))
+    if operator.has_zeros:
+        others = xp.concatenate([z, x * operator.nonzero, *slopes], axis=1)
+        x = x * (operator.nonzero | ~others.any(axis=1, keepdims=True))
+    return xp.concatenate([z, x, *slopes], axis=1)
 
 
 class Units:

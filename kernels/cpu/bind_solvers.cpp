@@ -35,7 +35,7 @@ void active_set(nb::handle given_job, nb::handle rule, nb::handle terms, nb::han
                          job.optional<const double>("diagonal", n), job.optional<const double>("gram", n * n),
                          job.optional<const double>("whole", n * n), rows, job.number<index_t>("max_steps"),
                          job.number<bool>("warm"), job.number<bool>("single"), job.number<bool>("in_lanes")},
-                 .rule = rule_of<FaceRule>(rule),
+                 .rule = rule_of<FitRule>(rule),
                  .terms = terms_of({terms}, sizes),
                  .own = {own.per_point("matrix", points, rows * n), own.per_point("row_factors", points, rows),
                          own.per_point("damping", points, 1)},
@@ -62,6 +62,7 @@ void quadratic_active_set(nb::handle given_job, nb::handle terms, nb::handle ans
                       job.needed_per_point("floor", points, 1),
                       job.needed_per_point("norm", points, 1),
                       job.needed_per_point("noise", points, 1),
+                      job.needed_per_point("reach", points, 1),
                       job.number<index_t>("max_steps"),
                       job.number<bool>("warm")};
     run(solvers().minimise_points, read, terms_of({terms}, sizes), coefficients_of({answers}, sizes), sizes,
@@ -73,8 +74,11 @@ void qr_active_set(nb::handle given_job, nb::handle rule, nb::handle terms, nb::
     Record job{given_job};
     Sizes sizes = sizes_of({answers}, shape_of(z, "z").columns);
     QRJob read{job.needed_per_point("columns", sizes.points, (index_t)sizes.n * sizes.m),
-               job.array<const double>("priority", sizes.n), job.number<index_t>("max_steps"),
-               job.number<double>("min_warm_height")};
+               job.needed_per_point("lengths", sizes.points, sizes.n),
+               job.needed_per_point("row_sizes", sizes.points, sizes.m),
+               job.needed_per_point("generator_sizes", sizes.points, sizes.n),
+               job.array<const double>("priority", sizes.n),
+               job.number<index_t>("max_steps")};
     run(solvers().fit_points_by_qr, read, rule_of<QRRule>(rule), terms_of({terms}, sizes),
         data_of<const double>(z, sizes.points * sizes.m, "z"), coefficients_of({answers}, sizes), sizes, flag_of(stop));
 }
@@ -147,7 +151,7 @@ nb::object small_call(bool is_quadratic, nb::handle matrix, nb::handle z, nb::ha
     require(is_quadratic ? m == n && call.image : !call.image == !call.rest && (!call.image || call.ridge == 0),
             "image");
     bool is_certified = is_quadratic ? run(solvers().minimise_small, call, rule_of<QuadraticRule>(rule))
-                                     : run(solvers().fit_small, call, rule_of<FaceRule>(rule));
+                                     : run(solvers().fit_small, call, rule_of<FitRule>(rule));
     if (!is_certified) return nb::none();
     return is_one ? nb::make_tuple(own_reals[0], own_reals[1], own_reals[2], own_pivots) : nb::borrow(numbers);
 }

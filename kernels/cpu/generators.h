@@ -43,7 +43,7 @@ class OwnGenerators {
     double* diagonal() const { return scale() + padded(n); }
 
     // `rows` are those of the matrix, and the damping goes below them. Returns what `to_unit_length` does.
-    double load_point(const PointMatrices& own, index_t p, index_t rows, double max_length) {
+    double load_point(const PointMatrices& own, index_t p, index_t rows, const FitRule& rule) {
         copy_columns({row_of(own.matrix, p), rows, n}, n, data, pitch);
         const double* factors = row_of(own.row_factors, p);
         for (int j = 0; j < n && factors; ++j) {
@@ -53,19 +53,19 @@ class OwnGenerators {
             fill(column(j) + rows, padded(m) - rows, 0);
             column(j)[rows + j] = entry_of(own.damping, p, 0, 0.0);
         }
-        return to_unit_length(*this, n, m, max_length, scale(), diagonal());
+        return to_unit_length(*this, n, m, rule, scale(), diagonal());
     }
 
     double unscaled(int j, index_t i) const { return column(j)[i]; }
 
     RowSquares find_squares(double* of_generators) const {
         for (int j = 0; j < n; ++j) of_generators[j] = dot(column(j), column(j), padded(m));
-        Pack least = splat(infinity()), total{};
+        Pack least = splat(infinity()), most{};
         for_squares_across(columns(), m, [&](index_t, Pack squares) {
             least = squares > 0 ? lesser(squares, least) : least;
-            total += squares;
+            most = greater(squares, most);
         });
-        return {-greatest_lane(-least)[0], sum_of_lanes(total)};
+        return {-greatest_lane(-least)[0], greatest_lane(most)[0]};
     }
 
     void rescale(const double* factors) const {

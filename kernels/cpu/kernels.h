@@ -13,7 +13,7 @@ struct Sizes {
 // The arguments of Backend.active_set. Another thread may set `stop`, and the answers are then of no use.
 struct FitCall {
     PointJob job;
-    FaceRule rule;
+    FitRule rule;
     PointTerms terms;
     PointMatrices own;
     const double* z;
@@ -52,7 +52,7 @@ struct Solvers {
     void (*fit_points_by_qr)(const QRJob&, const QRRule&, const PointTerms&, const double* z, const Coefficients&,
                              Sizes, const bool* stop);
     // These return whether every point is certified.
-    bool (*fit_small)(const SmallCall&, const FaceRule&);
+    bool (*fit_small)(const SmallCall&, const FitRule&);
     bool (*minimise_small)(const SmallCall&, const QuadraticRule&);
 };
 

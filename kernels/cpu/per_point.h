@@ -60,7 +60,7 @@ void pivot_each(const FitCall& call) {
     bool has_limits = false;
     for (index_t p = 0; p < points; ++p) {
         if (call.answers.certified[p]) continue;
-        if (has_own) solver.lightness = own.load_point(call.own, p, call.job.rows, call.rule.max_length);
+        if (has_own) solver.lightness = own.load_point(call.own, p, call.job.rows, call.rule);
         if (TERMS && solver.lightness > 0 && (limits_differ || !has_limits)) solver.load_limits(terms, p, solver.scale);
         has_limits = true;
         solver.answer(terms, call.z, call.answers, p);
@@ -98,18 +98,15 @@ inline void fit_points_by_qr(const QRJob& job, const QRRule& rule, const PointTe
                              const Coefficients& answers, Sizes sizes, const bool* stop) {
     auto [points, m, n] = sizes;
     Buffer store(QRMatrix::doubles(m + 1, n));
-    QR solver({store.data(), terms, m, n}, {}, job, rule);
+    QR solver({{store.data(), terms, m, n}, {}}, {}, job, rule);
     for (index_t p = 0; p < points; ++p) {
         __builtin_memcpy(solver.x, answers.x + p * n, sizeof(double) * n);
-        solver.columns = row_of(job.columns, p);
-        solver.load_limits(terms, p, nullptr);
         Verdict verdict = Verdict::GOING;
         while (verdict == Verdict::GOING) {
             if (Interrupt{stop}.is_requested()) return;
-            verdict = solver.advance();
-            if (solver.pass.kind == PassKind::LOAD) solver.load_columns(solver.columns, z + p * m);
+            verdict = solver.advance(terms, p);
+            if (solver.pass.kind == PassKind::LOAD) solver.load_columns(row_of(job.columns, p), z + p * m);
             if (solver.pass.kind == PassKind::REFLECT) solver.reflect(solver.pass);
-            if (solver.pass.kind == PassKind::FIND_REST) solver.find_rest();
             if (solver.pass.kind == PassKind::FIND_PULL) solver.find_pull(solver.slopes);
         }
         solver.report(answers, p, verdict);

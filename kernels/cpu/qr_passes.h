@@ -61,11 +61,16 @@ struct QRMatrix : QRVectors {
         index_t lead = has_total(), rows = m - lead;
         for (int j = 0; j <= n; ++j) {
             __builtin_memcpy(column(j) + lead, j < n ? generators + j * rows : z, sizeof(double) * rows);
-            if (!lead) continue;
-            at(0, j) = j < n ? summand(j) : total;
+        }
+        for (int j = 0; j < n; ++j) {
+            if (x[j] != 0) add_multiple(column(n) + lead, -x[j], generators + j * rows, rows);
+        }
+        if (!lead) return;
+        for (int j = 0; j <= n; ++j) {
+            if (j < n) at(0, j) = summand(j);
             add_multiple(column(j) + 1, -at(0, j) / summand((int)members[0]), generators + members[0] * rows, rows);
         }
-        if (lead) fill(column(members[0]) + 1, rows, 0);
+        fill(column(members[0]) + 1, rows, 0);
     }
 
     // The reflection's own column is the member at position `first`.
@@ -86,18 +91,10 @@ struct QRMatrix : QRVectors {
         });
     }
 
-    void find_rest() const {
-        RowSum rest(column(n + 1), column(n), m);
-        for (int j = 0; j < n; ++j) rest.add(-scratch()[j], column(j));
-        rest.finish();
-        add_multiple(column(n + 1), -1, tilt(), size);
-    }
-
     void find_pull(bool slopes) const {
         for_others(size, n, [&](int j) {
-            double product = dot(column(j) + size, column(n + 1) + size, m - size);
-            if (slopes) product += dot(column(j), tilt(), size) - linear(j);
-            pull()[j] = barred()[j] != 0 ? 0 : product;
+            pull()[j] = dot(column(j) + size, column(n) + size, m - size);
+            if (slopes) pull()[j] += dot(column(j), tilt(), size) - linear(j);
         });
     }
 };

@@ -89,7 +89,7 @@ inline const double* weighted_points(const SmallCall& call, const double* factor
     return store;
 }
 
-inline bool fit_small(const SmallCall& call, const FaceRule& rule) {
+inline bool fit_small(const SmallCall& call, const FitRule& rule) {
     auto [points, rows, n] = call.sizes;
     int m = rows + (call.ridge != 0 ? n : 0);
     SmallTerms terms(call);
@@ -113,8 +113,8 @@ inline bool fit_small(const SmallCall& call, const FaceRule& rule) {
     for (int i = 0; i < rows && call.weights.data; ++i) factors[i] = sqrt(entry_of(call.weights, i, 1));
     if (!call.weights.data) factors = nullptr;
     OwnGenerators own(n, m);
-    FaceRule own_rule = rule;
-    own_rule.lightness = own.load_point({{call.matrix, 0}, {factors, 0}, {&damping, 0}}, 0, rows, rule.max_length);
+    FitRule own_rule = rule;
+    own_rule.lightness = own.load_point({{call.matrix, 0}, {factors, 0}, {&damping, 0}}, 0, rows, rule);
     if (!(own_rule.lightness > 0)) return false;
     if (forms_gram) {
         fill(gram, square, 0);
@@ -171,14 +171,15 @@ class SmallQuadratic {
         is_definite = cholesky.factor_shifted(gram, n, -rule.least_definite * norm);
         floor = norm * (is_definite ? rule.definite_floor : rule.singular_floor);
         noise = is_definite ? rule.definite_noise : rule.singular_noise;
+        reach = is_definite ? rule.definite_reach : rule.singular_reach;
         if (!is_finite(norm) || !(is_definite || cholesky.factor_shifted(gram, n, floor / 2))) return false;
         for (int j = 0; j < n; ++j) row(j)[j] += floor;
         return true;
     }
 
     QuadraticJob job(const SmallCall& call) const {
-        return {
-            {gram, 0}, {scale, 0}, {&floor, 0}, {&norm, 0}, {&noise, 0}, call.max_steps, call.start.data != nullptr};
+        return {{gram, 0},   {scale, 0},  {&floor, 0},    {&norm, 0},
+                {&noise, 0}, {&reach, 0}, call.max_steps, call.start.data != nullptr};
     }
 
     // Entry j of Qx, for the unit coefficients x.
@@ -217,22 +218,14 @@ class SmallQuadratic {
     int n;
     Buffer buffer;
     double *gram, *scale;
-    double norm = 1, floor = 0, noise = 0;
+    double norm = 1, floor = 0, noise = 0, reach = 0;
 };
-
-// Whether x can go on for ever in some direction. With a sum, one coefficient must fall as another rises.
-inline bool is_open(const SmallTerms& terms, bool has_total) {
-    bool down = terms.has([](double lower, double) { return !is_finite(lower); });
-    bool up = terms.has([](double, double upper) { return !is_finite(upper); });
-    return has_total ? down && up : down || up;
-}
 
 inline bool minimise_small(const SmallCall& call, const QuadraticRule& rule) {
     int n = call.sizes.n;
     SmallTerms terms(call);
     SmallQuadratic matrix(n);
     if (!(terms.load() && matrix.load(call.matrix, rule, call.total))) return false;
-    bool may_run_off = !matrix.is_definite && is_open(terms, call.total);
     PointTerms own = terms.for_kernel(true);
     QuadraticJob job = matrix.job(call);
     PivotingStore<true> store(n, n, 0);
@@ -252,14 +245,21 @@ inline bool minimise_small(const SmallCall& call, const QuadraticRule& rule) {
         solver.store_coefficients(own, 0, solver.scale, x);
         for (int j = 0; j < n && call.single; ++j) solver.x[j] = (x[j] = (float)x[j]) / solver.scale[j];
         double residual = solver.measure(solver.floor, slopes), size = solver.gradient_terms(slopes);
-        if (!(residual <= rule.max_residual * size) || (may_run_off && residual > rule.slope_noise * slopes))
-            return false;
+        if (!(residual <= rule.max_residual * size)) return false;
+        double of_curvature = 0, of_slopes = 0;
         for (int j = 0; j < n; ++j) {
             // Q does not involve it, so b alone sends it to a bound.
             Bounds<true, double> bounds{terms.lower()[j], terms.upper()[j]};
             if (is_idle(j)) x[j] = bounds.clipped(b[j] == 0 ? 0 : -b[j] * infinity());
             y[j] = (is_idle(j) ? 0 : matrix.product(j, solver.x)) + b[j];
             objective += x[j] * (y[j] + b[j]) / 2;
+            of_curvature += x[j] * (y[j] - b[j]);
+            of_slopes += fabs(x[j] * terms.linear()[j]);
+        }
+        if (!matrix.is_definite && solver.has_slope()) {
+            double length = solver.norm_of(solver.x), of_objective = fabs(of_curvature) + of_slopes;
+            if (!hides_no_slope(rule, {residual, size, slopes, length, solver.forced_square(), of_objective}))
+                return false;
         }
         if (!is_finite(objective)) return false;
         call.objective[p] = objective;

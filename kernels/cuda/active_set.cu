@@ -3,7 +3,7 @@
 #include "teams.cuh"
 
 // A team needs the `doubles` that `lay_out` takes, and m more if the answers have no image.
-KERNEL active_set(PointJob job, FaceRule rule, const double* z, PointAnswers answers, index_t points, index_t m, int n,
+KERNEL active_set(PointJob job, FitRule rule, const double* z, PointAnswers answers, index_t points, index_t m, int n,
                   index_t doubles, double* spill) {
     TEAM_STORE(doubles, spill);
     LeastSquares<false, Generators<StoredEntries>> solver(job, rule, {{job.columns, m}, n, (int)m, nullptr}, {});

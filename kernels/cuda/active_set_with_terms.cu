@@ -4,7 +4,7 @@
 #include "teams.cuh"
 
 // A team needs the `doubles` that `lay_out` takes, 2 n more, and m more still if the answers have no image.
-KERNEL active_set_with_terms(PointJob job, FaceRule rule, PointTerms terms, PointMatrices own, const double* z,
+KERNEL active_set_with_terms(PointJob job, FitRule rule, PointTerms terms, PointMatrices own, const double* z,
                              PointAnswers answers, index_t points, index_t m, int n, index_t doubles, double* spill) {
     TEAM_STORE(doubles, spill);
     AnyEntries shared_entries{job.columns, nullptr, nullptr, nullptr, 0, (int)job.rows, (int)m, n};
@@ -20,7 +20,7 @@ KERNEL active_set_with_terms(PointJob job, FaceRule rule, PointTerms terms, Poin
         entries.damping = entry_of(own.damping, p, 0, 0.0);
         entries.rescale(scale);
         if (entries.matrix) {
-            solver.lightness = to_unit_length(entries, n, m, rule.max_length, scale, diagonal);
+            solver.lightness = to_unit_length(entries, n, m, rule, scale, diagonal);
         } else {
             FOR_THREADS(j, n) {
                 scale[j] = job.scale[j];

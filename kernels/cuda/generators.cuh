@@ -77,15 +77,14 @@ struct AnyEntries {
             ROLLED for (int i = 0; i < m; ++i) square += unscaled(j, i) * unscaled(j, i);
             of_generators[j] = square;
         }
-        Best least{-infinity(), 0};
-        double total = 0;
+        Best least{-infinity(), 0}, most{0, 0};
         FOR_THREADS(i, m) {
             double square = 0;
             ROLLED for (int j = 0; j < n; ++j) square += unscaled(j, i) * unscaled(j, i);
             if (square > 0) least.offer(-square, 0);
-            total += square;
+            most.offer(square, 0);
         }
-        return {-team_max(least), team_sum(total)};
+        return {-team_max(least), team_max(most)};
     }
 
     __device__ void rescale(const double* factors) { scale = factors; }

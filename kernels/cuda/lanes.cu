@@ -46,7 +46,7 @@ struct LanePoints {
 };
 
 // A block needs the shared memory that a LaneCone takes.
-KERNEL lanes(PointJob job, FaceRule rule, PointTerms terms, const double* z, PointAnswers answers, index_t points,
+KERNEL lanes(PointJob job, FitRule rule, PointTerms terms, const double* z, PointAnswers answers, index_t points,
              index_t m, int n) {
     extern __shared__ double shared[];
     LaneCone cone(shared, n, terms.total.data);

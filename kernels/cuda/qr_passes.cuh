@@ -4,7 +4,7 @@
 #include "substitution.cuh"
 
 // The matrix is kept by rows, so that neighbouring threads read neighbouring entries.
-// With its vectors it takes (m + 10) (n + 2) + m doubles of global memory.
+// With its vectors it takes (m + 9) (n + 2) + m doubles of global memory.
 struct QRMatrix : QRVectors {
     __device__ QRMatrix(double* workspace, index_t team, const PointTerms& terms, int rows, int n)
         : QRVectors(workspace + team * doubles(rows + (terms.total.data ? 1 : 0), n), terms, rows, n) {}
@@ -74,15 +74,23 @@ struct Share {
 __device__ inline void load(const QRMatrix& w, Share share, const double* columns, const double* z) {
     int lead = w.has_total(), leader = lead ? (int)w.members[0] : 0;
     index_t rows = w.m - lead;
-    FOR_COLUMNS(j, share, w.n + 1) {
-        if (j > w.n) continue;
-        const double* source = j < w.n ? columns + j * rows : z;
-        double weight = j < w.n ? w.summand(j) : w.total, ratio = lead ? weight / w.summand(leader) : 0;
-        if (lead && share.slice() == 0) w.at(0, j) = weight;
+    FOR_COLUMNS(j, share, w.n) {
+        if (j >= w.n) continue;
+        const double* source = columns + j * rows;
+        double ratio = lead ? w.summand(j) / w.summand(leader) : 0;
+        if (lead && share.slice() == 0) w.at(0, j) = w.summand(j);
         ROLLED FOR_SLICE(i, share, 0, rows) {
             if (lead) w.at(1 + i, j) = j == leader ? 0 : source[i] - ratio * columns[leader * rows + i];
             else w.at(i, j) = source[i];
         }
+    }
+    // A thread takes each row of z - Ax.
+    ROLLED for (int i = share.block * team_size() + team_rank(); i < rows; i += share.blocks * team_size()) {
+        double rest = z[i];
+        ROLLED for (int j = 0; j < w.n; ++j) {
+            if (w.x[j] != 0) rest -= w.x[j] * columns[j * rows + i];
+        }
+        w.at(lead + i, w.n) = lead ? rest - w.at(0, w.n) / w.summand(leader) * columns[leader * rows + i] : rest;
     }
 }
 
@@ -101,27 +109,14 @@ __device__ inline void reflect(const QRMatrix& w, Share share, const Pass& pass)
     }
 }
 
-// A warp takes each row.
-__device__ inline void find_rest(const QRMatrix& w, Share share) {
-    int warps = team_size() / WARP;
-    ROLLED for (int i = share.block * warps + team_rank() / WARP; i < w.m; i += share.blocks * warps) {
-        double held = 0;
-        ROLLED for (int j = team_rank() % WARP; j < w.n; j += WARP) {
-            if (w.scratch()[j] != 0) held += w.scratch()[j] * w.at(i, j);
-        }
-        held = warp_sum(held);
-        if (team_rank() % WARP == 0) w.at(i, w.n + 1) = w.at(i, w.n) - held - (i < w.size ? w.tilt()[i] : 0.0);
-    }
-}
-
 __device__ inline void find_pull(const QRMatrix& w, Share share, bool slopes) {
     FOR_COLUMNS(j, share, w.n) {
         double total = 0;
         if (j < w.n) {
-            FEW_AT_ONCE FOR_SLICE(i, share, w.size, w.m) total += w.at(i, j) * w.at(i, w.n + 1);
+            FEW_AT_ONCE FOR_SLICE(i, share, w.size, w.m) total += w.at(i, j) * w.at(i, w.n);
             ROLLED FOR_SLICE(k, share, 0, slopes ? w.size : 0) total += w.at(k, j) * w.tilt()[k];
         }
         total = share.column_sum(total);
-        if (j < w.n && share.slice() == 0) w.pull()[j] = w.barred()[j] != 0 ? 0 : total - w.linear(j);
+        if (j < w.n && share.slice() == 0) w.pull()[j] = total - w.linear(j);
     }
 }

@@ -46,17 +46,29 @@ struct Bounds {
     }
 };
 
-// How far the bounds force a coefficient from zero, and the linear term if it can move it from there.
+// Adds up how far the limits force Ax from zero, and the linear term pulls it from there.
 template <typename Real>
 struct Forcing {
-    Real offset, slope;
+    Real squares{}, sizes{};
+    Real least_slack{}, most_slack{};  // what the zero generators can take of the sum
 
-    DEVICE Forcing(Bounds<true, Real> bounds, Real linear, bool has_total) : offset(bounds.clipped(Real{})) {
+    // A generator's length is one or zero.
+    DEVICE void add(Bounds<true, Real> bounds, Real linear, double summand, double length, bool has_total) {
+        Real offset = bounds.clipped(Real{});
         auto falls = (linear < 0 && offset < bounds.upper) || (linear > 0 && offset > bounds.lower);
-        slope = has_total ? linear : (falls ? linear : Real{});
+        Real slope = has_total ? linear : (falls ? linear : Real{});
+        sizes += fabs(offset) + fabs(slope);
+        squares += length != 0 ? offset * offset + slope * slope : slope * slope;
+        if (length != 0 || !has_total) return;
+        least_slack += summand * bounds.lower;
+        most_slack += summand * bounds.upper;
     }
 
-    DEVICE Real square() const { return offset * offset + slope * slope; }
+    // `summand_squares` is the sum of their squares.
+    DEVICE Real square_with(Real total, double summand_squares) const {
+        Real lacking = total - lesser(greater(total, least_slack), most_slack);
+        return squares + lacking * lacking / summand_squares;
+    }
 };
 
 }  // namespace

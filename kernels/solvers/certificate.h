@@ -1,23 +1,18 @@
-// How a kernel certifies a point. gpuproj/problem/judge.py sets the tolerances, and gives the argument for each test.
+// How a kernel certifies a point. gpuproj/problem/judge.py sets the tolerances, and proves what they show.
 //
-// Generators have unit length. `norm` is |z| together with what the terms force on x, and `magnitude` is norm + |x|.
+// Generators have unit length, and `norm` is |z| together with what the terms force on Ax.
 #pragma once
 #include "../records.h"
 #include "../team.h"
 
 namespace {
 
-// From this share of the magnitude on, a distance that comes from G and b has about ten digits.
+// From this share of |z| + |x| on, a distance that comes from G and b has about ten digits.
 constexpr double CLEAR_DISTANCE = 1e-3;
 
 // Of each generator above the span of those before it. With less, a factor of all of G has too few digits to start
 // from.
 constexpr double CLEAR_ROOM = 1e-6;
-
-// What a generator must exceed to enter a face.
-struct Entry {
-    double room, pull, gain;
-};
 
 // What rounding explains of the gap in a sum of n terms, whose sizes add up to `terms`.
 template <typename Real>
@@ -26,62 +21,63 @@ DEVICE Real sum_noise(Real terms, int n) {
     return ROUNDINGS * EPS * sqrt((double)n) * terms;
 }
 
-// The test of the exact face, after x has been measured against A and refined.
-struct FaceTest {
-    const FaceRule& rule;
-    double lightness, norm, magnitude, distance;
-    double move, change;  // by which the refinement would alter Ax, and x
+// Whether a generator's pull on a witness of this length is more than a tilt in its last bits would undo.
+template <typename Real>
+DEVICE auto is_pulled(Real open_pull, double tilt, double witness_length) {
+    return open_pull > tilt * witness_length;
+}
 
-    DEVICE double allowed() const { return rule.max_move * norm; }
+// Coefficients of this `length` are certified by a witness that pulls no generator, and misses their z - Ax by little.
+template <typename Real>
+struct Certificate {
+    const FitRule& rule;
+    double lightness;
+    Real norm, length;
 
-    // Below one, it lowers the noise so that it does not drown the light rows.
-    DEVICE double hush() const { return lesser(lightness / rule.drowning_lightness, 1.0); }
+    DEVICE Real allowed() const { return rule.max_miss * norm; }
 
-    DEVICE Entry next_entry() const {
-        return {rule.min_passing_room, lightness * rule.pull_noise * distance, hush() * rule.gain_noise * magnitude};
+    DEVICE auto holds(Real miss) const {
+        return miss <= lightness * allowed() && EPS * length <= rule.max_rounding * norm;
     }
 
-    // What no held generator may exceed. The refinement's own rounding may hide a light pull.
-    DEVICE Entry noise() const {
-        Entry entry = next_entry();
-        return {rule.min_room, entry.pull - (1 - hush()) * rule.pull_noise * change, entry.gain};
+    DEVICE auto is_rounding(Real miss) const { return miss <= rule.noise * (norm + length); }
+
+    // For the witness that a step of x leads to, whose pulls and `move` of Ax have been found from G.
+    // A move that is the rounding of the heavy rows does not reach the light ones if it hardly changes x.
+    DEVICE bool holds_after_step(double distance, double move, double change) const {
+        double miss = move + sqrt(EPS) * change;
+        bool spares_light_rows = is_rounding(miss) && change <= rule.max_miss * (norm + length);
+        bool has_digits = change <= lesser(lightness / rule.drowning_lightness, 1.0) * (distance - miss);
+        return has_digits && holds(spares_light_rows ? lightness * miss : miss);
     }
-
-    DEVICE bool is_believable() const { return change * change <= rule.max_inverse * move * move; }
-
-    DEVICE bool is_negligible(bool is_first_round, bool is_last_round) const {
-        bool only_rounding = move <= rule.gain_noise * magnitude && change <= rule.max_move * magnitude;
-        double share = is_first_round && !is_last_round ? lightness * lightness : lightness;
-        return move <= (only_rounding && !is_first_round ? allowed() : share * allowed());
-    }
-
-    // Without a linear term, this certifies x whatever its face.
-    DEVICE bool is_near() const { return distance + EPS * magnitude <= lightness * allowed(); }
 };
-
-// Whether a held generator is pulled by more than noise, and would gain more than noise by entering.
-template <typename Real>
-DEVICE auto may_gain(Real open_pull, Real pull, Real room, Entry noise) {
-    auto gains_nothing = pull * pull <= noise.gain * noise.gain * (room - noise.room);
-    return !(open_pull <= noise.pull || gains_nothing);
-}
-
-// The error is at most the KKT residual over the least singular value. `residual` includes its own rounding.
-// No refinement follows, so the lightness counts twice, as it does for a first refinement's move.
-template <typename Real>
-DEVICE auto residual_bounds_error(const FaceRule& rule, Real residual, double sigma, Real norm) {
-    return residual <= rule.lightness * rule.lightness * rule.max_move * sigma * norm;
-}
 
 // Rounding x to float32 has changed its entries by `drift` in all.
 template <typename Real>
-DEVICE auto survives_single(const FaceRule& rule, Real drift, Real norm) {
+DEVICE auto survives_single(const FitRule& rule, Real drift, Real norm) {
     return drift <= rule.max_drift * norm && in_range(norm, rule.max_single_length);
 }
 
-// A QP's test. Half of the noise leaves the judge room for its own rounding.
+// The first half of a QP's certificate, which gpuproj/problem/quadratic_judge.py explains.
+// Half of the noise leaves the judge room for its own rounding.
 DEVICE inline bool gradient_is_rounding(double residual, double terms, double noise) {
     return residual <= noise / 2 * terms;
+}
+
+// What a singular QP's certificate needs to know of x.
+struct FlatEvidence {
+    double residual, terms, slopes;  // the lengths of the gradient, of its terms, and of b, where x is free to move
+    double length, forced_square;    // of x, and of the part of it that the constraints force
+    double objective_terms;
+};
+
+// The second half, where it takes no search for a ray.
+DEVICE inline bool hides_no_slope(const QuadraticRule& rule, const FlatEvidence& found) {
+    if (found.length == 0) return found.residual == 0;
+    double unseen = (found.residual + EPS * found.terms) / found.length;
+    double counted = found.forced_square + rule.free_share * found.length * found.length;
+    bool may_fall = found.residual > rule.slope_noise * found.slopes && found.slopes > 0;
+    return unseen * counted <= rule.max_residual * found.objective_terms && !may_fall;
 }
 
 }  // namespace

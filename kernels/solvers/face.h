@@ -107,17 +107,18 @@ struct Face {
         return total - team_sum(found);
     }
 
-    // Returns about how far the limits force or pull x from zero, and sets whether they do not at all.
-    DEVICE double forced_length(bool& is_unforced) const {
-        Pack squares{}, sizes{};
-        FOR_PACKS(j, n) {
-            Forcing<Pack> forcing(pack_of_bounds(j), pack_at(linears(), j), has_total());
-            squares += forcing.square();
-            sizes += fabs(forcing.offset) + fabs(forcing.slope);
-        }
-        is_unforced = team_sum(sizes) == 0 && !(has_total() && total != 0);
-        double for_sum = has_total() ? total / norm_of(summands()) : 0.0;
-        return sqrt(team_sum(squares) + for_sum * for_sum);
+    // Returns about how far the limits force or pull Ax from zero, and sets whether they leave x at zero.
+    template <typename Lengths>
+    DEVICE double forced_length(bool& is_unforced, Lengths length) const {
+        Forcing<double> forcing;
+        FOR_THREADS(j, n) forcing.add(bounds(j), linear(j), summand(j), length(j), has_total());
+        is_unforced = team_sum(forcing.sizes) == 0 && !(has_total() && total != 0);
+        forcing.squares = team_sum(forcing.squares);
+        if (!has_total()) return sqrt(forcing.squares);
+        forcing.least_slack = team_sum(forcing.least_slack);
+        forcing.most_slack = team_sum(forcing.most_slack);
+        double of_summands = norm_of(summands());
+        return sqrt(forcing.square_with(total, of_summands * of_summands));
     }
 
     // With a sum, the face is never empty. Returns the generator that is cheapest to fill it with, or -1.

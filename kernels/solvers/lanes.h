@@ -43,7 +43,7 @@ struct Lanes {
 
     const LaneCone& cone;
     const PointJob& job;
-    const FaceRule& rule;
+    const FitRule& rule;
     const PointTerms& terms;
     int n;
     Pack total, z_squared, norm;
@@ -57,7 +57,7 @@ struct Lanes {
     Pack inverse_pivots[MOST];  // inv(D), which is zero off the face
     Pack scratch[MOST];
 
-    DEVICE Lanes(const LaneCone& cone, const PointJob& job, const FaceRule& rule, const PointTerms& terms)
+    DEVICE Lanes(const LaneCone& cone, const PointJob& job, const FitRule& rule, const PointTerms& terms)
         : cone(cone), job(job), rule(rule), terms(terms), n(cone.n) {}
 
     DEVICE Bounds<true, Pack> bounds(int j) const { return {lower[j], upper[j]}; }
@@ -83,15 +83,15 @@ struct Lanes {
 
     DEVICE void load_limits(Group group) {
         total = group.entries(terms.total, 0, 0.0) / cone.greatest_summand;
-        Pack squares = cone.has_total ? z_squared + total * total / cone.summand_squares : z_squared;
+        Forcing<Pack> forcing;
         ROLLED for (int j = 0; j < n; ++j) {
             auto given = given_bounds(group, j);
             lower[j] = terms.lower.data ? given.lower / job.scale[j] : given.lower;
             upper[j] = terms.upper.data ? given.upper / job.scale[j] : given.upper;
             linear[j] = group.entries(terms.linear, j, 0.0) * job.scale[j];
-            squares += Forcing<Pack>(bounds(j), linear[j], cone.has_total).square();
+            forcing.add(bounds(j), linear[j], cone.summands[j], cone.gram_row(j)[j], cone.has_total);
         }
-        norm = sqrt(squares);
+        norm = sqrt(z_squared + (cone.has_total ? forcing.square_with(total, cone.summand_squares) : forcing.squares));
     }
 
     // Leaves the held coefficients in x.
@@ -259,14 +259,18 @@ struct Lanes {
     DEVICE Mask certify(Points& points, Measurement& found) {
         Pack length = length_of_x(), magnitude = norm + length;
         Pack rounding = EPS * sqrt((double)points.m * n) * magnitude;
-        Mask certified = residual_bounds_error(rule, found.residual + rounding, cone.sigma, norm);
+        Certificate<Pack> certificate{rule, rule.lightness, norm, length};
+        // Some witness is within the residual over the least singular value. No second round follows, so the lightness
+        // counts twice, as it does in the pivots' first.
+        double miss_per_residual = 1 / (cone.sigma * rule.lightness);
+        Mask certified = certificate.holds((found.residual + rounding) * miss_per_residual);
         Mask needs_a = is_settled && !(certified && found.distance >= CLEAR_DISTANCE * magnitude);
         if (points.wants_rest()) needs_a = is_settled;
         if (any_lane(needs_a)) {
             LaneSquares squares = points.measure(x, pull);
             Pack residual = kkt_residual();
             rounding = EPS * (sqrt(squares.all) + length);
-            Mask passes = residual_bounds_error(rule, residual + rounding, cone.sigma, norm);
+            Mask passes = certificate.holds((residual + rounding) * miss_per_residual);
             certified = (needs_a && passes) || (!needs_a && certified);
             found = {needs_a ? sqrt(squares.fitted) : found.distance, needs_a ? residual : found.residual};
         }

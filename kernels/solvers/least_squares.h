@@ -17,21 +17,21 @@
 
 namespace {
 
-// The squared lengths of a matrix's rows: the least that is not zero, and their sum.
+// The squared lengths of a matrix's rows: the least that is not zero, and the greatest.
 struct RowSquares {
-    double least, total;
+    double least, most;
 };
 
 // Finds the scale that brings a point's own generators to unit length. A zero one gets that of the shortest.
 // Returns a lower bound on the lightness, or zero if a generator is not finite or needs rescaling.
 template <typename Own>
-DEVICE double to_unit_length(Own& own, int n, index_t m, double max_length, double* scale, double* diagonal) {
+DEVICE double to_unit_length(Own& own, int n, index_t m, const FitRule& rule, double* scale, double* diagonal) {
     RowSquares rows = own.find_squares(scale);
     Best shortest{-infinity(), 0}, longest{0, 0};
     double declined = 0;
     FOR_THREADS(j, n) {
         double length = sqrt(scale[j]);
-        diagonal[j] = in_range(length, max_length);
+        diagonal[j] = in_range(length, rule.max_length);
         scale[j] = 1 / length;
         if (diagonal[j] != 0) {
             shortest.offer(-length, 0);
@@ -47,7 +47,7 @@ DEVICE double to_unit_length(Own& own, int n, index_t m, double max_length, doub
     }
     own.rescale(scale);
     // Long generators may hide the weights of the rows by as much as they are longer.
-    return most != 0 ? lesser(sqrt(rows.least * (double)m / rows.total), 1.0) * least / most : 1.0;
+    return most != 0 ? lesser(rule.ordinary_spread * sqrt(rows.least / rows.most) * least / most, 1.0) : 1.0;
 }
 
 template <bool TERMS, typename Generators>
@@ -59,11 +59,17 @@ struct LeastSquares : Pivoting<TERMS> {
     static constexpr int ROUNDS = 4;         // of pivoting and refining; each gains three digits or more
     static constexpr int LONGEST_RUN = 16;   // of generators that enter between two solves on the face
     static constexpr double COLD_NOISE = 2;  // until A has been consulted, `pull` has the rounding of its updates too
+    static constexpr double COLD_GAIN = 16 * EPS;  // and a gain below this share of the norm may be that of z
+    // Nearer to the face's span than the root of this, G has too few digits left to bring a generator in.
+    static constexpr double LEAST_ROOM = 1e-11;
+    // It still has a digit or two, which is enough to tell which member the generator replaces.
+    static constexpr double LEAST_PASSING_ROOM = 1e-14;
+    static constexpr double MOST_INVERSE = 1e13;  // of the face's block; beyond it a solve has under three digits
     // Of the generators. Taking more out of the whole face costs as much as pivots from an empty one.
     static constexpr double MOST_OFFENDERS = 0.25;
 
     const PointJob& job;
-    const FaceRule& rule;
+    const FitRule& rule;
     Generators generators;
     Interrupt interrupt;
     // These three are the job's and the rule's, unless the point has its own A.
@@ -73,7 +79,7 @@ struct LeastSquares : Pivoting<TERMS> {
     index_t steps;
     double distance, residual;
 
-    DEVICE LeastSquares(const PointJob& job, const FaceRule& rule, Generators generators, Interrupt interrupt)
+    DEVICE LeastSquares(const PointJob& job, const FitRule& rule, Generators generators, Interrupt interrupt)
         : job(job),
           rule(rule),
           generators(generators),
@@ -81,6 +87,9 @@ struct LeastSquares : Pivoting<TERMS> {
           scale(job.scale),
           diagonal(job.diagonal),
           lightness(rule.lightness) {}
+
+    // It is one or zero.
+    DEVICE double length_of_generator(int j) const { return diagonal ? diagonal[j] : 1.0; }
 
     DEVICE const double* gram_row(int j) {
         if (job.gram) return job.gram + (index_t)j * n;
@@ -95,28 +104,33 @@ struct LeastSquares : Pivoting<TERMS> {
         residual = this->kkt_residual();
     }
 
-    DEVICE bool nothing_pulls(Entry noise) {
+    DEVICE bool any_is_pulled() {
         Pack count{};
         FOR_PACKS(j, n) {
             Pack open_pull = this->pack_of_bounds(j).open_pull(pack_at(x, j), pack_at(pull, j));
-            count += may_gain(open_pull, pack_at(pull, j), pack_at(room, j), noise) ? splat(1) : Pack{};
-        }
-        double off_face = sum_of_lanes(count);
-        FOR_THREADS(k, size) {
-            int j = (int)members[k];
-            off_face -= may_gain(bounds(j).open_pull(x[j], pull[j]), pull[j], room[j], noise);
-        }
-        team_sync();  // other threads' entries have been read
-        return team_sum(off_face) == 0;
-    }
-
-    DEVICE bool is_thin() {
-        double count = 0;
-        FOR_THREADS(k, size) {
-            double pivot = factor.row(k)[members[k]];
-            count += pivot * pivot < rule.min_room;
+            count += is_pulled(open_pull, lightness * rule.tilt, distance) ? splat(1) : Pack{};
         }
         return team_sum(count) != 0;
+    }
+
+    // Generators that gain next to nothing alone may gain much together. So each that the witness pulls joins the face,
+    // with either sign, and the witness moves on until it pulls none or has gone too far. x stays as it is.
+    DEVICE bool finds_witness(const Certificate<double>& certificate, double move, double change) {
+        ROLLED while (certificate.holds_after_step(distance, move, change) && !interrupt.is_requested()) {
+            if (!any_is_pulled()) return true;
+            team_sync();
+            int j = this->next_to_enter({LEAST_ROOM, lightness * rule.tilt * distance, 0});
+            if (j < 0) break;
+            move += fabs(pull[j]) / sqrt(room[j]);
+            if (move > certificate.allowed()) break;
+            team_sync();
+            this->enter(j, gram_row(j));
+            if (double multiplier = this->balance(); multiplier != 0) {
+                move += fabs(multiplier) * length_of(this->sum_target, size);
+            }
+            change = greater(change, this->way_to_solution());
+        }
+        return false;
     }
 
     // Lets every generator enter an empty face at once, unless the fit without bounds breaks too many of them.
@@ -151,12 +165,12 @@ struct LeastSquares : Pivoting<TERMS> {
     }
 
     DEVICE void start() {
-        this->hold_all([&](int j) { return diagonal ? diagonal[j] : 1.0; });
+        this->hold_all([&](int j) { return length_of_generator(j); });
         if (TERMS) measure();
         else generators.products(z, pull);
         if (job.warm) {
             ROLLED for (int j = 0; j < n && !interrupt.is_requested(); ++j) {
-                this->enter_if_warm(j, rule.min_room, [&](int j) { return gram_row(j); });
+                this->enter_if_warm(j, LEAST_ROOM, [&](int j) { return gram_row(j); });
             }
             team_sync();
         } else if (TERMS && job.whole && !this->has_total()) {
@@ -184,19 +198,23 @@ struct LeastSquares : Pivoting<TERMS> {
     }
 
     DEVICE bool pivot_and_refine(double norm) {
-        Entry least{rule.min_room, COLD_NOISE * rule.pull_noise * norm, rule.gain_noise * norm};
+        Entry least{LEAST_ROOM, COLD_NOISE * rule.tilt * norm, COLD_GAIN * norm};
         INNER_LOOP for (int round = 0; round < ROUNDS; ++round) {
             pivot(least);
-            bool feasible = this->restore_sum();
+            bool feasible = this->restore_sum(), is_last = steps >= job.max_steps;
             measure();
             double change;
             double move = this->refine(change);
-            FaceTest test{rule, lightness, norm, norm + norm_of(x), distance, move, change};
-            bool believable = !is_thin() && test.is_believable(), is_last = steps >= job.max_steps;
-            bool is_exact = nothing_pulls(test.noise()) && believable && test.is_negligible(round == 0, is_last);
-            if (feasible && (is_exact || (test.is_near() && !this->has_slope()))) return true;
-            if (!believable || is_last) break;
-            least = test.next_entry();
+            Certificate<double> certificate{rule, lightness, norm, norm_of(x)};
+            // Rows may be light by chance and heavy by weight at once. More rounds are cheap, so a first has to do
+            // better.
+            bool may_stop = feasible && (round > 0 || is_last || certificate.holds(move / lightness));
+            bool is_near = certificate.holds(distance) &&
+                           (certificate.holds(distance / lightness) || certificate.is_rounding(distance));
+            if (feasible && is_near && !this->has_slope()) return true;  // the witness is zero
+            if (may_stop && finds_witness(certificate, move, change)) return true;
+            if (!(change * change <= MOST_INVERSE * move * move) || is_last) break;
+            least = {LEAST_PASSING_ROOM, lightness * rule.tilt * distance, 0};
         }
         return false;
     }
@@ -231,7 +249,7 @@ struct LeastSquares : Pivoting<TERMS> {
         bool is_unforced = true;
         double norm = generators.length(z);
         if constexpr (TERMS) {
-            double forced = this->forced_length(is_unforced);
+            double forced = this->forced_length(is_unforced, [&](int j) { return length_of_generator(j); });
             norm = sqrt(norm * norm + forced * forced);
         }
         if (!in_range(norm, rule.max_length)) return decline(is_unforced);

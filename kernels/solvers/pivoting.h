@@ -21,6 +21,11 @@ namespace {
 // from one neighbour to the next.
 constexpr double CUSHION = 1e-5;
 
+// What a generator must exceed to enter a face.
+struct Entry {
+    double room, pull, gain;
+};
+
 template <bool TERMS>
 struct Pivoting : Face<TERMS> {
     using Base = Face<TERMS>;
@@ -146,6 +151,14 @@ struct Pivoting : Face<TERMS> {
         add(pull, change, sum_pull);
         team_sync();
         return change;
+    }
+
+    // Returns how far x is from the solution on the face.
+    DEVICE double way_to_solution() {
+        factor.back_substitute(face(), target, solution);
+        double squares = 0;
+        FOR_THREADS(k, size) squares += (solution[k] - x[members[k]]) * (solution[k] - x[members[k]]);
+        return sqrt(team_sum(squares));
     }
 
     // Moves towards the solution on the face. Returns whether that made a generator leave.

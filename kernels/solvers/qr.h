@@ -1,357 +1,337 @@
 // Lawson and Hanson's method on A itself, for cones whose digits G has lost.
 //
-// A sum is a first row that must be met exactly. It is used to eliminate the face's first generator from the other
-// rows, which is what a reflection comes to as a row's weight grows without limit.
+// It keeps z - Ax and moves x by steps, so its rounding shrinks with the distance and every pull can be tried. Once x
+// is the best on its face, z - Ax is the witness. When that pulls nothing, the matrix and z - Ax are formed afresh from
+// A, and the method goes on until that is so again.
+//
+// Rounding moves Ax in proportion to x. So the coefficients are kept within a reach, as if by bounds, which is extended
+// only when the best fit within it leans on it. x is then never much longer than the answer needs, whatever the path.
 //
 // The method goes in pieces of work that it can stop between, and a piece may end by asking for a pass over the matrix.
 // So a launch is short however long the solve is, and a GPU can give a pass to more threads than the team has.
 #pragma once
-#include "qr_work.h"
-
-// Each device has its own QRMatrix, and its own passes over it.
-#ifdef __CUDACC__
-#include "../cuda/qr_passes.cuh"
-#else
-#include "../cpu/qr_passes.h"
-#endif
+#include "qr_triangle.h"
 
 namespace {
 
-enum class Phase : char { TAKE_POINT, ENTER_START, HOLD, MOVE, CHOOSE };
+enum class Phase : char { TAKE_POINT, ENTER_START, MOVE, CHOOSE };
 
-// All that the method keeps between two pieces of work, beside its face and its store. It starts as zeros.
+// What the method keeps between two pieces of work, beside its triangle. It starts as zeros.
 struct QRProgress {
-    Pass pass;
     Phase phase;  // what comes once the matrix is loaded and the face's generators are in the triangle
-    bool must_load, by_pairs, slopes, turned_back;
-    int in_triangle, next_warm, entered;
+    bool slopes, is_afresh;
+    int next_warm;
+    int waiting;  // the generator that a member has made room for, or -1
     index_t steps;
-    double was;     // the coefficient of the generator that has just entered
-    double marked;  // the fingerprint of an earlier face
-    double slack;   // multiplies the noise
-    double magnitude, distance;
+    double reach;
+    double longest;   // that x has been since z - Ax was formed afresh
+    double distance;  // the witness's length
+    double lightest;  // the least size of a row
 };
 
-struct QR : QRMatrix, QRProgress {
-    static constexpr double PIVOT_GROWTH = 4;  // a generator with so many times the leader's summand takes its place
-    static constexpr double LINEAR_NOISE = 2;  // roundings of what the linear term adds to a multiplier
-    static constexpr double SLACK_GROWTH = 4;  // each time that a face comes back
-    static constexpr int SHORTEST_WATCH = 20;  // a face is watched for in this many steps more than n
-    static constexpr double FAR = 1e15;  // times |x|: a move along dependent generators goes on until a bound stops it
+struct QR : Triangle, QRProgress {
+    static constexpr double LARGE_FOOT = 2;  // swapping such a member for the generator doubles the face's volume
+    static constexpr double LEAST_WARM_HEIGHT = 1e-7;   // a start may not bring in a nearly dependent generator
+    static constexpr double REACH_GROWTH = 16;          // what x may be longer than it need be; less takes more pivots
+    static constexpr double MOST_REACH = 1e100;         // squares stay in range
+    static constexpr double REPAYING_HEIGHT = 2 * EPS;  // of the terms; it gains a few times the rounding it brings
+    static constexpr double MOST_GROWTH = 10;           // of x, for a generator that is lower than that
 
     const QRJob& job;
     const QRRule& rule;
-    const double* columns = nullptr;
 
-    DEVICE QR(const QRMatrix& matrix, const QRProgress& progress, const QRJob& job, const QRRule& rule)
-        : QRMatrix(matrix), QRProgress(progress), job(job), rule(rule) {}
+    DEVICE QR(const Triangle& triangle, const QRProgress& progress, const QRJob& job, const QRRule& rule)
+        : Triangle(triangle), QRProgress(progress), job(job), rule(rule) {}
 
-    // The distance of a column from the face's span.
-    DEVICE double height_of(int j) const { return column_length(j, size, m); }
-
-    // The largest entry goes first, or else the reflection would spread a heavy row's rounding over the light ones.
-    DEVICE void pivot(int j, int first, int last) {
-        Best largest{0, -1};
-        FOR_THREADS(i, last - first) largest.offer(fabs(at(first + i, j)), i);
-        int row = first + team_best(largest).index;
-        if (row == first) return;
-        team_sync();
-        FOR_THREADS(other, n + 1) {
-            double top = at(first, other);
-            at(first, other) = at(row, other);
-            at(row, other) = top;
-        }
-        if (team_rank() == 0) {
-            index_t top = origin()[first];
-            origin()[first] = origin()[row];
-            origin()[row] = top;
+    // A zero generator adds no rounding to Ax, so it has no reach.
+    DEVICE void load_limits_within_reach(const PointTerms& terms, index_t p) {
+        load_limits(terms, p, nullptr);
+        FOR_THREADS(j, n) {
+            if (lengths[j] == 0) continue;
+            lowers()[j] = greater(lowers()[j], -reach);
+            uppers()[j] = lesser(uppers()[j], reach);
         }
         team_sync();
     }
 
-    // Those that follow a generator that has left have only one entry to lose.
-    DEVICE void begin_reflection() {
-        int j = (int)members[in_triangle], first = in_triangle, last = by_pairs ? first + 2 : m;
-        pivot(j, first, last);
-        double top = at(first, j), height = -copysign(column_length(j, first, last), top);
-        pass = {PassKind::REFLECT, j, first, last, top - height, height};
-    }
-
-    DEVICE void end_reflection() {
-        FOR_THREADS(i, pass.last - pass.first) at(pass.first + i, pass.column) = i ? 0 : pass.height;
-        ++in_triangle;
-        team_sync();
-    }
-
-    DEVICE void enter(int j) {
-        team_sync();
-        if (team_rank() == 0) members[size] = j;
-        ++size;
-        by_pairs = false;
-        team_sync();
-    }
-
-    // The length of the terms of generator j less its foot, in the rows that are not yet in the triangle.
-    DEVICE double terms_outside(int j) const {
+    // The length of x with each coefficient times one of these.
+    DEVICE double length_by(const double* factors) const {
         double squares = 0;
-        FOR_THREADS(i, m - size) {
-            ROLLED for (int k = 0; k <= size; ++k) {
-                const double* generator = columns + (k < size ? members[k] : j) * (m - has_total());
-                double term = (k < size ? solution[k] : 1.0) * generator[origin()[size + i]];
-                squares += term * term;
-            }
-        }
+        FOR_THREADS(j, n) squares += (x[j] * factors[j]) * (x[j] * factors[j]);
         return sqrt(team_sum(squares));
-    }
-
-    DEVICE void begin_loading() {
-        if (has_total()) {
-            Best shortest{0, -1};
-            FOR_THREADS(k, size) shortest.offer(summand((int)members[k]), k);
-            int position = team_best(shortest).index;
-            team_sync();
-            if (team_rank() == 0) {
-                index_t first = members[0];
-                members[0] = members[position];
-                members[position] = first;
-            }
-        }
-        FOR_THREADS(i, m - has_total()) origin()[has_total() + i] = i;
-        pass.kind = PassKind::LOAD;
-        in_triangle = has_total();
-        must_load = by_pairs = false;
-    }
-
-    // Fills `tilt`, and then the rest. `magnitude` becomes one plus the length of the held coefficients.
-    DEVICE void hold() {
-        FOR_THREADS(j, n) scratch()[j] = x[j];
-        team_sync();
-        FOR_THREADS(k, size) {
-            scratch()[members[k]] = 0;
-            tilt()[k] = linear((int)members[k]);
-        }
-        team_sync();
-        if (slopes) forward_substitute(tilt());
-        bool any_held = false;
-        FOR_THREADS(j, n) any_held |= scratch()[j] != 0;
-        magnitude = 1 + length_of(scratch(), n);
-        phase = Phase::MOVE;
-        if (team_any(any_held)) pass.kind = PassKind::FIND_REST;
-        else
-            FOR_THREADS(i, m) at(i, n + 1) = at(i, n) - (i < size ? tilt()[i] : 0.0);
-    }
-
-    // A height within the rounding of its own combination is noise, and would bring in huge coefficients.
-    // The foot of generator j must be in `solution`.
-    DEVICE bool is_independent(int j, double height, double spread) const {
-        if (height > rule.height_noise * spread) return true;
-        if (height <= rule.least_height_noise * spread) return false;
-        // How far it moves, unless another meets a bound first, negated.
-        Best nearest{-fabs(pull()[j]) / (height * height), n};
-        FOR_THREADS(k, size) {
-            int member = (int)members[k];
-            double fall = pull()[j] > 0 ? solution[k] : -solution[k];
-            double bound = fall > 0 ? bounds(member).lower : bounds(member).upper;
-            if (fall != 0) nearest.offer((bound - x[member]) / fall, k);
-        }
-        double reach = -team_max(nearest);
-        bool stays_short = reach * spread <= rule.most_growth * (1 + norm_of(x));
-        return stays_short && height > rule.height_noise * terms_outside(j);
-    }
-
-    // The rounding that the linear term adds to the multiplier of the generator whose foot is in `solution`.
-    DEVICE double linear_noise(double spread) const {
-        double terms = 0;
-        FOR_THREADS(k, size) terms += fabs(solution[k] * linear((int)members[k]));
-        return LINEAR_NOISE * (rule.gain_noise * length_of(tilt(), size) * spread + EPS * team_sum(terms));
-    }
-
-    // Trades the face's generators for j, which leaves Ax alone. Returns the position that stopped it; j's is `size`.
-    DEVICE int slide(int j) {
-        double move = copysign(FAR * (1 + norm_of(x)), pull()[j]);
-        team_sync();
-        FOR_THREADS(k, size + 1) {
-            solution[k] = k < size ? x[members[k]] - move * solution[k] : x[j] + move;
-            if (k == size) members[k] = j;
-        }
-        ++size;
-        team_sync();
-        int position = first_to_block();
-        --size;
-        return position;
-    }
-
-    DEVICE int steepest_to_fill() const {
-        return first_to_fill(pull(), [](int) { return 0.0; });
     }
 
     DEVICE void begin_with(int j) {
         team_sync();
         size = j >= 0;
         if (team_rank() == 0) members[0] = j;
+        must_load = size || !has_total();
         team_sync();
     }
 
-    DEVICE bool may_lead() const {
-        Best greatest{0, 0};
-        FOR_THREADS(k, size) greatest.offer(summand((int)members[k]), 0);
-        return team_max(greatest) <= PIVOT_GROWTH * summand((int)members[0]);
+    DEVICE int cheapest_to_fill() const {
+        return first_to_fill(pull(), [&](int j) { return lengths[j]; });
     }
 
-    DEVICE void leave(int position) {
-        remove(position);
-        in_triangle = position;
-        by_pairs = true;
-        if (!has_total() || position) return;
-        if (size && may_lead()) {  // a fresh copy would round differently each time, and the method could then cycle
-            int next = (int)members[0];
-            double ratio = at(1, next) / at(0, next);
-            team_sync();
-            FOR_THREADS(j, n + 1) at(1, j) = j == next ? 0 : at(1, j) - ratio * at(0, j);
-            in_triangle = 1;
-            return;
-        }
-        if (!size) begin_with(steepest_to_fill());
-        must_load = size;
-    }
-
-    // Holds every generator, and keeps the start in `solution`.
-    DEVICE void take_point() {
+    DEVICE void take_point(const PointTerms& terms, index_t p) {
+        reach = rule.reach;
+        load_limits_within_reach(terms, p);
         Best shortest{0, -1};
         FOR_THREADS(j, n) {
-            solution[j] = x[j];
-            x[j] = bounds(j).held_value(x[j]);
-            pull()[j] = barred()[j] = 0;
-            if (bounds(j).is_warm(solution[j])) shortest.offer(summand(j), j);
+            pull()[j] = 0;
+            if (bounds(j).is_warm(x[j])) shortest.offer(shortness(j), j);
+            else x[j] = bounds(j).held_value(x[j]);
         }
         team_sync();
         int leader = has_total() ? team_best(shortest).index : -1;
-        if (has_total() && leader < 0) leader = steepest_to_fill();
+        if (has_total() && leader < 0) leader = cheapest_to_fill();
         begin_with(leader);
-        must_load = size || !has_total();
-        phase = must_load ? Phase::ENTER_START : Phase::HOLD;
+        phase = Phase::ENTER_START;
         slopes = has_slope();
-        turned_back = false;
+        is_afresh = false;
         steps = next_warm = in_triangle = 0;
-        marked = entered = -1;
-        slack = 1;
+        waiting = -1;
+        Best least{-1, 0};
+        FOR_THREADS(i, m - has_total()) least.offer(-row_of(job.row_sizes, p)[i], 0);
+        lightest = -team_max(least);
     }
 
-    // Takes the next generator of the start.
+    // Takes the next generator of the start, or else gives up its coefficient.
     DEVICE void enter_start() {
-        ROLLED while (next_warm < n && !bounds(next_warm).is_warm(solution[next_warm])) { ++next_warm; }
-        int j = next_warm++, leader = has_total() ? (int)members[0] : -1;
-        if (j == n) {
-            phase = Phase::HOLD;
-        } else if (j == leader || height_of(j) > job.min_warm_height) {
-            if (j != leader) enter(j);
-            if (team_rank() == 0) x[j] = solution[j];
-        }
+        ROLLED while (next_warm < n && !bounds(next_warm).is_warm(x[next_warm])) { ++next_warm; }
+        int j = next_warm++;
+        if (j == n) phase = Phase::MOVE;
+        if (j == n || (has_total() && j == members[0])) return;
+        if (height_of(j) > LEAST_WARM_HEIGHT) return enter(j);
+        double start = x[j], held = bounds(j).held_value(start);
+        team_sync();
+        FOR_THREADS(i, m) at(i, n) += (start - held) * at(i, j);
+        if (team_rank() == 0) x[j] = held;
     }
 
-    // A number that tells apart the faces, and the sides on which the other generators are held.
-    DEVICE double fingerprint() {
-        constexpr double PI = 3.141592653589793;
-        FOR_THREADS(j, n) scratch()[j] = x[j] >= bounds(j).upper ? 2 : 0;
-        team_sync();
-        FOR_THREADS(k, size) scratch()[members[k]] = 1;
-        team_sync();
-        double sum = 0;
-        FOR_THREADS(j, n) {
-            if (scratch()[j] != 0) sum += sqrt(j + PI) * scratch()[j];
+    // Moves the members along `solution`, by the `share` of it that is open. Returns the position that stopped them.
+    DEVICE int step(int count, double& share) {
+        Best first{0, -1};  // its value is the share, negated
+        FOR_THREADS(k, count) {
+            int j = (int)members[k];
+            double way = (solution[k] < 0 ? bounds(j).lower : bounds(j).upper) - x[j];
+            if (!is_finite(solution[k])) first.offer(0, k);  // rounding has made the face singular
+            else if (solution[k] != 0 && way / solution[k] < share) first.offer(-way / solution[k], k);
         }
-        return team_sum(sum);
+        first = team_best(first);
+        if (first.index >= 0) share = -first.value;
+        FOR_THREADS(k, is_finite(share) ? count : 0) {
+            int j = (int)members[k];
+            if (k == first.index && is_finite(solution[k])) x[j] = solution[k] < 0 ? bounds(j).lower : bounds(j).upper;
+            else if (share > 0) x[j] = bounds(j).clipped(x[j] + share * solution[k]);
+        }
+        team_sync();
+        return first.index;
     }
 
-    // Moves towards the solution on the face. Sets the position of a generator that must leave.
+    // Fills `tilt`, and puts in column n + 1 how far Ax is from the best on the face.
+    DEVICE void aim() {
+        FOR_THREADS(k, size) tilt()[k] = linear((int)members[k]);
+        team_sync();
+        if (slopes) forward_substitute(tilt());
+        FOR_THREADS(k, size) at(k, n + 1) = at(k, n) - tilt_in_row(k);
+        team_sync();
+    }
+
+    // Moves towards the solution on the face, whose step is in `solution`. Sets the position that must leave.
+    //
+    // If no more than rounding is left of the step, the witness takes it without x, and the member that is in the way
+    // stays. Or else rounding alone could make the method cycle.
     DEVICE Verdict move(int& leaving) {
-        leaving = first_to_block();
-        if (entered >= 0) {
-            turned_back = leaving >= 0 && members[leaving] == entered && x[entered] == was;
-            FOR_THREADS(j, n) barred()[j] = turned_back && (barred()[j] != 0 || j == entered);
+        double share = 1, sum_noise;
+        leaving = step(size, share);
+        double length = length_by(lengths);
+        longest = greater(length, longest);
+        if (leaving >= 0 && (!has_total() || fabs(sum_gap(sum_noise)) <= sum_noise) &&
+            (1 - share) * column_length(n + 1, has_total(), size) <= rule.miss * lightest * (1 + length)) {
+            leaving = -1;
+            share = 1;
         }
-        entered = -1;
-        phase = leaving < 0 ? Phase::CHOOSE : Phase::HOLD;
+        team_sync();
+        FOR_THREADS(k, size) at(k, n) = tilt_in_row(k) + (1 - share) * at(k, n + 1);
+        team_sync();
         if (leaving >= 0) return Verdict::GOING;
-        // Only rounding can bring a face back, so there is then more of it than the rule expects.
-        double face_now = fingerprint();
-        if (face_now == marked && !turned_back && slack * rule.gain_noise < rule.height_noise) slack *= SLACK_GROWTH;
-        if (steps % (n + SHORTEST_WATCH) == 0) marked = face_now;
-        double above = height_of(n + 1), within = length_of(tilt(), size);
-        distance = sqrt(above * above + within * within);
-        if (distance <= rule.distance_noise * magnitude && !slopes) return Verdict::SOLVED;
+        distance = column_length(n, has_total(), m);
+        if (!slopes && distance <= rule.miss * lightest) return Verdict::SOLVED;  // zero will do for the witness
+        phase = Phase::CHOOSE;
         pass.kind = PassKind::FIND_PULL;
         return Verdict::GOING;
     }
 
-    // Returns -1 if what is left is rounding, by the judge's qr_rule.
+    // Returns -1 if no generator is pulled.
     DEVICE int strongest() {
         FOR_THREADS(k, size) pull()[members[k]] = 0;
         team_sync();
         Best best{0, -1};
-        double noise = slack * rule.pull_noise * distance;
         FOR_THREADS(j, n) {
-            if (bounds(j).open_pull(x[j], pull()[j]) > noise) best.offer(fabs(pull()[j]) * job.priority[j], j);
+            bool is_wanted =
+                is_pulled(bounds(j).open_pull(x[j], pull()[j]), rule.tilt * lightest * lengths[j], distance);
+            if (is_wanted) best.offer(j == waiting ? infinity() : fabs(pull()[j]) * job.priority[j], j);
         }
         return team_best(best).index;
     }
 
-    // Enters generator j, slides along it, or passes it over. If it gains anything, its foot must be in `solution`.
-    // One that depends on the face can still be worth moving if there is a linear term.
-    DEVICE Verdict try_generator(int j, double height, double gain, int& leaving) {
-        bool may_enter = false, may_slide = false;
-        if (gain > 0) {
-            double foot = length_of(solution, size), spread = sqrt(1 + foot * foot);
-            if (!slopes || gain > slack * linear_noise(spread)) {
-                may_enter = is_independent(j, height, spread);
-                may_slide = slopes && gain > rule.height_noise * distance;
-            }
+    // The terms of a generator less its foot on the face, which is in `solution`.
+    struct Combination {
+        double spread, weighed_spread;  // their length, and the same with each times the size of its generator
+        double slopes;                  // the sum of the sizes of their linear terms
+        Best largest;                   // the member that has the largest
+    };
+
+    DEVICE Combination combination_of(int j) const {
+        double squares = 0, weighed = 0, sizes = 0;
+        Best largest{0, -1};
+        FOR_THREADS(k, size) {
+            int member = (int)members[k];
+            double term = fabs(solution[k]) * lengths[member], weighed_term = term * generator_sizes[member];
+            squares += term * term;
+            weighed += weighed_term * weighed_term;
+            sizes += fabs(solution[k] * linear(member));
+            largest.offer(term, k);
         }
-        if (!(may_enter || may_slide)) {
+        return {sqrt(lengths[j] + team_sum(squares)), sqrt(generator_sizes[j] * generator_sizes[j] + team_sum(weighed)),
+                fabs(linear(j)) + team_sum(sizes), team_best(largest)};
+    }
+
+    // About the size of the terms that `tilt` adds to the pull of a combination.
+    DEVICE double tilt_terms(const Combination& terms) const {
+        double weighed = 0;
+        FOR_THREADS(k, size) {
+            if (k >= has_total()) weighed += tilt()[k] * tilt()[k] * row_squares()[k];
+        }
+        return lesser(terms.spread * column_length(n, has_total(), size),
+                      terms.weighed_spread * sqrt(team_sum(weighed)));
+    }
+
+    // How far generator j would move if it entered, before it or a member met a bound.
+    DEVICE double way_of(int j, double height) const {
+        Best nearest{-fabs(pull()[j]) / (height * height), n};
+        FOR_THREADS(k, size) {
+            int member = (int)members[k];
+            double fall = pull()[j] > 0 ? solution[k] : -solution[k];
+            double bound = fall > 0 ? bounds(member).lower : bounds(member).upper;
+            if (fall != 0 && fabs(bound) < reach) nearest.offer((bound - x[member]) / fall, k);
+        }
+        return -team_max(nearest);
+    }
+
+    // A height within the rounding of its combination is noise. Once the triangle has taken the heavy rows, only the
+    // light rows' rounding is left. But a gain in those must not be lost in what a longer x leaves in the heavy ones.
+    DEVICE bool is_independent(int j, const Combination& terms) const {
+        double height = height_of(j);
+        if (height > rule.height_noise * terms.spread) return true;
+        Best heaviest{0, 0};
+        FOR_THREADS(i, m - size) heaviest.offer(row_squares()[size + i], 0);
+        if (!(height > rule.height_noise * terms.weighed_spread * sqrt(team_max(heaviest)))) return false;
+        if (height > REPAYING_HEIGHT * terms.spread) return true;
+        return way_of(j, height) * terms.weighed_spread <= MOST_GROWTH * length_by(generator_sizes);
+    }
+
+    // Trades the face's generators for j, which leaves Ax alone. Returns the position that stopped it; j's is `size`.
+    DEVICE int slide(int j) {
+        double sign = copysign(1.0, pull()[j]), share = infinity();
+        team_sync();
+        FOR_THREADS(k, size + 1) {
+            solution[k] = k < size ? -sign * solution[k] : sign;
+            if (k == size) members[k] = j;
+        }
+        team_sync();
+        return step(size + 1, share);
+    }
+
+    // Enters generator j, slides along it, or passes it over. Its foot must be in `solution`.
+    //
+    // Its pull may be the rounding of its combination. That is a tilt in its last bits only if the terms are small, so
+    // a member with a large one is first held where it is. The generator can then take its place.
+    DEVICE Verdict try_generator(int j, int& leaving) {
+        Combination terms = combination_of(j);
+        double strength = fabs(pull()[j]);
+        bool may_enter = is_independent(j, terms), is_clear = may_enter, has_waited = j == waiting;
+        bool reloads = has_total() && !may_lead_beside(shortness(j));
+        if (slopes || reloads) {
+            double noise =
+                may_enter && !reloads ? rule.miss * tilt_terms(terms) : rule.height_noise * distance * terms.spread;
+            is_clear = strength > noise + rule.slope_noise * terms.slopes || (may_enter && has_waited);
+        }
+        bool is_tilt = !is_pulled(strength, rule.height_noise, distance) || terms.largest.value <= LARGE_FOOT;
+        waiting = -1;
+        if (!is_clear && (is_tilt || size <= has_total())) {
             team_sync();
             if (team_rank() == 0) pull()[j] = 0;
             return Verdict::GOING;
         }
         if (steps >= job.max_steps) return Verdict::FAILED;
         ++steps;
-        phase = Phase::HOLD;
-        if (!may_enter) {
-            leaving = slide(j);
-            return leaving < 0 ? Verdict::FAILED : Verdict::GOING;
+        phase = Phase::MOVE;
+        if (is_clear && may_enter) {
+            enter(j);
+            must_load = reloads;
+            return Verdict::GOING;
         }
-        entered = j;
-        was = x[j];
-        enter(j);
-        must_load = has_total() && !may_lead();
-        return Verdict::GOING;
+        leaving = is_clear ? slide(j) : terms.largest.index;
+        waiting = leaving < size ? j : -1;
+        return leaving < 0 ? Verdict::FAILED : Verdict::GOING;
+    }
+
+    // There is a witness for x. That settles it if the matrix has been formed afresh, and the reach does not bind.
+    DEVICE Verdict review(const PointTerms& terms, index_t p) {
+        bool is_at_reach = false;
+        FOR_THREADS(j, n) is_at_reach |= fabs(x[j]) * lengths[j] >= reach;
+        if (team_any(is_at_reach)) {
+            reach *= REACH_GROWTH;
+            load_limits_within_reach(terms, p);
+            is_afresh = false;
+        } else if (is_afresh && longest <= REACH_GROWTH * (1 + length_by(lengths))) {
+            return Verdict::SOLVED;
+        } else {
+            longest = 0;
+            must_load = is_afresh = true;
+        }
+        phase = Phase::MOVE;
+        pass.kind = PassKind::NONE;
+        return reach < MOST_REACH ? Verdict::GOING : Verdict::FAILED;
     }
 
     // Both phases start by expressing a column, which is written once so that it is compiled once.
     DEVICE Verdict move_or_choose() {
-        int j = phase == Phase::MOVE ? n + 1 : strongest(), leaving = -1;
+        bool moves = phase == Phase::MOVE;
+        if (moves) aim();
+        int j = moves ? n + 1 : strongest(), leaving = -1;
         if (j < 0) return Verdict::SOLVED;
-        double height = 0, gain = 1;
-        if (phase == Phase::CHOOSE) {
-            height = height_of(j);
-            gain = fabs(pull()[j]) - slack * rule.gain_noise * magnitude * height;
+        express(j);
+        Verdict verdict = moves ? move(leaving) : try_generator(j, leaving);
+        if (leaving >= 0 && leaving < size) {
+            leave(leaving);
+            if (has_total() && !size) begin_with(cheapest_to_fill());
         }
-        if (gain > 0) express(j);
-        Verdict verdict = phase == Phase::MOVE ? move(leaving) : try_generator(j, height, gain, leaving);
-        if (leaving >= 0 && leaving < size) leave(leaving);
         return verdict;
     }
 
-    // Does one piece of work. A barrier must follow, and then the pass that it asks for.
-    DEVICE Verdict advance() {
+    // Does one piece of work for point p. A barrier must follow, and then the pass that it asks for.
+    DEVICE Verdict advance(const PointTerms& terms, index_t p) {
+        lengths = row_of(job.lengths, p);
+        generator_sizes = row_of(job.generator_sizes, p);
         if (pass.kind == PassKind::REFLECT) end_reflection();
         pass.kind = PassKind::NONE;
-        if (phase == Phase::TAKE_POINT) take_point();
-        else if (must_load) begin_loading();
-        else if (in_triangle < size) begin_reflection();
-        else if (phase == Phase::ENTER_START) enter_start();
-        else if (phase != Phase::HOLD) return move_or_choose();
-        else if (size || !has_total()) hold();
-        else return Verdict::SOLVED;  // nothing can move
+        if (phase == Phase::TAKE_POINT) {
+            take_point(terms, p);
+        } else if (has_total() && !size) {
+            return Verdict::SOLVED;  // nothing can move
+        } else if (must_load) {
+            begin_loading(row_of(job.row_sizes, p));
+        } else if (in_triangle < size) {
+            begin_reflection();
+        } else if (phase == Phase::ENTER_START) {
+            enter_start();
+        } else {
+            Verdict verdict = move_or_choose();
+            return verdict == Verdict::SOLVED ? review(terms, p) : verdict;
+        }
         return Verdict::GOING;
     }
 

@@ -1,14 +1,14 @@
 // What the QR method and the passes over its matrix share.
 //
-// The matrix has m rows, of which the first is the sum if there is one. Its columns are the n generators, then z, and
-// then the rest, which is z less the held generators. All are reflected so that the face's generators form a triangle.
+// The matrix has m rows, of which the first is the sum if there is one. Its columns are the n generators, then
+// z - Ax, and then one to work in. All but the last are reflected so that the face's generators form a triangle.
 #pragma once
 #include "face.h"
 
 namespace {
 
 struct QRVectors : Face<true> {
-    static constexpr int VECTORS = 6 + LIMIT_VECTORS;
+    static constexpr int VECTORS = 5 + LIMIT_VECTORS;
 
     int m;
 
@@ -18,8 +18,8 @@ struct QRVectors : Face<true> {
         sum_is_fixed = terms.total.data;
         n = generators;
         solution = store;
-        members = (index_t*)(store + 5 * pitch());
-        limits = store + 6 * pitch();
+        members = (index_t*)(store + 4 * pitch());
+        limits = store + 5 * pitch();
     }
 
     DEVICE index_t pitch() const { return padded(n + 2); }
@@ -27,17 +27,17 @@ struct QRVectors : Face<true> {
     DEVICE double* scratch() const { return solution + 2 * pitch(); }
     // By position in the face: the part of z - Ax in its span, which is zero unless there is a linear term.
     DEVICE double* tilt() const { return solution + 3 * pitch(); }
-    // Marks the generators that rounding turned back as soon as they entered.
-    DEVICE double* barred() const { return solution + 4 * pitch(); }
-    // For each row, its place before the pivoting.
-    DEVICE index_t* origin() const { return (index_t*)(solution + VECTORS * pitch()); }
+    // With a sum, its first entry is the sum's multiplier, which is no part of any row.
+    DEVICE double tilt_in_row(int i) const { return i >= has_total() && i < size ? tilt()[i] : 0.0; }
+    // The rounding in an entry is about eps times the size of its row and that of its generator.
+    // These are the squares of the rows' sizes.
+    DEVICE double* row_squares() const { return solution + VECTORS * pitch(); }
 };
 
 enum class PassKind : char {
     NONE,
-    LOAD,       // copies the generators and z; with a sum, the leading member eliminates it from the other rows
+    LOAD,       // forms the matrix; with a sum, whose gap is in place, the leader eliminates it from the other rows
     REFLECT,    // reflects every column but the reflection's own
-    FIND_REST,  // takes the held coefficients, which are in `scratch`, and `tilt` out of z
     FIND_PULL,  // sets `pull` for the generators off the face
 };
 

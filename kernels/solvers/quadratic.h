@@ -56,11 +56,18 @@ struct Quadratic : Pivoting<true>, QuadraticProgress {
     // About the length of the terms that cancel in the gradient.
     DEVICE double gradient_terms(double slopes) const { return norm * norm_of(x) + slopes; }
 
+    // The square of the part of x that the bounds and the sum force.
+    DEVICE double forced_square() const {
+        double squares = 0, by_sum = has_total() ? total / norm_of(summands()) : 0.0;
+        FOR_THREADS(j, n) squares += bounds(j).surround(x[j]) ? 0 : x[j] * x[j];
+        return team_sum(squares) + by_sum * by_sum;
+    }
+
     DEVICE Verdict begin(const QuadraticJob& job, const PointTerms& terms, const double* start, index_t p) {
         load_start(job.warm ? start : nullptr, scale);
         load_limits(terms, p, scale);
         bool is_unforced;
-        forced = forced_length(is_unforced);
+        forced = forced_length(is_unforced, [](int) { return 1.0; });
         steps = round = size = 0;
         before = infinity();
         next_warm = job.warm ? 0 : n;
@@ -68,6 +75,10 @@ struct Quadratic : Pivoting<true>, QuadraticProgress {
             if (is_unforced)
                 FOR_THREADS(j, n) x[j] = 0;
             return is_unforced ? Verdict::SOLVED : Verdict::FAILED;
+        }
+        if (job.warm && !(norm_of(x) <= *row_of(job.reach, p) * forced)) {
+            team_sync();
+            load_start(nullptr, scale);
         }
         double slopes;
         hold_all([&](int j) { return gram_row(j)[j]; });

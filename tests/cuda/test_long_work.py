@@ -97,7 +97,8 @@ def test_huge_coefficients_are_refined_and_rounded_for_all_points_at_once(device
 def solve_by_qr(device, A, Z):
     xp, (k, n) = device.xp, (len(Z), A.shape[1])
     lengths, sizes = np.linalg.norm(A, axis=0), np.linalg.norm(Z, axis=1, keepdims=True)
-    job = QRJob(device((A / lengths).T.copy()[None]), xp.ones(n), 100 * n, 1e-7)
+    sizes_in_a = xp.ones((1, n)), xp.ones((1, len(A))), xp.ones((1, n))
+    job = QRJob(device((A / lengths).T.copy()[None]), *sizes_in_a, xp.ones(n), 100 * n)
     answers = Coefficients(xp.zeros((k, n)), xp.empty(k, "bool"), xp.empty(k, "int64"))
     terms, points = Terms.plain(device.backend).for_kernel(), device(Z / sizes)
     counts, _ = counted(lambda: device.backend.qr_active_set(job, judge.qr_rule(), terms, points, answers))

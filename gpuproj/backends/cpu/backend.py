@@ -13,7 +13,7 @@ from ..base import Backend
 from ..state import (
     Box,
     Coefficients,
-    FaceRule,
+    FitRule,
     NewtonState,
     Picard2State,
     PicardState,
@@ -288,7 +288,7 @@ class CpuBackend(Backend):
         return residual
 
     def active_set(
-        self, job: PointJob, rule: FaceRule, terms: PointTerms, own: PointMatrices, z: Array, answers: PointAnswers
+        self, job: PointJob, rule: FitRule, terms: PointTerms, own: PointMatrices, z: Array, answers: PointAnswers
     ) -> None:
         per_point.active_set(job, rule, terms, own, z, answers)
 

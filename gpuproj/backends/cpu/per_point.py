@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 
 from ..state import (
     Coefficients,
-    FaceRule,
+    FitRule,
     PointAnswers,
     PointJob,
     PointMatrices,
@@ -49,7 +49,7 @@ def _pivoting_cost(m: int, n: int) -> float:
 
 
 def active_set(
-    job: PointJob, rule: FaceRule, terms: PointTerms, own: PointMatrices, z: Array, answers: PointAnswers
+    job: PointJob, rule: FitRule, terms: PointTerms, own: PointMatrices, z: Array, answers: PointAnswers
 ) -> None:
     terms_of, matrices_of = _parts(terms, len(z)), _parts(own, len(z))
 

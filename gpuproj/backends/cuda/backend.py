@@ -16,7 +16,7 @@ from ..lanes import Lane
 from ..state import (
     Box,
     Coefficients,
-    FaceRule,
+    FitRule,
     NewtonState,
     Picard2State,
     PicardState,
@@ -249,7 +249,7 @@ class CudaBackend(Backend):
         return cupy.sqrt(self._row_sums("kkt_residual", x, gradient, _passed(box)))
 
     def active_set(
-        self, job: PointJob, rule: FaceRule, terms: PointTerms, own: PointMatrices, z: Array, answers: PointAnswers
+        self, job: PointJob, rule: FitRule, terms: PointTerms, own: PointMatrices, z: Array, answers: PointAnswers
     ) -> None:
         self._per_point.active_set(job, rule, terms, own, z, answers)
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..base import Backend
 from ..state import (
     Coefficients,
-    FaceRule,
+    FitRule,
     PointAnswers,
     PointJob,
     PointMatrices,
@@ -94,7 +94,7 @@ class PerPointSolvers:
         return _Pauses(cupy.zeros((blocks, _PROGRESS_BYTES), "uint8"), cupy.empty(blocks, "bool"), max(int(pieces), 1))
 
     def active_set(
-        self, job: PointJob, rule: FaceRule, terms: PointTerms, own: PointMatrices, z: Array, answers: PointAnswers
+        self, job: PointJob, rule: FitRule, terms: PointTerms, own: PointMatrices, z: Array, answers: PointAnswers
     ) -> None:
         (k, m), n, z = z.shape, answers.x.shape[1], cupy.ascontiguousarray(z, "float64")
         if job.in_lanes:
@@ -119,7 +119,7 @@ class PerPointSolvers:
 
     def qr_active_set(self, job: QRJob, rule: QRRule, terms: PointTerms, z: Array, answers: Coefficients) -> None:
         (k, m), n, tuning = z.shape, answers.x.shape[1], self._backend.tuning
-        workspace = self._workspace(k, (m + 11) * (n + 2) + m + 1)  # kernels/cuda/qr_passes.cuh gives the layout
+        workspace = self._workspace(k, (m + 10) * (n + 2) + m + 1)  # kernels/cuda/qr_passes.cuh gives the layout
         blocks, matrices = len(workspace), (job, terms, z, np.int32(m), np.int32(n), workspace)
         pauses = self._pauses(blocks, m * n)
         shares = blocks < tuning.filling_points and m * n >= tuning.shared_pass_entries
@@ -127,7 +127,7 @@ class PerPointSolvers:
         launches = [prepared("qr_active_set", "qr_active_set", blocks, block_size(n + 1), *steering)]
         if shares:
             helpers = n // _HELPER_COLUMNS + 1
-            helping = *matrices, pauses.progress, np.int32(helpers)
+            helping = *matrices, answers.x, pauses.progress, np.int32(helpers)
             launches.append(prepared("qr_active_set", "qr_pass", blocks * helpers, MAX_THREADS, *helping))
             launches *= _SHARED_PASSES_BETWEEN_LOOKS
         pauses.run(launches)
