@@ -16,13 +16,16 @@ import numpy as np
 
 import gpuproj
 
-from . import common, hard_problems, planted, verdicts
+from . import common, exact_problems, hard_problems, planted, verdicts
 from .hard_problems import Rng
 
 UNCONVERGED = "unconverged"
 OUTCOMES = (verdicts.RIGHT, verdicts.NEARER, verdicts.ILL_POSED, verdicts.NO_REFERENCE, UNCONVERGED, verdicts.WRONG)
-KINDS = ("plain", "weighted rows", "semidefinite QP", "`solve_lsq`", "QP with bounds")
-_KIND_SHARES = (0.3, 0.2, 0.1, 0.3, 0.1)
+# With their shares. The first are judged against SciPy or a rounded answer, and the others against an exact one.
+_ROUNDED_KINDS = {"plain": 0.3, "weighted rows": 0.2, "semidefinite QP": 0.1, "`solve_lsq`": 0.3, "QP with bounds": 0.1}
+_EXACT_KINDS = ("groups", "wild fit", "wild QP")
+KINDS = (*_ROUNDED_KINDS, *_EXACT_KINDS)
+_EXACT_ONE_IN = 4  # problems of a run
 _OPTIONS = ("total", "weights", "gaps", "ridge", "l1")
 _JUDGED_POINTS = 3  # of a batch; all of its points must converge
 
@@ -119,10 +122,31 @@ def _bounded_qp(A: np.ndarray, rng: Rng, options: dict[str, Any]) -> str:
     return verdicts.of_qp(A, solution, np.atleast_2d(result.x)[-1], given) if result.converged.all() else UNCONVERGED
 
 
+def _exact_fit(fit: exact_problems.ExactFit, points: int, rng: Rng, options: dict[str, Any]) -> str:
+    form = _FORMS[rng.integers(len(_FORMS))]
+    Z = np.tile(fit.z, (2 if form is _stacked else points, 1))
+    result = gpuproj.solve_lsq(form(fit.A), Z, **fit.options, **options)
+    return verdicts.of_exact_fit(fit, result.x[-1]) if result.converged.all() else UNCONVERGED
+
+
+def _exact_qp(qp: exact_problems.ExactQP, rng: Rng, options: dict[str, Any]) -> str:
+    try:
+        result = gpuproj.solve_qp(_FORMS[rng.integers(len(_FORMS))](qp.A.T @ qp.A), qp.b, **qp.options, **options)
+    except ValueError as error:
+        return verdicts.RIGHT if qp.x is None and "unbounded" in str(error) else verdicts.WRONG
+    return verdicts.of_exact_qp(qp, np.atleast_2d(result.x)[-1]) if result.converged.all() else UNCONVERGED
+
+
+def _tally(kind: str, outcomes: list[str], description: str) -> Counter[tuple[str, str]]:
+    for outcome in {verdicts.WRONG, UNCONVERGED} & set(outcomes):
+        print(f"{outcome}: {description}", flush=True)
+    return Counter((kind, outcome) for outcome in ["problems", *outcomes])
+
+
 def trial(number: int, size: str, seed: int, **options: Any) -> Counter[tuple[str, str]]:
     """Draw and solve one problem. Return how many of its points had each outcome, under its kind."""
     rng = np.random.default_rng([seed, SIZES.index(size), number])
-    (m, n, points), kind = _shape(size, rng), rng.choice(KINDS, p=_KIND_SHARES)
+    (m, n, points), kind = _shape(size, rng), rng.choice(list(_ROUNDED_KINDS), p=list(_ROUNDED_KINDS.values()))
     cone = rng.choice(list(hard_problems.CONES))
     A = hard_problems.CONES[cone](m, n, rng)
     with warnings.catch_warnings(action="ignore", category=gpuproj.ConvergenceWarning):
@@ -134,13 +158,28 @@ def trial(number: int, size: str, seed: int, **options: Any) -> Counter[tuple[st
             outcomes = [_fit(A, points, rng, options)]
         else:
             outcomes = list(_projections(A, points, kind == "weighted rows", rng, options))
-    for outcome in {verdicts.WRONG, UNCONVERGED} & set(outcomes):
-        print(f"{outcome}: seed {seed}, {size} problem {number}, {kind}, {cone}, {m} x {n}", flush=True)
-    return Counter((kind, outcome) for outcome in ["problems", *outcomes])
+    return _tally(kind, outcomes, f"seed {seed}, {size} problem {number}, {kind}, {cone}, {m} x {n}")
+
+
+def exact_trial(number: int, size: str, seed: int, **options: Any) -> Counter[tuple[str, str]]:
+    """Do the same for a problem whose answer is known exactly."""
+    rng = np.random.default_rng([seed, SIZES.index(size), number])
+    (m, n, points), kind = _shape(size, rng), rng.choice(_EXACT_KINDS)
+    with warnings.catch_warnings(action="ignore", category=gpuproj.ConvergenceWarning):
+        if kind == "wild QP":
+            outcome = _exact_qp(exact_problems.wild_qp(m, n, rng), rng, options)
+        else:
+            draw = exact_problems.groups if kind == "groups" else exact_problems.wild_fit
+            outcome = _exact_fit(draw(m, n, rng), points, rng, options)
+    return _tally(kind, [outcome], f"seed {seed}, {size} problem {number}, {kind}, {m} x {n}")
+
+
+def _either_trial(number: int, **arguments: Any) -> Counter[tuple[str, str]]:
+    return (trial if number % _EXACT_ONE_IN else exact_trial)(number, **arguments)
 
 
 def run(problems: int, size: str, seed: int, processes: int = 1, **options: Any) -> Counter[tuple[str, str]]:
-    solve = functools.partial(trial, size=size, seed=seed, **options)
+    solve = functools.partial(_either_trial, size=size, seed=seed, **options)
     if processes == 1:
         return sum(map(solve, range(problems)), Counter())
     # If a worker crashed, a multiprocessing.Pool would wait for ever.

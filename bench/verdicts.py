@@ -11,6 +11,8 @@ import scipy.optimize
 
 from gpuproj._bench.workloads import error
 
+from . import extended
+from .exact_problems import ExactFit, ExactQP, product
 from .planted import Fit
 
 RIGHT, WRONG, NEARER, ILL_POSED, NO_REFERENCE = (
@@ -24,8 +26,12 @@ RIGHT, WRONG, NEARER, ILL_POSED, NO_REFERENCE = (
 _ACCURACY = 1e-8
 _ROUNDED_Q_ACCURACY = 4e-7  # a few hundred roundings in Q = A'A allow their root in Ax
 _ROUNDINGS = 4  # in a row of Ax
+_PROMISED_ROUNDING = 1e-14  # of the length that Ax would have if none of its terms cancelled
+_LARGEST_COEFFICIENT = 1e100  # no exact problem needs a longer x, whose products might overflow
 _SUM_ROUNDINGS = 10  # times the root of the number of terms
 _LARGEST_X = 1e5  # times SciPy's largest coefficient; a larger one is no excuse for more rounding
+_MOST_EXTENDED_WORK = 2e6  # multiply-adds in G, for which a hundred digits take some seconds
+_CLEARLY_NEARER = 10  # a factor that the rounding of two equally good answers does not reach
 _WOBBLES = 3  # random changes of the last bit that are tried
 _WOBBLE_MARGIN = 10  # a change of one bit stands for the few roundings that the guarantee allows
 
@@ -69,6 +75,11 @@ def of_projection(A: np.ndarray, z: np.ndarray, weights: np.ndarray, x: np.ndarr
         rounding = _ROUNDINGS * np.finfo(float).eps * (abs(weighted) @ excused)
         if _excess(weighted, x, point, rounding) < _excess(weighted, reference, point, rounding):
             return NEARER
+        if A.size * A.shape[1] <= _MOST_EXTENDED_WORK:
+            exact = extended.nnls(weighted, point, x)
+            ours, theirs = (np.linalg.norm(A @ (answer - exact)) for answer in (x, reference))
+            if error(A, z, x, exact) <= _ACCURACY and _CLEARLY_NEARER * ours < theirs:
+                return NEARER
         moves = (error_of(_scipy(*problem)) for problem in _wobbled(weighted, point, point - weighted @ reference))
         return ILL_POSED if any(gap <= _WOBBLE_MARGIN * move for move in moves) else WRONG
     except RuntimeError:
@@ -109,3 +120,35 @@ def of_qp(A: np.ndarray, planted: np.ndarray, x: np.ndarray, options: dict[str, 
     """Judge a solution for Q = A'A. All solutions have the same Ax."""
     is_near = np.linalg.norm(A @ (x - planted)) <= _ROUNDED_Q_ACCURACY * np.linalg.norm(abs(A) @ abs(planted))
     return RIGHT if is_near and _is_feasible(x, options) else WRONG
+
+
+def _exact_change(problem: ExactFit | ExactQP, x: np.ndarray) -> float:
+    """Return how far Ax is from that of the known answer. It is infinite if x is not feasible."""
+    assert problem.x is not None
+    if not (_is_feasible(x, problem.options) and abs(x).max() < _LARGEST_COEFFICIENT):
+        return np.inf
+    return float(np.linalg.norm(product(np.hstack([problem.A, -problem.A]), np.append(x, problem.x))))
+
+
+def of_exact_fit(fit: ExactFit, x: np.ndarray) -> str:
+    """Only the rounding of the known answer is forgiven, and none that comes from the length of x."""
+    forced = fit.x if fit.options.get("total") is not None else np.clip(0, *fit.options.get("bounds", (0, np.inf)))
+    size = max(np.linalg.norm(fit.z), np.linalg.norm(np.linalg.norm(fit.A, axis=0) * forced))
+    allowed = _ACCURACY * size + _PROMISED_ROUNDING * np.linalg.norm(abs(fit.A) @ abs(fit.x))
+    return RIGHT if _exact_change(fit, x) <= allowed else WRONG
+
+
+def of_exact_qp(qp: ExactQP, x: np.ndarray) -> str:
+    """Judge by the objective, which also shows an error along a flat direction."""
+    if qp.x is None:
+        return WRONG
+    rounding = _PROMISED_ROUNDING * np.linalg.norm(abs(qp.A) @ abs(qp.x))
+    excess = max(_exact_change(qp, x) - rounding, 0) ** 2 / 2 + qp.multipliers @ (x - qp.x)
+    size = np.linalg.norm(product(qp.A, qp.x)) ** 2 + abs(qp.b) @ abs(qp.x)
+    if qp.options.get("total") is not None:  # its rounding may go to any variable
+        excess -= _PROMISED_ROUNDING * abs(qp.multipliers).max() * abs(qp.x).sum()
+    lengths = np.linalg.norm(qp.A, axis=0)
+    size += _ACCURACY * np.linalg.norm(qp.b[lengths > 0] / lengths[lengths > 0]) ** 2  # which counts if x is zero
+    if not qp.b.any():  # only the bounds and the total can then give the problem a scale
+        size += _ACCURACY * (lengths.max() * np.linalg.norm(qp.x)) ** 2
+    return RIGHT if excess <= _ACCURACY * size else WRONG

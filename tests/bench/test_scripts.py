@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 import gpuproj
-from bench import experiment_2, limits, references, stress, verdicts
+from bench import exact_problems, experiment_2, extended, limits, references, stress, verdicts
 from bench.paper_runs import race
 from gpuproj import backends
 from gpuproj._bench import jobs, sweep, workloads
 from gpuproj.backends.tuning import GPU_TUNING
 from gpuproj.methods.picard import Picard
 from gpuproj.methods.picard2 import Picard2
-from tests.support import scipy_coefficients
+from tests.support import exact_coefficients, scipy_coefficients
 
 
 @pytest.mark.parametrize(("size", "usual"), [("small", 1500), ("batch", 300)])
@@ -25,7 +25,7 @@ def test_a_short_stress_run(device, monkeypatch, size, usual):
 
 
 def test_a_refinement_that_diverges_is_not_kept(monkeypatch):
-    monkeypatch.setattr(stress, "_KIND_SHARES", (0.55, 0.3, 0.15, 0, 0))
+    monkeypatch.setattr(stress, "_ROUNDED_KINDS", {"plain": 0.55, "weighted rows": 0.3, "semidefinite QP": 0.15})
     counts = stress.trial(264_818, size="small", seed=0)  # a face with a condition number near 1e16
     assert counts["weighted rows", "problems"] and not counts["weighted rows", "wrong"]
 
@@ -52,6 +52,22 @@ def test_the_stress_run_can_see_a_wrong_answer():
     answers, expected = (x, x * (1 + 1e-6), x - 1e-30), ["right", "wrong", "wrong"]
     assert [verdicts.of_projection(A, z, np.ones(6), answer) for answer in answers] == expected
     assert [verdicts.of_qp(A, x, answer, {}) for answer in (x, x * (1 + 1e-5), x - 1e-30)] == expected
+
+
+def test_the_exact_referees_can_see_a_wrong_answer():
+    A, x = np.array([[1.0, -1, 0], [0, 0, 1]]), np.array([1.0, 0, 2])
+    answers = x, x + np.array([5, 5, 0]), x + np.array([0, 0, 1e-7]), x + np.array([1e17, 1e17, 0])
+    fit = exact_problems.ExactFit(A, A @ x, {}, x)
+    assert [verdicts.of_exact_fit(fit, answer) for answer in answers] == ["right", "right", "wrong", "wrong"]
+    multipliers = np.array([0.0, 1, 0])
+    qp = exact_problems.ExactQP(A, multipliers - A.T @ A @ x, {}, x, multipliers)
+    assert [verdicts.of_exact_qp(qp, answer) for answer in answers[:2]] == ["right", "wrong"]
+
+
+def test_the_extended_referee_against_rational_arithmetic(rng):
+    for _ in range(10):
+        A, z = np.vander(rng.random(7), 5) * rng.choice([1, 1e10], (7, 1)), rng.standard_normal(7)
+        np.testing.assert_array_equal(extended.nnls(A, z, rng.random(5)), exact_coefficients(A, z).astype(float))
 
 
 def test_the_stress_run_can_see_an_answer_that_meets_only_the_heavy_row(rng):
