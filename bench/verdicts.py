@@ -78,6 +78,8 @@ def of_projection(A: np.ndarray, z: np.ndarray, weights: np.ndarray, x: np.ndarr
         if A.size * A.shape[1] <= _MOST_EXTENDED_WORK:
             exact = extended.nnls(weighted, point, x)
             ours, theirs = (np.linalg.norm(A @ (answer - exact)) for answer in (x, reference))
+            if ours <= _ACCURACY * np.linalg.norm(z):
+                return RIGHT
             if error(A, z, x, exact) <= _ACCURACY and _CLEARLY_NEARER * ours < theirs:
                 return NEARER
         moves = (error_of(_scipy(*problem)) for problem in _wobbled(weighted, point, point - weighted @ reference))

@@ -54,6 +54,7 @@ struct PointJob {
 struct FitRule {
     double max_miss;
     double max_rounding;
+    double max_change;
     double tilt;
     double noise;
     double max_drift;

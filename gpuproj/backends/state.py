@@ -95,6 +95,8 @@ class FitRule(NamedTuple):
     """How far the witness may be from z - Ax, relative to |z|."""
     max_rounding: float
     """How large a rounding of x may be, relative to |z|."""
+    max_change: float
+    """How long a step may be, relative to |z| + |x|, and yet be taken to leave the light rows alone."""
     tilt: float
     """How far the witness may pull a generator, relative to its length."""
     noise: float
@@ -106,7 +108,7 @@ class FitRule(NamedTuple):
     max_single_length: float
     """The same for a float32 answer."""
     lightness: float
-    """How light the light rows of A are. The miss and the tilt are multiplied by it."""
+    """How light the light rows of A are. The miss is multiplied by it."""
     drowning_lightness: float
     """Below this, the rounding in G would drown the light rows, so a step must be shorter in proportion."""
     ordinary_spread: float

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from ..backends.state import Coefficients, QRJob
 from ..backends.types import Array
-from ..operators.base import FactoredOperator, Operator
-from ..operators.scaling import reciprocal
+from ..operators.base import FactoredOperator
 from ..operators.stacked import StackedOperator
 from ..problem.batch import Batch
-from ..problem.lightness import LOST_ROW
+from . import row_sizes
 from .active_set import PerPoint
 from .refinement import refine_on_faces
 
@@ -16,22 +15,6 @@ from .refinement import refine_on_faces
 # large too, but their rounding does not reach the light ones.
 _REFINE_FROM = 10
 _HEAVY_DISTANCE = 1e4  # times the light rows; a heavy row that cannot be met does spread its rounding to them
-_BALANCING_TURNS = 2  # of Sinkhorn's; the lengths of the rows as they were given are a good start
-
-
-def _sizes(operator: Operator, columns: Array) -> tuple[Array, Array]:
-    """Return sizes for the rows and the generators of a stack, which leave all its entries about alike.
-
-    Any would be sound. The nearer they come to the weights, the more digits the light rows keep.
-    """
-    backend, xp, squares = operator.backend, operator.backend.xp, columns * columns
-    of_rows = xp.ones((1, columns.shape[2])) if operator.row_squares is None else xp.atleast_2d(operator.row_squares)
-    for turn in range(_BALANCING_TURNS + 1):
-        of_rows = xp.maximum(of_rows * reciprocal(backend, of_rows.max(axis=1, keepdims=True)), LOST_ROW**2)
-        of_generators = backend.stacked_product(1 / of_rows, squares.swapaxes(1, 2))
-        if turn < _BALANCING_TURNS:
-            of_rows = backend.stacked_product(reciprocal(backend, of_generators), squares)
-    return xp.sqrt(of_rows), xp.sqrt(of_generators)
 
 
 class QRActiveSet(PerPoint):
@@ -58,7 +41,9 @@ class QRActiveSet(PerPoint):
         assert isinstance(operator, FactoredOperator | StackedOperator)
         columns, lengths = operator.columns(), self.xp.atleast_2d(operator.nonzero).astype("float64")
         columns = columns.reshape(-1, *columns.shape[-2:])
-        job = QRJob(columns, lengths, *_sizes(operator, columns), self._priority, self._limit(allowed))
+        is_weighted = self._batch.judge.lightness < 1
+        sizes = row_sizes.sizes(operator, columns) if is_weighted else (self.xp.ones((1, columns.shape[2])), lengths)
+        job = QRJob(columns, lengths, *sizes, self._priority, self._limit(allowed))
         found = Coefficients(self._x, self.exact, self.pivots)
         self.backend.qr_active_set(job, self._rule, self._terms.for_kernel(), self._z, found)
         if self._terms.linear is None and not self.region.has_total:  # their own rounding would undo the gain

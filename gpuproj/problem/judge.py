@@ -23,7 +23,7 @@ Nothing in that depends on where x or y came from. These are the witnesses that 
 - Those of the kernels, which apply the same test, in kernels/solvers/certificate.h, by `fit_rule` and `qr_rule`. Only
   the QR method can show that a long x is needed: the best fit within a shorter reach has leant on that reach.
 
-Heavy rows inflate |z|, and the other rows would be lost in so much error. So the miss and the tilt are multiplied by
+Heavy rows inflate |z|, and the other rows would be lost in so much error. So the miss and the tilt are lowered with
 the lightness of the light rows. `ReductionJudge` carries a certificate over from a tall A's triangular factor, and
 `survives_rounding` and `fits_type` withdraw one that the result's type cannot hold.
 """
@@ -53,6 +53,7 @@ _DISTANCE_NOISE = 1e-14  # and of a distance, for each unit of |z| or |x|
 _SOLVER_SHARE = 1 / 8  # in float32; rounding the coefficients may take the rest
 _ROUNDING_SHARE = 1 / 4  # for the rounding of x; the miss may take the rest
 _EXACT_SHARE = 0.01  # for the miss of a method that solves on a face, and so loses nothing by being asked for more
+_CHANGE_SHARE = 1e-4  # for a change of x, whose terms in the light rows may be far larger than z is there
 
 _TILT = 4 * EPS  # about what rounding leaves in a product with z - Ax, relative to its length
 _SINGLE_TILT = 1e-9  # a small part of the last bit of a float32 A
@@ -75,7 +76,6 @@ _CLEAR_DISTANCE = 1e-3  # of |z| + |x|; the same for a distance
 
 # Noise is estimated from whole vectors, but a light row has only its own. Below this lightness the estimates are
 # lowered with it, at the price of some pivots on mere noise. Rows often differ by less than that without any weights.
-# The per-point kernel lowers the tilt at any lightness, which matters only for dependent generators.
 _DROWNING_LIGHTNESS = 0.01
 
 
@@ -99,6 +99,7 @@ def fit_rule(tol: float, single: bool = False, lightness: float = 1.0) -> FitRul
     return FitRule(
         max_miss=_EXACT_SHARE * own_tol,
         max_rounding=_ROUNDING_SHARE * own_tol,
+        max_change=_CHANGE_SHARE * own_tol,
         tilt=_TILT,
         noise=_IMAGE_NOISE,
         max_drift=tol / 2,
@@ -168,7 +169,7 @@ def holds_after_step(backend: Backend, rule: FitRule, box: Box | None, u: Array,
     x = box_region(backend, box).clip(u)
     length = lengths_of(backend, x)
     # A move that is the rounding of the heavy rows does not reach the light ones if it hardly changes x.
-    spares_light_rows = (miss <= rule.noise * (1 + length)) & (step.change <= rule.max_miss * (1 + length))
+    spares_light_rows = (miss <= rule.noise * (1 + length)) & (step.change <= rule.max_change * (1 + length))
     is_near = spares_light_rows | (miss <= rule.lightness * rule.max_miss)
     is_normal = _pulls_nothing(backend, box, x, step.gradient, rule.tilt * light_length)
     return may_hold & is_near & is_normal & _is_short(rule, length)

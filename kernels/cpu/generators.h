@@ -30,6 +30,12 @@ struct Generators {
         products(rest, pull);
         return length(rest);
     }
+
+    double terms(int j, const double*) const {
+        Pack sizes{};
+        for_each_pack(0, m, [&](index_t i, auto read) { sizes += fabs(read(columns[j]) * pack_at(rest, i)); });
+        return sum_of_lanes(sizes);
+    }
 };
 
 // A copy of one point's own generators, in padded rows.

@@ -47,6 +47,12 @@ struct Generators {
         products_with([&](int i) { return z[i] - image[i]; }, pull);
         return distance;
     }
+
+    __device__ double terms(int j, const double* z) const {
+        double sizes = 0;
+        FOR_THREADS(i, m) sizes += fabs(entry(j, i) * (z[i] - image[i]));
+        return team_sum(sizes);
+    }
 };
 
 struct StoredEntries {

@@ -21,10 +21,11 @@ DEVICE Real sum_noise(Real terms, int n) {
     return ROUNDINGS * EPS * sqrt((double)n) * terms;
 }
 
-// Whether a generator's pull on a witness of this length is more than a tilt in its last bits would undo.
+// Whether a generator's pull is more than a tilt in its last bits would undo. The sizes of the terms in its product
+// with the witness add up to `terms`, which is at most the witness's length.
 template <typename Real>
-DEVICE auto is_pulled(Real open_pull, double tilt, double witness_length) {
-    return open_pull > tilt * witness_length;
+DEVICE auto is_pulled(Real open_pull, double tilt, double terms) {
+    return open_pull > tilt * terms;
 }
 
 // Coefficients of this `length` are certified by a witness that pulls no generator, and misses their z - Ax by little.
@@ -46,7 +47,7 @@ struct Certificate {
     // A move that is the rounding of the heavy rows does not reach the light ones if it hardly changes x.
     DEVICE bool holds_after_step(double distance, double move, double change) const {
         double miss = move + sqrt(EPS) * change;
-        bool spares_light_rows = is_rounding(miss) && change <= rule.max_miss * (norm + length);
+        bool spares_light_rows = is_rounding(miss) && change <= rule.max_change * (norm + length);
         bool has_digits = change <= lesser(lightness / rule.drowning_lightness, 1.0) * (distance - miss);
         return has_digits && holds(spares_light_rows ? lightness * miss : miss);
     }

@@ -7,6 +7,7 @@
 //   measure(x, count, used, z, pull)
 //                               sets `image` to Ax and pull to A'(z - Ax), and returns |z - Ax|; x is zero but for the
 //                               generators used(0) to used(count - 1)
+//   terms(j, z)                 returns the sum of the sizes of the terms in the product of generator j with z - image
 //
 // Those of a point's own matrix have three more:
 //   unscaled(j, i)              returns an entry, with its weight
@@ -104,22 +105,35 @@ struct LeastSquares : Pivoting<TERMS> {
         residual = this->kkt_residual();
     }
 
-    DEVICE bool any_is_pulled() {
+    DEVICE bool any_is_pulled_beside(double terms) {
         Pack count{};
         FOR_PACKS(j, n) {
             Pack open_pull = this->pack_of_bounds(j).open_pull(pack_at(x, j), pack_at(pull, j));
-            count += is_pulled(open_pull, lightness * rule.tilt, distance) ? splat(1) : Pack{};
+            count += is_pulled(open_pull, rule.tilt, terms) ? splat(1) : Pack{};
         }
         return team_sum(count) != 0;
+    }
+
+    // A generator may be all but zero in the rows where the witness is long. So a faint pull is held against its own
+    // terms, to which G has added some of the step's length.
+    DEVICE bool any_is_pulled(double change) {
+        if (!any_is_pulled_beside(change)) return false;
+        if (any_is_pulled_beside(distance)) return true;
+        team_sync();
+        ROLLED for (int j = 0; j < n; ++j) {
+            double open_pull = bounds(j).open_pull(x[j], pull[j]);
+            if (open_pull > 0 && is_pulled(open_pull, rule.tilt, generators.terms(j, z) + change)) return true;
+        }
+        return false;
     }
 
     // Generators that gain next to nothing alone may gain much together. So each that the witness pulls joins the face,
     // with either sign, and the witness moves on until it pulls none or has gone too far. x stays as it is.
     DEVICE bool finds_witness(const Certificate<double>& certificate, double move, double change) {
         ROLLED while (certificate.holds_after_step(distance, move, change) && !interrupt.is_requested()) {
-            if (!any_is_pulled()) return true;
+            if (!any_is_pulled(change)) return true;
             team_sync();
-            int j = this->next_to_enter({LEAST_ROOM, lightness * rule.tilt * distance, 0});
+            int j = this->next_to_enter({LEAST_ROOM, rule.tilt * change, 0});
             if (j < 0) break;
             move += fabs(pull[j]) / sqrt(room[j]);
             if (move > certificate.allowed()) break;

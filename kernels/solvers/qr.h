@@ -208,9 +208,9 @@ struct QR : Triangle, QRProgress {
                       terms.weighed_spread * sqrt(team_sum(weighed)));
     }
 
-    // How far generator j would move if it entered, before it or a member met a bound.
-    DEVICE double way_of(int j, double height) const {
-        Best nearest{-fabs(pull()[j]) / (height * height), n};
+    // How far generator j can move along its combination before a member meets a bound.
+    DEVICE double open_way(int j) const {
+        Best nearest{-infinity(), n};
         FOR_THREADS(k, size) {
             int member = (int)members[k];
             double fall = pull()[j] > 0 ? solution[k] : -solution[k];
@@ -222,14 +222,20 @@ struct QR : Triangle, QRProgress {
 
     // A height within the rounding of its combination is noise. Once the triangle has taken the heavy rows, only the
     // light rows' rounding is left. But a gain in those must not be lost in what a longer x leaves in the heavy ones.
+    // A height that is probably real will do for a step that keeps x short, since little is lost if it is not.
     DEVICE bool is_independent(int j, const Combination& terms) const {
         double height = height_of(j);
         if (height > rule.height_noise * terms.spread) return true;
         Best heaviest{0, 0};
         FOR_THREADS(i, m - size) heaviest.offer(row_squares()[size + i], 0);
-        if (!(height > rule.height_noise * terms.weighed_spread * sqrt(team_max(heaviest)))) return false;
-        if (height > REPAYING_HEIGHT * terms.spread) return true;
-        return way_of(j, height) * terms.weighed_spread <= MOST_GROWTH * length_by(generator_sizes);
+        double in_rows_left = lesser(terms.weighed_spread * sqrt(team_max(heaviest)), terms.spread);
+        if (!(height > rule.miss * in_rows_left)) return false;
+        double way = fabs(pull()[j]) / (height * height);
+        if (height > rule.height_noise * in_rows_left) {
+            if (height > REPAYING_HEIGHT * terms.spread) return true;
+            way = lesser(way, open_way(j));
+        }
+        return way * terms.weighed_spread <= MOST_GROWTH * length_by(generator_sizes);
     }
 
     // Trades the face's generators for j, which leaves Ax alone. Returns the position that stopped it; j's is `size`.

@@ -46,6 +46,23 @@ def test_light_rows_whose_share_of_z_is_far_smaller_than_their_share_of_a(proble
     assert stress.trial(problem, size="tall", seed=seed)["weighted rows", "right"] == points
 
 
+@pytest.mark.parametrize(
+    "problem",
+    [
+        pytest.param(62_004, id="generators that fade where z - Ax is long"),
+        pytest.param(85_622, id="units of the generators that hide the weights"),
+        pytest.param(189_269, id="light rows in which z is far shorter than its terms"),
+    ],
+)
+def test_weighted_problems_that_need_each_row_judged_by_itself(monkeypatch, problem):
+    monkeypatch.setattr(stress, "_ROUNDED_KINDS", {"weighted rows": 1.0})
+    assert {outcome for _, outcome in stress.trial(problem, size="small", seed=100)} == {"problems", "right"}
+
+
+def test_a_generator_that_is_a_few_roundings_above_the_face():
+    assert not {"wrong", "unconverged"} & {outcome for _, outcome in stress.trial(55_721, size="small", seed=7)}
+
+
 def test_the_stress_run_can_see_a_wrong_answer():
     A, z = workloads.make("gauss", 6)
     (x,) = scipy_coefficients(A, z)
