@@ -146,7 +146,8 @@ def of_exact_qp(qp: ExactQP, x: np.ndarray) -> str:
         return WRONG
     rounding = _PROMISED_ROUNDING * np.linalg.norm(abs(qp.A) @ abs(qp.x))
     excess = max(_exact_change(qp, x) - rounding, 0) ** 2 / 2 + qp.multipliers @ (x - qp.x)
-    size = np.linalg.norm(product(qp.A, qp.x)) ** 2 + abs(qp.b) @ abs(qp.x)
+    # With a total, adding a number to all of b changes nothing, so the multipliers show its size too.
+    size = np.linalg.norm(product(qp.A, qp.x)) ** 2 + np.maximum(abs(qp.b), abs(qp.multipliers)) @ abs(qp.x)
     if qp.options.get("total") is not None:  # its rounding may go to any variable
         excess -= _PROMISED_ROUNDING * abs(qp.multipliers).max() * abs(qp.x).sum()
     lengths = np.linalg.norm(qp.A, axis=0)
