@@ -16,7 +16,7 @@ from ..operators.semidefinite import Curvature
 from ..problem import quadratic_judge as judge
 from ..problem.answers import Answers, Found, QuadraticAnswers
 from ..problem.description import Chunk, Problem
-from ..problem.judge import lengths_of
+from ..problem.judge import lengths_of, tolerance
 from ..problem.quadratic import precision_of
 from ..problem.region import Region, box_region
 from ..problem.terms import Terms
@@ -79,6 +79,9 @@ class Quadratic:
         self._tol, self._single = problem.tol, problem.terms is not None and problem.terms.single
         precision = max(precision_of(problem.z), precision_of(problem.generators.matrix))
         self.slope_noise = judge.qp_slope_noise(precision, problem.tol)
+        # A float32 Q shows its flat directions no better than that, whatever the type of b.
+        is_coarse = precision_of(problem.generators.matrix) == SINGLE_EPS
+        self._flat_tol = max(problem.tol, tolerance(None, single=True)) if is_coarse else problem.tol
 
     def answer(self, chunk: Chunk, stages: Stages, seeks_rays: bool = True) -> tuple[QuadraticAnswers, Array, Array]:
         """Return the answers, which of them need less padding in the scale, and which the stages settled.
@@ -120,10 +123,8 @@ class Quadratic:
         """Take a fit by a square root of Q, which also gives the objective of a long x more digits than Q could."""
         backend, operator, x = self._backend, self._operator, self._representable(fit.coefficients)
         gradient, residual, *_ = self._measure(chunk, x)
-        length, slope = (
-            lengths_of(backend, x * operator.lengths / operator.scale),
-            lengths_of(backend, chunk.z * operator.scale),
-        )
+        length = lengths_of(backend, x * operator.lengths / operator.scale)
+        slope = lengths_of(backend, chunk.z * operator.scale)
         converged = judge.qp_is_certified(fit.converged, residual, self._tol)
         converged &= judge.qp_can_be_held(length, SINGLE_EPS if self._single else EPS, fit.distance, slope, self._tol)
         objective = fit.distance**2 / 2 + backend.dots(x, chunk.z)
@@ -150,7 +151,7 @@ class Quadratic:
         by_sum = region.total / lengths_of(backend, region.summands) if region.has_total else None
         curvature = operator.curvature
         verdicts = _verdicts(
-            backend, region.box, curvature, x, product, linear, gradient, by_sum, self.slope_noise, self._tol
+            backend, region.box, curvature, x, product, linear, gradient, by_sum, self.slope_noise, self._flat_tol
         )
         return _Measured(product / scale + chunk.z, *verdicts)
 
