@@ -180,7 +180,7 @@ struct QR : Triangle, QRProgress {
     struct Combination {
         double spread, weighed_spread;  // their length, and the same with each times the size of its generator
         double slopes;                  // the sum of the sizes of their linear terms
-        Best largest;                   // the member that has the largest
+        Best largest;                   // the member that has the largest, other than the leader
     };
 
     DEVICE Combination combination_of(int j) const {
@@ -192,19 +192,20 @@ struct QR : Triangle, QRProgress {
             squares += term * term;
             weighed += weighed_term * weighed_term;
             sizes += fabs(solution[k] * linear(member));
-            largest.offer(term, k);
+            if (k >= has_total()) largest.offer(term, k);
         }
         return {sqrt(lengths[j] + team_sum(squares)), sqrt(generator_sizes[j] * generator_sizes[j] + team_sum(weighed)),
                 fabs(linear(j)) + team_sum(sizes), team_best(largest)};
     }
 
-    // About the size of the terms that `tilt` adds to the pull of a combination.
-    DEVICE double tilt_terms(const Combination& terms) const {
+    // About the size of the terms in the pull of a combination that come from the witness's rows before `last`.
+    DEVICE double pull_terms(const Combination& terms, int last) const {
         double weighed = 0;
-        FOR_THREADS(k, size) {
-            if (k >= has_total()) weighed += tilt()[k] * tilt()[k] * row_squares()[k];
+        FOR_THREADS(k, last - has_total()) {
+            int i = has_total() + k;
+            weighed += at(i, n) * at(i, n) * row_squares()[i];
         }
-        return lesser(terms.spread * column_length(n, has_total(), size),
+        return lesser(terms.spread * column_length(n, has_total(), last),
                       terms.weighed_spread * sqrt(team_sum(weighed)));
     }
 
@@ -257,16 +258,16 @@ struct QR : Triangle, QRProgress {
     DEVICE Verdict try_generator(int j, int& leaving) {
         Combination terms = combination_of(j);
         double strength = fabs(pull()[j]);
-        bool may_enter = is_independent(j, terms), is_clear = may_enter, has_waited = j == waiting;
-        bool reloads = has_total() && !may_lead_beside(shortness(j));
-        if (slopes || reloads) {
-            double noise =
-                may_enter && !reloads ? rule.miss * tilt_terms(terms) : rule.height_noise * distance * terms.spread;
-            is_clear = strength > noise + rule.slope_noise * terms.slopes || (may_enter && has_waited);
+        bool may_enter = is_independent(j, terms), is_clear = may_enter;
+        if (slopes || has_total()) {
+            // With a sum, a new leader forms the matrix afresh, and a pull must outlast that.
+            double noise = may_enter ? rule.miss * pull_terms(terms, has_total() ? m : size)
+                                     : rule.height_noise * distance * terms.spread;
+            is_clear = strength > noise + rule.slope_noise * terms.slopes;
         }
         bool is_tilt = !is_pulled(strength, rule.height_noise, distance) || terms.largest.value <= LARGE_FOOT;
         waiting = -1;
-        if (!is_clear && (is_tilt || size <= has_total())) {
+        if (!is_clear && is_tilt) {
             team_sync();
             if (team_rank() == 0) pull()[j] = 0;
             return Verdict::GOING;
@@ -276,7 +277,7 @@ struct QR : Triangle, QRProgress {
         phase = Phase::MOVE;
         if (is_clear && may_enter) {
             enter(j);
-            must_load = reloads;
+            must_load = has_total() && !may_lead();
             return Verdict::GOING;
         }
         leaving = is_clear ? slide(j) : terms.largest.index;

@@ -35,12 +35,10 @@ struct Triangle : QRMatrix, TriangleProgress {
     // The shortest generator leads, since taking it out of the others then changes them least.
     DEVICE double shortness(int j) const { return lengths[j] != 0 ? summand(j) : infinity(); }
 
-    DEVICE bool may_lead_beside(double other) const { return other <= PIVOT_GROWTH * shortness((int)members[0]); }
-
     DEVICE bool may_lead() const {
         Best greatest{0, 0};
         FOR_THREADS(k, size) greatest.offer(shortness((int)members[k]), 0);
-        return may_lead_beside(team_max(greatest));
+        return team_max(greatest) <= PIVOT_GROWTH * shortness((int)members[0]);
     }
 
     DEVICE void swap_members(int first, int second) {
