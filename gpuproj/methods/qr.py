@@ -15,6 +15,7 @@ from .refinement import refine_on_faces
 # large too, but their rounding does not reach the light ones.
 _REFINE_FROM = 10
 _HEAVY_DISTANCE = 1e4  # times the light rows; a heavy row that cannot be met does spread its rounding to them
+_EXACT_FIT = 1e-14  # of |x|; such a distance is rounding, and a refinement would only spread it to the light rows
 
 
 class QRActiveSet(PerPoint):
@@ -55,10 +56,9 @@ class QRActiveSet(PerPoint):
 
     def _refine(self, operator: FactoredOperator | StackedOperator, lightness: float) -> None:
         """The certificate allows for an A that differs in its last bits. Come nearer to the answer for A itself."""
-        is_sensitive = self._lengths(self._x) * lightness > _REFINE_FROM
-        if lightness * _HEAVY_DISTANCE < 1:
-            is_sensitive |= self._lengths(operator.apply(self._x) - self._z) > lightness * _HEAVY_DISTANCE
-        if (is_sensitive := is_sensitive & self.exact).any():
+        lengths, distances = self._lengths(self._x), self._lengths(operator.apply(self._x) - self._z)
+        is_sensitive = (lengths * lightness > _REFINE_FROM) | (distances > lightness * _HEAVY_DISTANCE)
+        if (is_sensitive := is_sensitive & self.exact & (distances > _EXACT_FIT * lengths)).any():
             refine_on_faces(operator, self.region, self._x, self._z, is_sensitive)
 
     def _lengths(self, rows: Array) -> Array:

@@ -282,11 +282,15 @@ class Judge:
         )
 
     def _near_distance(self, can_be_exact: bool) -> float | None:
-        """Ask for far less if rows are weighted or the exact face is cheap, and for still less if both."""
-        share = _EXACT_SHARE * self.lightness if can_be_exact or self.lightness < 1 else 1 / 2
+        """Ask for far less if rows are weighted. The generators' units can hide that, so where the exact face is cheap,
+        ask for rounding.
+        """
+        if self._has_slope:
+            return None
+        allowed = self._own_rule.max_miss * self.lightness
         if can_be_exact:
-            share = min(share, max(share * self.lightness, _IMAGE_NOISE / self._tol if self._tol else 0.0))
-        return None if self._has_slope else share * self._tol
+            return min(allowed, _DISTANCE_NOISE)
+        return allowed if self.lightness < 1 else self._tol / 2
 
     def _bounding_residual(self) -> float:
         """Return the residual that the least singular value certifies, or zero if no lower bound on it is known."""

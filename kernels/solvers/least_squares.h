@@ -58,6 +58,7 @@ struct LeastSquares : Pivoting<TERMS> {
         Base::scratch, Base::size, Base::solution, Base::target, Base::x;
 
     static constexpr int ROUNDS = 4;         // of pivoting and refining; each gains three digits or more
+    static constexpr double STALLED = 0.1;   // of the distance, that a round leaves if it has gained nothing much
     static constexpr int LONGEST_RUN = 16;   // of generators that enter between two solves on the face
     static constexpr double COLD_NOISE = 2;  // until A has been consulted, `pull` has the rounding of its updates too
     static constexpr double COLD_GAIN = 16 * EPS;  // and a gain below this share of the norm may be that of z
@@ -213,6 +214,7 @@ struct LeastSquares : Pivoting<TERMS> {
 
     DEVICE bool pivot_and_refine(double norm) {
         Entry least{LEAST_ROOM, COLD_NOISE * rule.tilt * norm, COLD_GAIN * norm};
+        double before = infinity();
         INNER_LOOP for (int round = 0; round < ROUNDS; ++round) {
             pivot(least);
             bool feasible = this->restore_sum(), is_last = steps >= job.max_steps;
@@ -220,12 +222,13 @@ struct LeastSquares : Pivoting<TERMS> {
             double change;
             double move = this->refine(change);
             Certificate<double> certificate{rule, lightness, norm, norm_of(x)};
-            // Rows may be light by chance and heavy by weight at once. More rounds are cheap, so a first has to do
-            // better.
+            // Rows may be light by chance and heavy by weight at once, and the generators' units may hide both. More
+            // rounds are cheap, so a first has to do better, and a distance has to fall for as long as it can.
             bool may_stop = feasible && (round > 0 || is_last || certificate.holds(move / lightness));
-            bool is_near = certificate.holds(distance) &&
-                           (certificate.holds(distance / lightness) || certificate.is_rounding(distance));
+            bool has_stalled = (is_last || distance > STALLED * before) && certificate.holds(distance / lightness);
+            bool is_near = certificate.holds(distance) && (has_stalled || certificate.is_rounding(distance));
             if (feasible && is_near && !this->has_slope()) return true;  // the witness is zero
+            before = distance;
             if (may_stop && finds_witness(certificate, move, change)) return true;
             if (!(change * change <= MOST_INVERSE * move * move) || is_last) break;
             least = {LEAST_PASSING_ROOM, lightness * rule.tilt * distance, 0};

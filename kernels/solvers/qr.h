@@ -24,9 +24,10 @@ struct QRProgress {
     int waiting;  // the generator that a member has made room for, or -1
     index_t steps;
     double reach;
-    double longest;   // that x has been since z - Ax was formed afresh
-    double distance;  // the witness's length
-    double lightest;  // the least size of a row
+    double usual_length;  // of x, with the generators' sizes, when the first doubtful height was met
+    double longest;       // that x has been since z - Ax was formed afresh
+    double distance;      // the witness's length
+    double lightest;      // the least size of a row
 };
 
 struct QR : Triangle, QRProgress {
@@ -36,6 +37,7 @@ struct QR : Triangle, QRProgress {
     static constexpr double MOST_REACH = 1e100;         // squares stay in range
     static constexpr double REPAYING_HEIGHT = 2 * EPS;  // of the terms; it gains a few times the rounding it brings
     static constexpr double MOST_GROWTH = 10;           // of x, for a generator that is lower than that
+    static constexpr double LEAST_GROWTH = 0.01;        // that it may add to an x that others have made long since
 
     const QRJob& job;
     const QRRule& rule;
@@ -75,6 +77,7 @@ struct QR : Triangle, QRProgress {
 
     DEVICE void take_point(const PointTerms& terms, index_t p) {
         reach = rule.reach;
+        usual_length = 0;
         load_limits_within_reach(terms, p);
         Best shortest{0, -1};
         FOR_THREADS(j, n) {
@@ -224,7 +227,7 @@ struct QR : Triangle, QRProgress {
     // A height within the rounding of its combination is noise. Once the triangle has taken the heavy rows, only the
     // light rows' rounding is left. But a gain in those must not be lost in what a longer x leaves in the heavy ones.
     // A height that is probably real will do for a step that keeps x short, since little is lost if it is not.
-    DEVICE bool is_independent(int j, const Combination& terms) const {
+    DEVICE bool is_independent(int j, const Combination& terms) {
         double height = height_of(j);
         if (height > rule.height_noise * terms.spread) return true;
         Best heaviest{0, 0};
@@ -236,7 +239,9 @@ struct QR : Triangle, QRProgress {
             if (height > REPAYING_HEIGHT * terms.spread) return true;
             way = lesser(way, open_way(j));
         }
-        return way * terms.weighed_spread <= MOST_GROWTH * length_by(generator_sizes);
+        double length = length_by(generator_sizes);
+        if (usual_length == 0) usual_length = length;  // or else one such step would allow the next to be longer
+        return way * terms.weighed_spread <= greater(MOST_GROWTH * usual_length, LEAST_GROWTH * length);
     }
 
     // Trades the face's generators for j, which leaves Ax alone. Returns the position that stopped it; j's is `size`.

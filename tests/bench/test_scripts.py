@@ -59,8 +59,17 @@ def test_weighted_problems_that_need_each_row_judged_by_itself(monkeypatch, prob
     assert {outcome for _, outcome in stress.trial(problem, size="small", seed=100)} == {"problems", "right"}
 
 
-def test_a_generator_that_is_a_few_roundings_above_the_face():
-    assert not {"wrong", "unconverged"} & {outcome for _, outcome in stress.trial(55_721, size="small", seed=7)}
+@pytest.mark.parametrize(
+    ("problem", "seed"),
+    [
+        pytest.param(55_721, 7, id="a generator that is a few roundings above the face"),
+        pytest.param(148_186, 271_828, id="a weight that the units of the generators hide altogether"),
+        pytest.param(368_921, 271_828, id="doubtful steps that would each allow a longer one"),
+        pytest.param(395_347, 271_828, id="an exact fit with a long x"),
+    ],
+)
+def test_weighted_problems_at_the_limit_of_rounding(problem, seed):
+    assert not {"wrong", "unconverged"} & {outcome for _, outcome in stress.trial(problem, size="small", seed=seed)}
 
 
 def test_the_stress_run_can_see_a_wrong_answer():
