@@ -32,8 +32,10 @@ struct QRProgress {
 
 struct QR : Triangle, QRProgress {
     static constexpr double LARGE_FOOT = 2;  // swapping such a member for the generator doubles the face's volume
-    static constexpr double LEAST_WARM_HEIGHT = 1e-7;   // a start may not bring in a nearly dependent generator
-    static constexpr double REACH_GROWTH = 16;          // what x may be longer than it need be; less takes more pivots
+    static constexpr double LEAST_WARM_HEIGHT = 1e-7;  // a start may not bring in a nearly dependent generator
+    static constexpr double REACH_GROWTH = 16;         // what x may be longer than it need be; less takes more pivots
+    static constexpr int LONGEST_RUN =
+        20;  // steps for each generator, after which no pull is tried that may be rounding
     static constexpr double MOST_REACH = 1e100;         // squares stay in range
     static constexpr double REPAYING_HEIGHT = 2 * EPS;  // of the terms; it gains a few times the rounding it brings
     static constexpr double MOST_GROWTH = 10;           // of x, for a generator that is lower than that
@@ -264,9 +266,10 @@ struct QR : Triangle, QRProgress {
         Combination terms = combination_of(j);
         double strength = fabs(pull()[j]);
         bool may_enter = is_independent(j, terms), is_clear = may_enter;
-        if (slopes || has_total()) {
-            // With a sum, a new leader forms the matrix afresh, and a pull must outlast that.
-            double noise = may_enter ? rule.miss * pull_terms(terms, has_total() ? m : size)
+        // A new leader forms the matrix afresh, so pulls that are its rounding can come and go for ever.
+        bool is_cycling = steps > (index_t)LONGEST_RUN * n;
+        if (slopes || is_cycling) {
+            double noise = may_enter ? rule.miss * pull_terms(terms, is_cycling ? m : size)
                                      : rule.height_noise * distance * terms.spread;
             is_clear = strength > noise + rule.slope_noise * terms.slopes;
         }
