@@ -108,7 +108,7 @@ class FitRule(NamedTuple):
     max_single_length: float
     """The same for a float32 answer."""
     lightness: float
-    """How light the light rows of A are. The miss is multiplied by it."""
+    """How light the light rows of A are. The miss and the tilt are multiplied by it."""
     drowning_lightness: float
     """Below this, the rounding in G would drown the light rows, so a step must be shorter in proportion."""
     ordinary_spread: float

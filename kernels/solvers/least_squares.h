@@ -119,7 +119,7 @@ struct LeastSquares : Pivoting<TERMS> {
     // terms, to which G has added some of the step's length.
     DEVICE bool any_is_pulled(double change) {
         if (!any_is_pulled_beside(change)) return false;
-        if (any_is_pulled_beside(distance)) return true;
+        if (any_is_pulled_beside(lightness * distance)) return true;
         team_sync();
         ROLLED for (int j = 0; j < n; ++j) {
             double open_pull = bounds(j).open_pull(x[j], pull[j]);
