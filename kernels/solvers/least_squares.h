@@ -214,21 +214,21 @@ struct LeastSquares : Pivoting<TERMS> {
 
     DEVICE bool pivot_and_refine(double norm) {
         Entry least{LEAST_ROOM, COLD_NOISE * rule.tilt * norm, COLD_GAIN * norm};
-        double before = infinity();
         INNER_LOOP for (int round = 0; round < ROUNDS; ++round) {
             pivot(least);
             bool feasible = this->restore_sum(), is_last = steps >= job.max_steps;
+            double before = round ? distance : infinity();
             measure();
+            bool has_stalled = is_last || distance > STALLED * before;
             double change;
             double move = this->refine(change);
             Certificate<double> certificate{rule, lightness, norm, norm_of(x)};
             // Rows may be light by chance and heavy by weight at once, and the generators' units may hide both. More
             // rounds are cheap, so a first has to do better, and a distance has to fall for as long as it can.
             bool may_stop = feasible && (round > 0 || is_last || certificate.holds(move / lightness));
-            bool has_stalled = (is_last || distance > STALLED * before) && certificate.holds(distance / lightness);
-            bool is_near = certificate.holds(distance) && (has_stalled || certificate.is_rounding(distance));
+            bool is_near = certificate.holds(has_stalled ? distance / lightness : infinity()) ||
+                           (certificate.holds(distance) && certificate.is_rounding(distance));
             if (feasible && is_near && !this->has_slope()) return true;  // the witness is zero
-            before = distance;
             if (may_stop && finds_witness(certificate, move, change)) return true;
             if (!(change * change <= MOST_INVERSE * move * move) || is_last) break;
             least = {LEAST_PASSING_ROOM, lightness * rule.tilt * distance, 0};

@@ -269,8 +269,8 @@ struct QR : Triangle, QRProgress {
         // A new leader forms the matrix afresh, so pulls that are its rounding can come and go for ever.
         bool is_cycling = steps > (index_t)LONGEST_RUN * n;
         if (slopes || is_cycling) {
-            double noise = may_enter ? rule.miss * pull_terms(terms, is_cycling ? m : size)
-                                     : rule.height_noise * distance * terms.spread;
+            double own_noise = is_cycling ? rule.miss * pull_terms(terms, m) : rule.tilt * pull_terms(terms, size);
+            double noise = may_enter ? own_noise : rule.height_noise * distance * terms.spread;
             is_clear = strength > noise + rule.slope_noise * terms.slopes;
         }
         bool is_tilt = !is_pulled(strength, rule.height_noise, distance) || terms.largest.value <= LARGE_FOOT;

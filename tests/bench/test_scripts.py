@@ -67,6 +67,7 @@ def test_weighted_problems_that_need_each_row_judged_by_itself(monkeypatch, prob
         pytest.param(368_921, 271_828, id="doubtful steps that would each allow a longer one"),
         pytest.param(4335, 314_159, id="a faint pull beside a total"),
         pytest.param(166_203, 161_803, id="generators that differ only in a light row"),
+        pytest.param(910_031, 141_421, id="a faint pull beside l1"),
         pytest.param(395_347, 271_828, id="an exact fit with a long x"),
     ],
 )
