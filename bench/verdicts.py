@@ -47,9 +47,16 @@ def _excess(A: np.ndarray, x: np.ndarray, z: np.ndarray, rounding: np.ndarray) -
     return rest @ rest
 
 
-def _wobbled(A: np.ndarray, z: np.ndarray, rest: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield the problem with A changed in its last bit: away from z - Ax, and then at random with the rows shuffled."""
-    yield np.where(A == 0, 0, np.nextafter(A, np.copysign(np.inf, -rest)[:, None])), z
+def _wobbled(
+    A: np.ndarray, z: np.ndarray, rest: np.ndarray, is_used: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the problem with A changed in its last bit.
+
+    It is changed away from z - Ax; then so but for the generators that are used; then at random with the rows shuffled.
+    """
+    away = np.copysign(np.inf, -rest)[:, None]
+    for direction in (away, np.where(is_used, -away, away)):
+        yield np.where(A == 0, 0, np.nextafter(A, direction)), z
     rng = np.random.default_rng(0)
     for _ in range(_WOBBLES):
         order = rng.permutation(len(A))
@@ -82,7 +89,8 @@ def of_projection(A: np.ndarray, z: np.ndarray, weights: np.ndarray, x: np.ndarr
                 return RIGHT
             if error(A, z, x, exact) <= _ACCURACY and _CLEARLY_NEARER * ours < theirs:
                 return NEARER
-        moves = (error_of(_scipy(*problem)) for problem in _wobbled(weighted, point, point - weighted @ reference))
+        wobbled = _wobbled(weighted, point, point - weighted @ reference, x > 0)
+        moves = (error_of(_scipy(*problem)) for problem in wobbled)
         return ILL_POSED if any(gap <= _WOBBLE_MARGIN * move for move in moves) else WRONG
     except RuntimeError:
         return NO_REFERENCE
