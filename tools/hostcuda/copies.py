@@ -89,6 +89,7 @@ def _copy(dst: int, src: int, size: int, kind: int, stream: int | None = None) -
     if "d" in (source, target):
         counting.add(**{f"{source}2{target}_copies": 1, f"{source}2{target}_bytes": size})
         counting.add(syncs=crosses and stream is None)
+        counting.add_work("copies", {"traffic": size * (source + target).count("d")})
 
 
 def _copy_peer(dst: int, dst_device: int, src: int, src_device: int, size: int, stream: int = 0) -> None:
@@ -98,6 +99,7 @@ def _copy_peer(dst: int, dst_device: int, src: int, src_device: int, size: int, 
 def _memset(address: int, value: int, size: int, stream: int = 0) -> None:
     with ordering.operation("memset", streams.find(stream)) as current:
         _view(current, "d", address, size, True)[:] = value & 0xFF
+    counting.add_work("fills", {"traffic": size})
 
 
 FUNCTIONS = {

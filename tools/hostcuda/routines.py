@@ -22,7 +22,8 @@ def queued(kind: str, name: str, stream: int | None) -> Iterator[None]:
     counting.add_call(kind, name)
     operands: list[tuple[int, np.ndarray, bytes]] = []
 
-    def note(allocation: int, view: np.ndarray) -> None:
+    def note(allocation: int, view: np.ndarray, moved: int) -> None:
+        counting.add_work(name, {"traffic": moved})
         operands.append((allocation, view, _sample(view)))
 
     with ordering.operation(name, streams.for_launch(stream)) as current:

@@ -2,6 +2,7 @@
 
 import cupy as cp
 import pytest
+from cupy import cublas
 
 import hostcuda
 
@@ -54,3 +55,27 @@ def test_a_module_counts_when_it_is_first_used() -> None:
         for kernel in kernels * 3:
             kernel(values)
     assert (counts.modules, counts.kernels.total()) == (2, 6)
+
+
+def test_traffic() -> None:
+    a, row = cp.ones((400, 300)), cp.ones(300)
+    square = cp.zeros((300, 300), order="F")
+    with hostcuda.count() as counts:
+        a * row
+        cp.copyto(cp.empty_like(a), a)
+        cublas.syrk("N", a.T, square, beta=1)
+        a[:100] @ square
+    (multiply,) = counts.kernels
+    assert counts.traffic == {
+        multiply: 2 * a.nbytes + row.nbytes,
+        "copies": 2 * a.nbytes,
+        "cublasDsyrk": a.nbytes + square.nbytes,
+        "cublasGemmEx": a.nbytes // 2 + square.nbytes,
+    }
+
+
+def test_a_large_array_counts_each_time_that_it_is_read() -> None:
+    row = cp.ones(20_000)
+    with hostcuda.count() as counts:
+        cp.broadcast_to(row, (3, len(row))) * 2
+    assert counts.traffic.total() == 6 * row.nbytes
