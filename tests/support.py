@@ -55,6 +55,9 @@ class Device:
     def tune(self, monkeypatch, **thresholds):
         monkeypatch.setattr(self.backend, "tuning", self.backend.tuning._replace(**thresholds))
 
+    def pretend(self, monkeypatch, **speeds):
+        monkeypatch.setattr(self.backend, "speeds", self.backend.speeds._replace(**speeds))
+
     def size(self, usual, emulated):
         return emulated if self.slow else usual
 

@@ -10,7 +10,7 @@ import nanobind
 
 KERNELS = Path(__file__).resolve().parents[1] / "kernels"
 PROGRAMS = Path(sys.executable).parent
-BY_HAND = {"blocks.cu", "fused.cuh", "monotone.cu", "pooling.cu", "rows.cu"}  # laid out without the formatter
+BY_HAND = {"fused.cuh", "monotone.cu", "pooling.cu", "rows.cu"}  # laid out without the formatter
 FLAGS = ["-std=c++17", "-fopenmp-simd", "-DINSTRUCTION_SET=baseline"]
 FLAGS += [f"-isystem{folder}" for folder in (nanobind.include_dir(), sysconfig.get_path("include"))]
 

@@ -10,7 +10,9 @@ from typing import TypeVar
 
 from numpy.typing import DTypeLike
 
+from . import tiles
 from .lanes import Lane
+from .speeds import Speeds
 from .state import (
     Box,
     Coefficients,
@@ -43,6 +45,7 @@ class Backend(ABC):
     name: str
     xp: ArrayModule
     tuning: Tuning
+    speeds: Speeds
 
     @abstractmethod
     def active(self) -> AbstractContextManager[object]:
@@ -59,6 +62,16 @@ class Backend(ABC):
     def copy_into(self, target: Array, source: Array) -> None:
         """The source may be on any device. If that is another one, it must have the target's type."""
         target[...] = self.asarray(source)
+
+    def large(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        """Return an empty array whose memory can serve another of any size as soon as it is dropped."""
+        return self.xp.empty(shape, dtype)
+
+    def converted(self, matrix: Array, dtype: DTypeLike) -> Array:
+        """Return a `large` copy of a matrix on this device, in C order."""
+        copy = self.large(matrix.shape, dtype)
+        copy[...] = matrix
+        return copy
 
     @abstractmethod
     def free_bytes(self) -> int: ...
@@ -138,6 +151,13 @@ class Backend(ABC):
     # Linear algebra
 
     @abstractmethod
+    def routines(self) -> tiles.Routines: ...
+
+    @abstractmethod
+    def mirror(self, matrix: Array, scale: Array | None = None) -> None:
+        """Copy the lower triangle to the upper one, and multiply the rows and the columns by `scale`."""
+
+    @abstractmethod
     def matmul(self, rows: Array, matrix: Array, out: Array | None = None) -> Array:
         """Return rows @ matrix. The matrix may be in either order."""
 
@@ -170,9 +190,9 @@ class Backend(ABC):
         """Set out to rows @ A'A."""
         self.matmul(self.matmul(rows, matrix.T), matrix, out)
 
-    @abstractmethod
-    def gram(self, matrix: Array) -> Array:
-        """Return A'A in float64."""
+    def gram(self, matrix: Array, dtype: DTypeLike = "float64", scale: Array | None = None) -> Array:
+        """Return A'A, with its rows and columns multiplied by `scale`."""
+        return tiles.gram(self, matrix, dtype, scale)
 
     @abstractmethod
     def squares(self, matrix: Array, axis: int) -> Array:
@@ -205,6 +225,10 @@ class Backend(ABC):
     @abstractmethod
     def cholesky_solve(self, factor: Array, rows: Array) -> Array:
         """Solve for each row, in place, and return the rows."""
+
+    def inverse(self, factor: Array) -> Array:
+        """Overwrite a Cholesky factor with the inverse of its matrix."""
+        return tiles.invert(self, factor)
 
     @abstractmethod
     def triangular_solve(self, factor: Array, rows: Array) -> Array:

@@ -44,7 +44,7 @@ _LEAST_STARTING_SHIFT = 0.05  # one huge eigenvalue would make the estimate far 
 
 # Many points are multiplied by the inverse of G + wI, which is quicker than two triangular solves.
 _LEAST_POINTS_FOR_INVERSE = 3
-_INVERTED_AT_ONCE = 512  # rows, so that Ctrl-C gets through
+_GENERATORS_PER_INVERTING_POINT = 48  # with fewer points, some twenty steps would not repay the inverse
 
 
 class CannotFactor(ArithmeticError):
@@ -228,7 +228,7 @@ class FactoredOperator(Operator, ABC):
         return self.backend.matmul(x, self.gram().T) if self.has_gram() else super().normal(x)
 
     def _factor(self, shift: float, dtype: DTypeLike) -> Array:
-        matrix = self.gram().astype(dtype)
+        matrix = self.backend.converted(self.gram(), dtype)
         matrix.reshape(-1)[:: self.shape[1] + 1] += shift
         if (factor := self.backend.cholesky(matrix)) is None:
             raise CannotFactor
@@ -283,22 +283,15 @@ class FactoredOperator(Operator, ABC):
 
     def shifted_solver(self, shift: float, dtype: DTypeLike, points: int) -> Solve:
         backend, n = self.backend, self.shape[1]
-
-        def invert() -> Array:
-            inverse = backend.xp.eye(n, dtype=dtype)
-            for start in range(0, n, _INVERTED_AT_ONCE):
-                backend.cholesky_solve(factor, inverse[start : start + _INVERTED_AT_ONCE])
-            return inverse
-
         with self._lock:
             key = (shift, str(dtype))
             stale = [old for old in self._cache if isinstance(old, tuple) and old[1:] != key]
-            for old in stale[: -2 * _CACHED_SHIFTS]:
+            for old in stale[:-_CACHED_SHIFTS]:
                 del self._cache[old]
-            factor = self.cached(("factor", *key), lambda: self._factor(shift, dtype))
-            if points < max(n // backend.tuning.generators_per_point, _LEAST_POINTS_FOR_INVERSE):
+            if points < max(n // _GENERATORS_PER_INVERTING_POINT, _LEAST_POINTS_FOR_INVERSE):
+                factor = self.cached(("factor", *key), lambda: self._factor(shift, dtype))
                 return lambda rows: backend.cholesky_solve(factor, rows)
-            inverse = self.cached(("inverse", *key), invert)
+            inverse = self.cached(("inverse", *key), lambda: backend.inverse(self._factor(shift, dtype)))
         return lambda rows: backend.matmul(rows, inverse)
 
     def face_solver(self) -> FaceSolver:

@@ -107,11 +107,13 @@ class DenseOperator(FactoredOperator):
         return columns, 2 * mantissas
 
     def _gram(self) -> Array:
-        gram = self.backend.gram(self.matrix) if self._unscaled_gram is None else self._unscaled_gram.copy()
+        scale = self.scale if self._scaled else None
+        if self._unscaled_gram is None:
+            gram = self.backend.gram(self.matrix, "float64", scale)
+        else:
+            gram = self._unscaled_gram * self.backend.xp.outer(self.scale, self.scale)
         if not self._scaled:
             return gram
-        gram *= self.scale
-        gram *= self.scale[:, None]
         gram.reshape(-1)[:: len(gram) + 1] = self.nonzero if self.zeros_count else 1
         return gram
 

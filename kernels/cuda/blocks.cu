@@ -1,4 +1,4 @@
-// Lays out a block of G for each point, and its right-hand side, as cuSOLVER's batched Cholesky wants them.
+// Lays out a block of G for each point, and its right-hand side, as cuSOLVER's Cholesky wants them.
 #include "common.cuh"
 
 // Each point's generators, with those of its face first, and the size of that face. Null pointers mean all of them.
@@ -16,12 +16,12 @@ struct Faces {
 };
 
 // A thread block for each row. `diagonals` are added, if they are given.
-KERNEL pack_blocks(Faces faces, const double* grams, index_t gram_stride, const double* diagonals, double* blocks,
-                   double** addresses) {
+KERNEL pack_blocks(Faces faces, const real* grams, index_t gram_stride, const double* diagonals, real* blocks,
+                   real** addresses) {
     index_t point = blockIdx.x / faces.padded, place = blockIdx.x % faces.padded;
     index_t size = faces.size(point), i = faces.generator(point, place);
-    const double* source = grams + point * gram_stride + i * faces.n;
-    double* packed = blocks + blockIdx.x * faces.padded;
+    const real* source = grams + point * gram_stride + i * faces.n;
+    real* packed = blocks + blockIdx.x * faces.padded;
     FOR_THREADS(column, faces.padded) {
         double entry = place < size && column < size ? source[faces.generator(point, column)] : column == place;
         packed[column] = column == place && diagonals ? entry + diagonals[point * faces.n + i] : entry;
@@ -30,7 +30,7 @@ KERNEL pack_blocks(Faces faces, const double* grams, index_t gram_stride, const 
 }
 
 // These two take a thread block for each point.
-KERNEL pack_rows(Faces faces, const double* rows, double* packed, double** addresses) {
+KERNEL pack_rows(Faces faces, const double* rows, real* packed, real** addresses) {
     index_t point = blockIdx.x;
     packed += point * faces.padded;
     FOR_THREADS(place, faces.padded)
@@ -38,10 +38,31 @@ KERNEL pack_rows(Faces faces, const double* rows, double* packed, double** addre
     if (threadIdx.x == 0) addresses[point] = packed;
 }
 
-KERNEL unpack_rows(Faces faces, const double* packed, const int* failed, double* rows) {
+KERNEL unpack_rows(Faces faces, const real* packed, const int* failed, double* rows) {
     index_t point = blockIdx.x;
     FOR_THREADS(place, faces.n) {
         double value = place < faces.size(point) ? packed[point * faces.padded + place] : 0.0;
         rows[point * faces.n + faces.generator(point, place)] = failed[point] ? not_a_number() : value;
+    }
+}
+
+// Copies the lower triangle to the upper one, and scales both unless `scale` is null. A thread block takes a square,
+// which it turns in shared memory so that it both reads and writes along rows.
+KERNEL mirror(real* matrix, const double* scale, index_t n) {
+    __shared__ real square[WARP][WARP + 1];  // the padding spreads a column over the banks
+    index_t across = (n + WARP - 1) / WARP, top = blockIdx.x / across * WARP, left = blockIdx.x % across * WARP;
+    if (left > top) return;
+    int column = threadIdx.x % WARP;
+    for (int row = threadIdx.x / WARP; row < WARP; row += MAX_THREADS / WARP) {
+        index_t i = top + row, j = left + column;
+        if (i >= n || j > i) continue;
+        real entry = matrix[i * n + j];
+        if (scale) matrix[i * n + j] = entry = entry * (scale[i] * scale[j]);
+        square[row][column] = entry;
+    }
+    __syncthreads();
+    for (int row = threadIdx.x / WARP; row < WARP; row += MAX_THREADS / WARP) {
+        index_t i = left + row, j = top + column;
+        if (j < n && j > i) matrix[i * n + j] = square[column][row];
     }
 }

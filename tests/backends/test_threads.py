@@ -16,8 +16,8 @@ import threadpoolctl
 
 import gpuproj
 from gpuproj.backends import CPU
-from gpuproj.backends.cpu import cgroups, cores, lapack, threads, workers
-from tests.support import assert_close, run_python
+from gpuproj.backends.cpu import cgroups, cores, threads, workers
+from tests.support import run_python
 
 needs_signals = pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
 
@@ -174,20 +174,6 @@ def test_a_timeout_from_a_signal_handler_gets_through():
             threads.share(task, 1, 1e12)
     finally:
         signal.signal(signal.SIGUSR1, before)
-
-
-@pytest.mark.parametrize(("dtype", "tol"), [("float64", 1e-13), ("float32", 1e-5)])
-def test_a_long_cholesky_goes_in_short_calls(rng, monkeypatch, dtype, tol):
-    costs = []
-    monkeypatch.setattr(lapack, "_CALL_COST", 5e4)
-    monkeypatch.setattr(lapack, "_BLOCK", 24)
-    monkeypatch.setattr(lapack.guest, "before_blas", costs.append)
-    A = rng.standard_normal((400, 203))
-    gram = (A.T @ A).astype(dtype)
-    assert_close(np.tril(CPU.cholesky(gram.copy())), np.linalg.cholesky(A.T @ A), tol)
-    assert len(costs) > 20 and max(costs) <= 5e4
-    gram[150, 150] = 0
-    assert CPU.cholesky(gram) is None
 
 
 def test_work_that_waits_for_a_busy_worker_does_not_keep_arrays_alive(monkeypatch):

@@ -149,16 +149,6 @@ def test_a_launch_of_the_per_point_kernel_takes_a_bounded_share_of_the_points(de
     assert (whole.kernels["active_set"], parts.kernels["active_set"]) == (1, 4)
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("order", "CF")
-def test_a_large_gram_matrix_is_formed_in_parts(device, monkeypatch, rng, dtype, order):
-    A = np.asarray(rng.standard_normal((95, 10)), dtype, order)
-    device.tune(monkeypatch, launch_work=1000)
-    counts, gram = counted(lambda: device.backend.gram(device(A)))
-    assert_close(gram, A.astype(float).T @ A.astype(float), 1e-14)
-    assert counts.library.total() == 10 and counts.syncs >= 9
-
-
 def test_a_chunk_of_a_large_cone_keeps_to_its_size(device, monkeypatch):
     A, Z = workloads.make("paper", 320, points=40)
     device.tune(monkeypatch, chunk_bytes=10 * 8 * 640)

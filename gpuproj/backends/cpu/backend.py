@@ -9,7 +9,9 @@ from typing import cast
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .. import tiles
 from ..base import Backend
+from ..speeds import CPU_SPEEDS
 from ..state import (
     Box,
     Coefficients,
@@ -33,6 +35,7 @@ from .diagonals import as_diagonals
 from .points import ready
 
 _ONE_PASS_FROM = 1 << 19  # entries of A; a smaller matrix stays in cache between two products
+_STRIP = 128  # rows that stay in cache while they are transposed
 
 # Rough costs in multiply-adds, by which work is shared among threads.
 _COPY_COST = 1  # of an entry; set low, since a worker would gain little on a small copy while BLAS threads spin
@@ -50,6 +53,7 @@ class CpuBackend(Backend):
     name = "cpu"
     xp = cast(ArrayModule, np)
     tuning = CPU_TUNING
+    speeds = CPU_SPEEDS
 
     def active(self) -> AbstractContextManager[object]:
         return guest.Visit()
@@ -76,6 +80,19 @@ class CpuBackend(Backend):
                 target[part] = source[part]
 
         threads.share(copy, len(source), _COPY_COST * source.size / max(len(source), 1))
+
+    def converted(self, matrix: Array, dtype: DTypeLike) -> Array:
+        copy = np.empty(matrix.shape, dtype)
+        if not tiles.is_by_columns(matrix):
+            self.copy_into(copy, matrix)
+            return copy
+
+        def transpose(part: slice, _: Array) -> None:
+            for columns in tiles.pieces(matrix.shape[1], _STRIP):
+                copy[part, columns] = matrix[part, columns]
+
+        threads.share(transpose, len(matrix), _COPY_COST * matrix.shape[1], max(_STRIP, -(-len(matrix) // _STRIP)))
+        return copy
 
     def for_each(self, task: Callable[[int], None], count: int) -> None:
         errors: dict[int, ValueError] = {}
@@ -120,10 +137,19 @@ class CpuBackend(Backend):
             return super().wide_product(rows, matrix)
         return products.wide_product(rows[0], matrix)[None]
 
-    def gram(self, matrix: Array) -> Array:
-        from . import blas
+    def routines(self) -> tiles.Routines:
+        from .lapack import CpuRoutines
 
-        return blas.gram(matrix)
+        return CpuRoutines()
+
+    def mirror(self, matrix: Array, scale: Array | None = None) -> None:
+        for rows in tiles.pieces(len(matrix), _STRIP):
+            corner, below = matrix[rows, rows], matrix[rows.stop :, rows]
+            corner[...] = np.where(np.tri(len(corner), dtype=np.bool_), corner, corner.T)
+            if scale is not None:
+                corner *= np.outer(scale[rows], scale[rows])
+                below *= np.outer(scale[rows.stop :], scale[rows])
+            matrix[rows, rows.stop :] = below.T
 
     def gram_and_row_squares(self, matrix: Array) -> tuple[Array, Array]:
         return products.gram_and_row_squares(matrix)
@@ -149,9 +175,7 @@ class CpuBackend(Backend):
         return np.einsum("ij,ij->i", a, b)
 
     def cholesky(self, matrix: Array) -> Array | None:
-        from . import blas
-
-        return blas.cholesky(matrix)
+        return None if tiles.factor(self, matrix)[0] or not np.isfinite(matrix.diagonal()).all() else matrix
 
     def cholesky_solve(self, factor: Array, rows: Array) -> Array:
         from . import blas

@@ -10,12 +10,6 @@ from scipy.linalg import blas, eigvalsh, lapack
 
 from ..types import Array
 from . import guest
-from .lapack import factor_upper
-
-_PANEL_FLOPS = 1e10  # these wrappers hold the GIL, so Ctrl-C waits for a whole call
-_PANEL_ENTRIES = 1 << 23  # bounds the float64 copy of a panel
-_LEAST_PANEL_ROWS = 32  # a thinner panel would be bound by the memory traffic of G
-_STRIP = 128  # rows that stay in cache while they are transposed
 
 
 def _routine(module: ModuleType, name: str, array: Array) -> Callable[..., Array]:
@@ -36,28 +30,6 @@ def matmul(rows: Array, matrix: Array, out: Array | None = None) -> Array:
     else:
         _routine(blas, "gemm", rows)(1, operand, rows.T, c=out.T, trans_a=transposed, overwrite_c=True)
     return out
-
-
-def gram(matrix: Array) -> Array:
-    m, n = matrix.shape
-    product = np.zeros((n, n))
-    height = max(_LEAST_PANEL_ROWS, min(int(_PANEL_FLOPS / n**2), _PANEL_ENTRIES // n))
-    for start in range(0, m, height):
-        panel = matrix[start : start + height].astype(np.float64, copy=False)
-        by_columns = panel.flags.f_contiguous
-        guest.before_blas(panel.size * n)
-        blas.dsyrk(1, panel if by_columns else panel.T, beta=1, c=product.T, trans=by_columns, overwrite_c=True)
-    for start in range(0, n, _STRIP):  # mirror the lower triangle
-        end = start + _STRIP
-        corner = product[start:end, start:end]
-        corner += np.tril(corner, -1).T
-        product[start:end, end:] = product[end:, start:end].T
-    return product
-
-
-def cholesky(matrix: Array) -> Array | None:
-    """Factor the lower triangle of a C-ordered matrix, which LAPACK sees as an upper one."""
-    return matrix if factor_upper(matrix.T) and np.isfinite(matrix.diagonal()).all() else None
 
 
 def cholesky_solve(factor: Array, rows: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import cast
 
@@ -33,13 +34,18 @@ from ..types import EVERY, Array, CsrMatrix, Rows, Solve
 from . import fusion, monotone, solver, triangles
 from . import rows as batch_rows
 from .lane import SideLane
-from .launch import block_size, launch, launch_flat, launch_tiled, tiles
+from .launch import MAX_THREADS, WARP, block_size, launch, launch_flat, launch_tiled, real_of, tiles
 from .per_point import PerPointSolvers
+from .routines import CudaRoutines
+from .speeds import speeds_of
 
 _BLOCKS_PER_MULTIPROCESSOR = 32
-_WIDENED_AT_ONCE = 1 << 24  # entries
 _SPLIT_BY_A_BLOCK = 1 << 16  # points; for more, the launches of CuPy's scan take less time
+# Entries of a matrix whose eigenvalues or QR factors cuSOLVER is asked for. Its workspace is a few times as large, and
+# is counted in 32 bits.
+_MOST_DECOMPOSED = 20_000**2
 
+_HOST = CpuBackend()
 _squares = cupy.ReductionKernel("T a", "float64 total", "(double)a * a", "a + b", "total = a", "0", "gpuproj_squares")
 
 
@@ -61,6 +67,7 @@ class CudaBackend(Backend):
             capability, oldest = int(device.compute_capability), min(cupy.cuda.nvrtc.getSupportedArchs())
             if capability < oldest:
                 raise RuntimeError(f"they need compute capability {oldest / 10}, and {self.name} has {capability / 10}")
+            self.speeds = speeds_of(device.attributes, capability)
             cupy.cuda.device.get_cublas_handle()
             cupy.cuda.device.get_cusolver_handle()
             self._copy_stream = cupy.cuda.Stream(non_blocking=True)  # it is kept, since it has its own pool of memory
@@ -136,18 +143,12 @@ class CudaBackend(Backend):
     def matmul(self, rows: Array, matrix: Array, out: Array | None = None) -> Array:
         return cupy.matmul(rows, matrix, out=out)
 
-    def gram(self, matrix: Array) -> Array:
-        m, n = matrix.shape
-        height = max(int(self.tuning.launch_work // max(n * n, 1)), 1)
-        if matrix.dtype != "float64":
-            height = min(height, max(_WIDENED_AT_ONCE // max(n, 1), 1))
-        first = matrix[:height].astype("float64", copy=False)
-        product = cupy.ascontiguousarray(first.T @ first)
-        for start in range(height, m, height):
-            self.synchronize()  # so that the queue stays short, and Ctrl-C gets through
-            panel = matrix[start : start + height].astype("float64", copy=False)
-            product += panel.T @ panel
-        return product
+    def routines(self) -> CudaRoutines:
+        return CudaRoutines()
+
+    def mirror(self, matrix: Array, scale: Array | None = None) -> None:
+        across = -(-len(matrix) // WARP)
+        launch("blocks", "mirror", across**2, MAX_THREADS, matrix, scale, len(matrix), define=real_of(matrix))
 
     def squares(self, matrix: Array, axis: int) -> Array:
         if axis == 1 and matrix.flags.c_contiguous:
@@ -167,7 +168,7 @@ class CudaBackend(Backend):
         return solver.cholesky(self, matrix)
 
     def cholesky_solve(self, factor: Array, rows: Array) -> Array:
-        return solver.cholesky_solve(factor, rows)
+        return solver.cholesky_solve(self, factor, rows)
 
     def triangular_solve(self, factor: Array, rows: Array) -> Array:
         from cupyx.scipy.linalg import solve_triangular
@@ -178,22 +179,32 @@ class CudaBackend(Backend):
         return triangles.solve(factors, rows)
 
     def qr_triangles(self, columns: Array) -> Array:
+        if math.prod(columns.shape[1:]) > _MOST_DECOMPOSED:
+            return self.asarray(_HOST.qr_triangles(_HOST.asarray(columns)))
         return triangles.of_qr(columns)
 
     def eigenvalues(self, matrix: Array) -> Array:
+        if matrix.size > _MOST_DECOMPOSED:
+            return self.asarray(_HOST.eigenvalues(_HOST.asarray(matrix)))
         return cupy.linalg.eigvalsh(matrix)
 
+    def eigenvectors(self, matrix: Array) -> tuple[Array, Array]:
+        if matrix.size > _MOST_DECOMPOSED:
+            values, vectors = _HOST.eigenvectors(_HOST.asarray(matrix))
+            return self.asarray(values), self.asarray(vectors)
+        return super().eigenvectors(matrix)
+
     def factor_shifted(self, grams: Array, diagonals: Array) -> Solve:
-        return solver.factor_shifted(grams, diagonals).solve
+        return solver.factor_shifted(self, grams, diagonals).solve
 
     def factor_face(self, gram: Array, face: Array, size: int) -> Solve:
-        return solver.factor_face(gram, face, size).solve
+        return solver.factor_face(self, gram, face, size).solve
 
     def solve_faces(self, grams: Array, faces: Array, rows: Array) -> Array:
-        return solver.solve_faces(grams, faces, rows, self.room_for_factors())
+        return solver.solve_faces(self, grams, faces, rows)
 
     def are_definite(self, stack: Array, shifts: Array) -> Array:
-        return solver.factor_shifted(stack, cupy.broadcast_to(shifts[:, None], stack.shape[:2])).have_factors()
+        return solver.factor_shifted(self, stack, cupy.broadcast_to(shifts[:, None], stack.shape[:2])).have_factors()
 
     def solve_tridiagonal(self, shift: float, factor: float, rows: Array) -> Array:
         return monotone.solve_tridiagonal(shift, factor, rows)
@@ -203,7 +214,7 @@ class CudaBackend(Backend):
 
     def csr(self, matrix: sparse.spmatrix) -> CsrMatrix:
         if not sparse.issparse(matrix) or matrix.data.device.id != self.index:
-            matrix = CpuBackend().csr(matrix)
+            matrix = _HOST.csr(matrix)
         copy = sparse.csr_matrix(matrix.astype("float64").tocsr(), copy=True)
         copy.sum_duplicates()
         return copy

@@ -38,6 +38,11 @@ def tiles(length: int) -> int:
     return max(1, min(_MAX_TILES, length // (MAX_THREADS * _ENTRIES_PER_THREAD)))
 
 
+def real_of(array: Array) -> str:
+    """Return the definition that compiles a file for this array's precision."""
+    return "REAL=float" if array.dtype == "float32" else "REAL=double"
+
+
 def _contiguous(array: cupy.ndarray) -> cupy.ndarray:
     if not array.flags.c_contiguous:
         raise AssertionError("a kernel was given a strided array, which it would misread")
@@ -94,8 +99,7 @@ def launch(file: str, name: str, blocks: int, threads: int, *arguments: object, 
 def launch_tiled(name: str, like: Array, *arguments: object) -> None:
     """Launch a kernel of steps.cu over the rows of `like`, in its precision."""
     k, n = like.shape
-    define = "REAL=float" if like.dtype == "float32" else "REAL=double"
-    launch("steps", name, k * tiles(n), block_size(n), *arguments, n, tiles(n), define=define)
+    launch("steps", name, k * tiles(n), block_size(n), *arguments, n, tiles(n), define=real_of(like))
 
 
 def launch_flat(file: str, name: str, threads: int, *arguments: object) -> None:
