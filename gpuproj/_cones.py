@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self, Unpack, overload
+from typing import TYPE_CHECKING, Any, Self, Unpack, cast, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from . import backends
 from ._results import Projection
 from .backends.types import Array, is_single
-from .engine.route import place
 from .engine.solution import Solution
 from .inputs import arrays, call, labelled, labels
 from .inputs.advice import warn_of_failures
@@ -43,7 +42,8 @@ class Cone:
     device : {None, "cpu", "cuda", "cuda:N", "auto"}
         Where to compute, unless a call says otherwise. See `project`.
     copy : bool
-        Keep a copy of A. With False, or for a LinearOperator, A must not change while the cone is in use.
+        Keep a copy of A. If `device` names a GPU, a dense one is kept there alone. With False, or for a LinearOperator,
+        A must not change while the cone is in use.
 
     Examples
     --------
@@ -54,6 +54,8 @@ class Cone:
 
     _labels: tuple[list[str] | None, ...] = (None, None)
     """Those of the rows and of the columns of A."""
+    _is_from_host = False
+    """A pickle then holds a host array, even if the only copy of A is on a GPU."""
 
     def __init__(self, A: MatrixInput, device: str | None = None, *, copy: bool = True) -> None:
         backends.check_device_name(device)
@@ -61,15 +63,20 @@ class Cone:
         if labelled.any_has_labels(A):
             axes = labelled.unwrapped(A, stays_lazy=True).axes
             self._labels = tuple(None if axis.labels is None else labels.as_text(axis.labels) for axis in axes)
-        self._adopt(arrays.generators(arrays.private_copy(matrix) if copy else matrix), device, ITSELF)
-        self._generators.on(place(self._generators, device))  # so that a bad A or device is reported now
+        backend, self._is_from_host = backends.choose(device, matrix), backends.home_of(matrix) is backends.CPU
+        with arrays.generators(matrix).explaining_memory(backend):
+            self._adopt(arrays.generators(arrays.private_copy(matrix, backend) if copy else matrix), device, ITSELF)
+        self._generators.on(backend)  # so that a bad A or device is reported now
 
     def _adopt(self, generators: Generators, device: str | None, side: Side) -> None:
         self._generators, self._device, self._side = generators, device, side
 
     def __getstate__(self) -> dict[str, Any]:
         # Users store this, so it holds nothing that is private: no factors, and none of our classes.
-        state = {"format": 1, "matrix": self._generators.matrix, "shape": self.shape, "device": self._device}
+        matrix = self._generators.matrix
+        if self._is_from_host and backends.home_of(matrix) is not backends.CPU:
+            matrix = backends.CPU.asarray(cast(Array, matrix))
+        state = {"format": 1, "matrix": matrix, "shape": self.shape, "device": self._device}
         return state | self._side._asdict() | {"labels": self._labels}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -196,7 +203,7 @@ class Cone:
     def _turned(self, negate: bool) -> Self:
         turned = object.__new__(type(self))
         turned._adopt(self._generators, self._device, Side(self._side.negated != negate, not self._side.swapped))
-        turned._labels = self._labels
+        turned._labels, turned._is_from_host = self._labels, self._is_from_host
         return turned
 
     def dual(self) -> Self:

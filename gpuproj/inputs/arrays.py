@@ -13,8 +13,9 @@ import numpy as np
 from .. import backends
 from .._results import LSQResult, QPResult
 from ..backends import foreign, imported
+from ..backends.base import Backend
 from ..backends.finite import check_finite
-from ..backends.types import Array, LinearOperator, Matrix, SparseMatrix, check_real
+from ..backends.types import Array, LinearOperator, Matrix, SparseMatrix, check_real, is_single
 from ..problem.generators import DenseGenerators, Generators, MatrixFreeGenerators, SparseGenerators, StackedGenerators
 from ..problem.quadratic import DenseQuadratic, MatrixFreeQuadratic, SparseQuadratic, StackedQuadratic
 
@@ -138,14 +139,25 @@ def matrix(value: object, name: str = "A", allows_stack: bool = False) -> Matrix
     return checked
 
 
-def private_copy(A: Matrix) -> Matrix:
-    """Return a copy that the caller's later changes do not reach. A LinearOperator cannot be copied."""
+def private_copy(A: Matrix, backend: Backend = backends.CPU) -> Matrix:
+    """Return a copy that the caller's later changes do not reach. A LinearOperator cannot be copied.
+
+    A dense one on the host is copied to the device that is to use it, in the type that it will use.
+    """
     home = backends.home_of(A)
+    if not isinstance(A, home.xp.ndarray):
+        with home.active():
+            return A.copy() if is_sparse(A) else A
+    dtype = np.dtype("float32" if is_single(A) else "float64")
+    if home is backends.CPU and backend is not home:
+        with backend.active():
+            backend.require_memory(A.size * dtype.itemsize, "A")
+            copy = backend.asarray(A, dtype)
+            backend.synchronize()  # another thread may read it on another stream
+            return copy
     with home.active():
-        if isinstance(A, home.xp.ndarray):
-            home.require_memory(A.nbytes, "A copy of A", "Pass copy=False to do without.")
-            return A.copy(order="A")
-        return A.copy() if is_sparse(A) else A
+        home.require_memory(A.nbytes, "A copy of A", "Pass copy=False to do without.")
+        return A.copy(order="A")
 
 
 def generators(value: object) -> Generators:

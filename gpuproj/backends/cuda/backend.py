@@ -38,6 +38,7 @@ from .launch import MAX_THREADS, WARP, block_size, launch, launch_flat, launch_t
 from .per_point import PerPointSolvers
 from .routines import CudaRoutines
 from .speeds import speeds_of
+from .upload import STAGED_FROM, Uploader
 
 _BLOCKS_PER_MULTIPROCESSOR = 32
 _SPLIT_BY_A_BLOCK = 1 << 16  # points; for more, the launches of CuPy's scan take less time
@@ -58,7 +59,7 @@ class CudaBackend(Backend):
     tuning = GPU_TUNING
 
     def __init__(self, index: int) -> None:
-        self.index, self.name = index, f"cuda:{index}"
+        self.index, self.name, self._uploader = index, f"cuda:{index}", Uploader(_HOST)
         with self.active() as device:
             self._per_point = PerPointSolvers(
                 self, _BLOCKS_PER_MULTIPROCESSOR * device.attributes["MultiProcessorCount"]
@@ -77,8 +78,11 @@ class CudaBackend(Backend):
 
     def asarray(self, array: Array, dtype: DTypeLike | None = None) -> Array:
         if isinstance(array, np.ndarray):
-            if array.dtype.char == "g" or not array.dtype.isnative:  # types that a GPU does not have
-                array = array.astype(dtype or "float64")
+            is_foreign = array.dtype.char == "g" or not array.dtype.isnative  # types that a GPU does not have
+            dtype = dtype or ("float64" if is_foreign else array.dtype)
+            if array.nbytes >= STAGED_FROM:
+                return self._uploader.copy(array, dtype)
+            array = array.astype(dtype, copy=False)
         elif array.device.id != self.index:
             with array.device:
                 array = array if array.flags.c_contiguous or array.flags.f_contiguous else array.copy()
@@ -214,7 +218,8 @@ class CudaBackend(Backend):
 
     def csr(self, matrix: sparse.spmatrix) -> CsrMatrix:
         if not sparse.issparse(matrix) or matrix.data.device.id != self.index:
-            matrix = _HOST.csr(matrix)
+            host = _HOST.csr(matrix)
+            matrix = sparse.csr_matrix(tuple(map(self.asarray, (host.data, host.indices, host.indptr))), host.shape)
         copy = sparse.csr_matrix(matrix.astype("float64").tocsr(), copy=True)
         copy.sum_duplicates()
         return copy
