@@ -1,4 +1,4 @@
-"""About how long a device takes over dense work. Only ratios of these times are used, and never by a certificate."""
+"""About how fast a device does dense work. It decides how the work is cut up, and never what is certified."""
 
 from __future__ import annotations
 
@@ -9,50 +9,19 @@ from numpy.typing import DTypeLike
 
 
 class Speeds(NamedTuple):
-    bandwidth: float
-    """Bytes of memory a second."""
     double_rate: float
     """Multiply-adds a second in a large product of float64 matrices."""
     single_rate: float
-    call_seconds: float
-    """What the host takes to make a call, however small."""
-    look_seconds: float
-    """What it loses by waiting for a result."""
-    column_seconds: float
-    """For each column of a Cholesky factor, which must wait for the one before."""
     longest_call_seconds: float
     """Ctrl-C, a progress bar and a display's watchdog get through only between two library calls."""
 
-    def rate(self, dtype: DTypeLike) -> float:
-        return self.single_rate if np.dtype(dtype) == np.float32 else self.double_rate
-
     def call_work(self, dtype: DTypeLike) -> float:
         """Return the most multiply-adds for one library call."""
-        return self.longest_call_seconds * self.rate(dtype)
-
-    def product(self, entries: float, points: int, dtype: DTypeLike) -> float:
-        """Return the seconds that the device takes to multiply some points by a matrix."""
-        return entries * (np.dtype(dtype).itemsize / self.bandwidth + points / self.rate(dtype))
+        return self.longest_call_seconds * (self.single_rate if np.dtype(dtype) == np.float32 else self.double_rate)
 
 
-CPU_SPEEDS = Speeds(
-    bandwidth=2e10,
-    double_rate=7e10,
-    single_rate=1.4e11,
-    call_seconds=1e-5,
-    look_seconds=0.0,
-    column_seconds=1e-6,
-    longest_call_seconds=0.15,
-)
-"""Measured on two cores with AVX-512."""
+CPU_SPEEDS = Speeds(double_rate=7e10, single_rate=1.4e11, longest_call_seconds=0.15)
+"""Estimated for two cores with AVX-512."""
 
-GPU_SPEEDS = Speeds(
-    bandwidth=3e12,
-    double_rate=2.5e13,
-    single_rate=2.5e13,
-    call_seconds=1.2e-5,
-    look_seconds=4e-5,
-    column_seconds=7e-7,
-    longest_call_seconds=0.5,
-)
-"""Estimated for an H100. A GPU that reports its clocks gets its own first three."""
+GPU_SPEEDS = Speeds(double_rate=2.5e13, single_rate=2.5e13, longest_call_seconds=0.5)
+"""Estimated for an H100. A GPU that reports its clock gets its own rates."""

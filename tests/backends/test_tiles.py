@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from gpuproj.backends import tiles
+from gpuproj.backends.speeds import GPU_SPEEDS
 from tests.support import assert_close, counted, host
 
 precisions = pytest.mark.parametrize(("dtype", "tol"), [("float64", 1e-13), ("float32", 1e-5)])
@@ -87,3 +88,27 @@ def test_forming_g_moves_little_more_than_syrk_must(device, rng, m, n, dtype, or
     A = device(np.asarray(rng.standard_normal((m, n)), order=order))
     counts, _ = counted(lambda: device.backend.gram(A, dtype, device.xp.ones(n)))
     assert counts.library.total() == 1 and counts.traffic.total() <= 3 * 8 * (m * n + n * n / 2)
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize(
+    ("capability", "multiprocessors", "megahertz", "ratio", "teraflops"),
+    [
+        pytest.param(70, 80, 1530, 2, (15.7, 7.8), id="V100"),
+        pytest.param(80, 108, 1410, 2, (19.5, 19.5), id="A100"),
+        pytest.param(89, 128, 2520, 64, (82.6, 1.29), id="RTX 4090"),
+        pytest.param(90, 132, 1980, 2, (67, 67), id="H100"),
+    ],
+)
+def test_a_gpus_rates_follow_its_published_peaks(capability, multiprocessors, megahertz, ratio, teraflops):
+    from gpuproj.backends.cuda.speeds import speeds_of
+
+    reported = {
+        "MultiProcessorCount": multiprocessors,
+        "ClockRate": 1000 * megahertz,
+        "SingleToDoublePrecisionPerfRatio": ratio,
+    }
+    speeds = speeds_of(reported, capability)
+    shares = 2 * np.array([speeds.single_rate, speeds.double_rate]) / (1e12 * np.array(teraflops))
+    assert shares == pytest.approx(0.8, rel=0.01)
+    assert speeds_of(reported | {"ClockRate": 0}, capability) == GPU_SPEEDS
