@@ -78,6 +78,18 @@ def test_a_long_generator_does_not_hide_the_weights(device, rng, weight):
     assert_close(host(gpuproj.nnls(device(A * units), device(A @ X[0]))[0]) * units, X[0])
 
 
+@pytest.mark.parametrize("weight", [2.0**14, 2.0**17])
+def test_a_generator_in_the_units_of_the_weight(device, rng, weight):
+    # All rows then have about one length, and so have all generators.
+    spectra, units = rng.standard_normal((4, 3)), np.array([1, weight, 1])
+    A = np.vstack([spectra, weight * np.array([1, 0, 1])])
+    Z = rng.random((10, 3)) @ A.T + np.append(np.full(4, 0.1), 0) * rng.standard_normal((10, 5))
+    expected = np.array([exact_coefficients(A, z) for z in Z], float)
+    assert_close(host(gpuproj.nnls(device(A * units), device(Z.T))[0]).T * units, expected)
+    for z, x in zip(Z[:3], expected, strict=False):
+        assert_close(host(gpuproj.nnls(device(A * units), device(z))[0]) * units, x)
+
+
 def test_ill_conditioned_light_rows_keep_their_digits(device, rng):
     decays = np.exp(-np.outer(np.linspace(0, 5, 20), np.logspace(-1, 1, 30)))
     z = decays @ rng.dirichlet(np.ones(30))

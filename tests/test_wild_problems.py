@@ -70,6 +70,12 @@ def test_light_rows_beside_one_heavy_row_among_many(number, size, seed):
     assert {outcome for _, outcome in stress.trial(number, size, seed)} <= {"problems", verdicts.RIGHT, verdicts.NEARER}
 
 
+@pytest.mark.parametrize("number", [410322, 485787])
+@pytest.mark.cpu
+def test_weights_that_the_units_of_the_generators_hide(number):
+    assert {outcome for _, outcome in stress.trial(number, "small", 602214)} == {"problems", verdicts.RIGHT}
+
+
 @pytest.mark.parametrize("huge", HUGE)
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, matrix_free, lambda Q: np.stack([Q, Q])])
 def test_a_qp_goes_all_the_way_to_a_huge_bound(device, huge, form):

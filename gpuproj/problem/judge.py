@@ -283,13 +283,13 @@ class Judge:
 
     def _near_distance(self, can_be_exact: bool) -> float | None:
         """Ask for far less if rows are weighted. The generators' units can hide that, so where the exact face is cheap,
-        ask for rounding.
+        ask for rounding, and count the lightness twice as the kernel does.
         """
         if self._has_slope:
             return None
         allowed = self._own_rule.max_miss * self.lightness
         if can_be_exact:
-            return min(allowed, _DISTANCE_NOISE)
+            return min(allowed * self.lightness, _DISTANCE_NOISE)
         return allowed if self.lightness < 1 else self._tol / 2
 
     def _bounding_residual(self) -> float:

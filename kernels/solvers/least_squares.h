@@ -58,7 +58,7 @@ struct LeastSquares : Pivoting<TERMS> {
         Base::scratch, Base::size, Base::solution, Base::target, Base::x;
 
     static constexpr int ROUNDS = 4;         // of pivoting and refining; each gains three digits or more
-    static constexpr double STALLED = 0.1;   // of the distance, that a round leaves if it has gained nothing much
+    static constexpr double STALLED = 0.1;   // of the distance or the step, that a round leaves if it gains little
     static constexpr int LONGEST_RUN = 16;   // of generators that enter between two solves on the face
     static constexpr double COLD_NOISE = 2;  // until A has been consulted, `pull` has the rounding of its updates too
     static constexpr double COLD_GAIN = 16 * EPS;  // and a gain below this share of the norm may be that of z
@@ -212,23 +212,36 @@ struct LeastSquares : Pivoting<TERMS> {
         }
     }
 
+    // This holds or fails whatever the weights and the generators' units are.
+    DEVICE bool fits_each_row() const {
+        bool misses = false;
+        FOR_THREADS(i, generators.m) misses |= fabs(z[i] - generators.image[i]) > rule.max_miss * fabs(z[i]);
+        return !team_any(misses);
+    }
+
+    DEVICE bool zero_is_witness(const Certificate<double>& certificate, bool has_stalled) const {
+        if (this->has_slope() || !certificate.holds(distance)) return false;
+        bool is_rounding = certificate.is_rounding(distance);
+        return certificate.holds(distance / lightness) ? is_rounding || has_stalled : is_rounding && fits_each_row();
+    }
+
+    // Rows may be light by chance and heavy by weight at once, and the generators' units may hide both. Rounds are
+    // cheap, so the lightness counts twice at first, and x and the distance improve for as long as they can.
     DEVICE bool pivot_and_refine(double norm) {
         Entry least{LEAST_ROOM, COLD_NOISE * rule.tilt * norm, COLD_GAIN * norm};
+        double change = infinity();
+        distance = infinity();
         INNER_LOOP for (int round = 0; round < ROUNDS; ++round) {
             pivot(least);
-            bool feasible = this->restore_sum(), is_last = steps >= job.max_steps;
-            double before = round ? distance : infinity();
+            bool feasible = this->restore_sum(), is_last = steps >= job.max_steps || round == ROUNDS - 1;
+            double stalled_distance = STALLED * distance, stalled_change = STALLED * change;
             measure();
-            bool has_stalled = is_last || distance > STALLED * before;
-            double change;
             double move = this->refine(change);
             Certificate<double> certificate{rule, lightness, norm, norm_of(x)};
-            // Rows may be light by chance and heavy by weight at once, and the generators' units may hide both. More
-            // rounds are cheap, so a first has to do better, and a distance has to fall for as long as it can.
-            bool may_stop = feasible && (round > 0 || is_last || certificate.holds(move / lightness));
-            bool is_near = certificate.holds(has_stalled ? distance / lightness : infinity()) ||
-                           (certificate.holds(distance) && certificate.is_rounding(distance));
-            if (feasible && is_near && !this->has_slope()) return true;  // the witness is zero
+            bool has_settled = change <= certificate.allowed() || change > stalled_change;
+            bool may_stop =
+                feasible && (is_last || (has_settled && (round > 0 || certificate.holds(move / lightness))));
+            if (feasible && zero_is_witness(certificate, is_last || distance > stalled_distance)) return true;
             if (may_stop && finds_witness(certificate, move, change)) return true;
             if (!(change * change <= MOST_INVERSE * move * move) || is_last) break;
             least = {LEAST_PASSING_ROOM, lightness * rule.tilt * distance, 0};
