@@ -213,16 +213,18 @@ struct LeastSquares : Pivoting<TERMS> {
     }
 
     // This holds or fails whatever the weights and the generators' units are.
-    DEVICE bool fits_each_row() const {
+    template <typename Miss>
+    DEVICE bool is_small_in_each_row(Miss miss_in_row) const {
         bool misses = false;
-        FOR_THREADS(i, generators.m) misses |= fabs(z[i] - generators.image[i]) > rule.max_miss * fabs(z[i]);
+        FOR_THREADS(i, generators.m) misses |= miss_in_row(i) > rule.max_miss * fabs(z[i]);
         return !team_any(misses);
     }
 
     DEVICE bool zero_is_witness(const Certificate<double>& certificate, bool has_stalled) const {
         if (this->has_slope() || !certificate.holds(distance)) return false;
         bool is_rounding = certificate.is_rounding(distance);
-        return certificate.holds(distance / lightness) ? is_rounding || has_stalled : is_rounding && fits_each_row();
+        if (certificate.holds(distance / lightness)) return is_rounding || has_stalled;
+        return is_rounding && is_small_in_each_row([&](int i) { return fabs(z[i] - generators.image[i]); });
     }
 
     // Rows may be light by chance and heavy by weight at once, and the generators' units may hide both. Rounds are
@@ -238,7 +240,8 @@ struct LeastSquares : Pivoting<TERMS> {
             measure();
             double move = this->refine(change);
             Certificate<double> certificate{rule, lightness, norm, norm_of(x)};
-            bool has_settled = change <= certificate.allowed() || change > stalled_change;
+            bool has_settled = change <= certificate.allowed() || change > stalled_change ||
+                               is_small_in_each_row([&](int) { return move + sqrt(EPS) * change; });
             bool may_stop =
                 feasible && (is_last || (has_settled && (round > 0 || certificate.holds(move / lightness))));
             if (feasible && zero_is_witness(certificate, is_last || distance > stalled_distance)) return true;
