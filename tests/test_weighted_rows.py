@@ -90,6 +90,15 @@ def test_a_generator_in_the_units_of_the_weight(device, rng, weight):
         assert_close(host(gpuproj.nnls(device(A * units), device(z))[0]) * units, x)
 
 
+def test_a_distance_that_stalls_on_the_light_rows_is_not_accepted(device, rng):
+    weight = 2.0**32
+    units = np.array([1, 1, weight / 2])
+    for _ in range(20):
+        A, x = np.vstack([rng.random((5, 3)), [weight, weight, 0]]), rng.random(3)
+        # No row or generator shows the weight, so the light rows keep only what the rounding of the heavy one leaves.
+        assert_close(host(gpuproj.nnls(device(A * units), device(A @ x))[0]) * units, x, 1e-4)
+
+
 def test_ill_conditioned_light_rows_keep_their_digits(device, rng):
     decays = np.exp(-np.outer(np.linspace(0, 5, 20), np.logspace(-1, 1, 30)))
     z = decays @ rng.dirichlet(np.ones(30))

@@ -223,8 +223,9 @@ struct LeastSquares : Pivoting<TERMS> {
     DEVICE bool zero_is_witness(const Certificate<double>& certificate, bool has_stalled) const {
         if (this->has_slope() || !certificate.holds(distance)) return false;
         bool is_rounding = certificate.is_rounding(distance);
-        if (certificate.holds(distance / lightness)) return is_rounding || has_stalled;
-        return is_rounding && is_small_in_each_row([&](int i) { return fabs(z[i] - generators.image[i]); });
+        if (is_rounding && certificate.holds(distance / lightness)) return true;
+        return (is_rounding || has_stalled) &&
+               is_small_in_each_row([&](int i) { return fabs(z[i] - generators.image[i]); });
     }
 
     // Rows may be light by chance and heavy by weight at once, and the generators' units may hide both. Rounds are
