@@ -89,6 +89,10 @@ def of_projection(A: np.ndarray, z: np.ndarray, weights: np.ndarray, x: np.ndarr
                 return RIGHT
             if error(A, z, x, exact) <= _ACCURACY and _CLEARLY_NEARER * ours < theirs:
                 return NEARER
+            # Both solvers may agree on a point far from an answer whose x is too long for float64 to hold.
+            our_excess, rounded_excess = (_excess(weighted, answer, point, 0 * point) for answer in (x, exact))
+            if _CLEARLY_NEARER * np.linalg.norm(A @ (x - reference)) <= theirs and our_excess < rounded_excess:
+                return ILL_POSED
         wobbled = _wobbled(weighted, point, point - weighted @ reference, x > 0)
         moves = (error_of(_scipy(*problem)) for problem in wobbled)
         return ILL_POSED if any(gap <= _WOBBLE_MARGIN * move for move in moves) else WRONG

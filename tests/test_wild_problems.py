@@ -76,6 +76,14 @@ def test_weights_that_the_units_of_the_generators_hide(number):
     assert {outcome for _, outcome in stress.trial(number, "small", 602214)} == {"problems", verdicts.RIGHT}
 
 
+@pytest.mark.cpu
+def test_the_referee_excuses_only_a_point_near_its_own_where_float64_cannot_hold_the_answer(monkeypatch):
+    judge, judged = verdicts.of_projection, []
+    monkeypatch.setattr(verdicts, "of_projection", lambda *problem: judged.append(problem) or judge(*problem))
+    assert verdicts.WRONG not in {outcome for _, outcome in stress.trial(206658, "small", 602214)}
+    assert all(judge(A, z, weights, 0 * x) == verdicts.WRONG for A, z, weights, x in judged)
+
+
 @pytest.mark.parametrize("huge", HUGE)
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, matrix_free, lambda Q: np.stack([Q, Q])])
 def test_a_qp_goes_all_the_way_to_a_huge_bound(device, huge, form):
