@@ -33,6 +33,17 @@ def test_exact_fits(device, rng, draw, m, n, points):
         assert result.converged.all() and verdicts.of_exact_fit(fit, result.x[-1]) == verdicts.RIGHT
 
 
+def test_dummy_variables_that_add_up_to_a_constant_column(device, rng):
+    # So many like entries round alike, and the rounding of their sum must not pass for an independent column.
+    for _ in range(device.size(20, 2)):
+        m = rng.integers(device.size(200_000, 10_000), device.size(400_000, 20_000))
+        group = rng.integers(3, size=m)
+        A, z = np.column_stack([np.eye(3)[group], np.ones(m), np.zeros(m)]), group + rng.standard_normal(m)
+        result = gpuproj.solve_lsq(device(A), device(z), bounds=(-np.inf, np.inf), total=2.0**50)
+        assert result.converged
+        assert_close(host(result.x[:3] + result.x[3]), [z[group == k].mean() for k in range(3)])
+
+
 @pytest.mark.parametrize("huge", HUGE)
 @pytest.mark.parametrize("method", ["auto", "newton", "picard2"])
 @pytest.mark.parametrize("sign", [0, -1], ids=["zero column", "opposite columns"])

@@ -29,9 +29,13 @@ struct QRMatrix : QRVectors {
     double* column(index_t j) const { return entries + j * column_pitch; }
     double& at(index_t i, index_t j) const { return column(j)[i]; }
 
-    double column_length(int j, int first, int last) const {
-        return sqrt(dot(column(j) + first, column(j) + first, last - first));
+    ALWAYS_INLINE double column_product(int j, int other, int first, int last) const {
+        return sum_in_runs(first, last, RUN_TERMS * DOT_STREAMS * PACK, [&](int start, int end) {
+            return dot(column(j) + start, column(other) + start, end - start);
+        });
     }
+
+    double column_length(int j, int first, int last) const { return sqrt(column_product(j, j, first, last)); }
 
     // Puts in `solution` the combination of the face's generators that is nearest to column j.
     void express(int j) const {
@@ -85,7 +89,7 @@ struct QRMatrix : QRVectors {
                 double weight = (pass.top * part[0] + second * part[1]) / divisor;
                 part[0] += weight * pass.top;
                 part[1] += weight * second;
-            } else if (double product = dot(normal, part, length); product != 0) {
+            } else if (double product = column_product(pass.column, j, pass.first, pass.last); product != 0) {
                 add_multiple(part, product / divisor, normal, length);
             }
         });
@@ -93,7 +97,7 @@ struct QRMatrix : QRVectors {
 
     void find_pull(bool slopes) const {
         for_others(size, n, [&](int j) {
-            pull()[j] = dot(column(j) + size, column(n) + size, m - size);
+            pull()[j] = column_product(j, n, size, m);
             if (slopes) pull()[j] += dot(column(j), tilt(), size) - linear(j);
         });
     }

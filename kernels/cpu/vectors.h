@@ -26,12 +26,13 @@ struct Rows {
     const double* operator[](index_t i) const { return data + fewer(i, count - 1) * pitch; }
 };
 
+constexpr int DOT_STREAMS = 4;  // so that a long sum does not wait for itself
+
 ALWAYS_INLINE double dot(const double* a, const double* b, index_t count) {
-    constexpr int STREAMS = 4;  // so that a long sum does not wait for itself
-    Pack sums[STREAMS] = {};
+    Pack sums[DOT_STREAMS] = {};
     index_t first = 0;
-    for (constexpr index_t STRIDE = (index_t)STREAMS * PACK; first + STRIDE <= count; first += STRIDE) {
-        UNROLLED for (index_t s = 0; s < STREAMS; ++s) sums[s] +=
+    for (constexpr index_t STRIDE = (index_t)DOT_STREAMS * PACK; first + STRIDE <= count; first += STRIDE) {
+        UNROLLED for (index_t s = 0; s < DOT_STREAMS; ++s) sums[s] +=
             load(a + first + s * PACK) * load(b + first + s * PACK);
     }
     for_each_pack(first, count, [&](index_t, auto read) { sums[0] += read(a) * read(b); });

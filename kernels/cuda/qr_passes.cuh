@@ -13,10 +13,17 @@ struct QRMatrix : QRVectors {
 
     __device__ double& at(index_t i, index_t j) const { return solution[m + (VECTORS + i) * pitch() + j]; }
 
+    // The part of a product of two columns that comes from one in `stride` of the rows.
+    __device__ double column_product(int j, int other, int first, int last, int stride) const {
+        return sum_in_runs(first, last, RUN_TERMS * stride, [&](int start, int end) {
+            double total = 0;
+            FEW_AT_ONCE for (int i = start; i < end; i += stride) total += at(i, j) * at(i, other);
+            return total;
+        });
+    }
+
     __device__ double column_length(int j, int first, int last) const {
-        double total = 0;
-        FOR_THREADS(i, last - first) total += at(first + i, j) * at(first + i, j);
-        return sqrt(team_sum(total));
+        return sqrt(team_sum(column_product(j, j, first + team_rank(), last, team_size())));
     }
 
     // Puts in `solution` the combination of the face's generators that is nearest to column j.
@@ -100,7 +107,7 @@ __device__ inline void reflect(const QRMatrix& w, Share share, const Pass& pass)
         int last = j <= w.n && j != pass.column ? pass.last : 0;
         bool has_top = last && share.slice() == 0;
         double weight = has_top ? pass.top * w.at(pass.first, j) : 0.0;
-        FEW_AT_ONCE FOR_SLICE(i, share, pass.first + 1, last) weight += w.at(i, pass.column) * w.at(i, j);
+        weight += w.column_product(pass.column, j, pass.first + 1 + share.slice(), last, share.slices());
         weight = share.column_sum(weight);
         if (weight == 0) continue;
         weight /= pass.height * pass.top;
@@ -113,7 +120,7 @@ __device__ inline void find_pull(const QRMatrix& w, Share share, bool slopes) {
     FOR_COLUMNS(j, share, w.n) {
         double total = 0;
         if (j < w.n) {
-            FEW_AT_ONCE FOR_SLICE(i, share, w.size, w.m) total += w.at(i, j) * w.at(i, w.n);
+            total = w.column_product(j, w.n, w.size + share.slice(), w.m, share.slices());
             ROLLED FOR_SLICE(k, share, 0, slopes ? w.size : 0) total += w.at(k, j) * w.tilt()[k];
         }
         total = share.column_sum(total);

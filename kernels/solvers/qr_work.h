@@ -7,6 +7,24 @@
 
 namespace {
 
+// Terms that one accumulator may take before their rounding could pass for a generator's height.
+constexpr int RUN_TERMS = 16;
+
+// Sums over the rows from `first` to before `last`, by calls of sum_run(start, end) for `run` rows at a time.
+//
+// Like entries round alike, so the error of a plain sum grows with the number of rows, and a dependent generator of a
+// tall A would then seem independent. Here each run makes up for what was lost of the one before, as in Kahan's sum.
+template <typename SumRun>
+DEVICE ALWAYS_INLINE double sum_in_runs(int first, int last, int run, SumRun sum_run) {
+    double sum = 0, surplus = 0;
+    ROLLED for (int start = first; start < last; start += run) {
+        double term = sum_run(start, fewer(start + run, last)) - surplus, next = sum + term;
+        surplus = (next - sum) - term;
+        sum = next;
+    }
+    return sum;
+}
+
 struct QRVectors : Face<true> {
     static constexpr int VECTORS = 5 + LIMIT_VECTORS;
 
