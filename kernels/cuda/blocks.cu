@@ -49,7 +49,7 @@ KERNEL unpack_rows(Faces faces, const real* packed, const int* failed, double* r
 // Copies the lower triangle to the upper one, and scales both unless `scale` is null. A thread block takes a square,
 // which it turns in shared memory so that it both reads and writes along rows.
 KERNEL mirror(real* matrix, const double* scale, index_t n) {
-    __shared__ real square[WARP][WARP + 1];  // the padding spreads a column over the banks
+    extern __shared__ real square[][WARP + 1];  // of WARP rows; the padding spreads a column over the banks
     index_t across = (n + WARP - 1) / WARP, top = blockIdx.x / across * WARP, left = blockIdx.x % across * WARP;
     if (left > top) return;
     int column = threadIdx.x % WARP;

@@ -34,7 +34,7 @@ from ..types import EVERY, Array, CsrMatrix, Rows, Solve
 from . import fusion, monotone, solver, triangles
 from . import rows as batch_rows
 from .lane import SideLane
-from .launch import MAX_THREADS, WARP, block_size, launch, launch_flat, launch_tiled, real_of, tiles
+from .launch import MAX_THREADS, WARP, block_size, launch, launch_flat, launch_tiled, prepared, real_of, tiles
 from .per_point import PerPointSolvers
 from .routines import CudaRoutines
 from .speeds import speeds_of
@@ -151,8 +151,9 @@ class CudaBackend(Backend):
         return CudaRoutines()
 
     def mirror(self, matrix: Array, scale: Array | None = None) -> None:
-        across = -(-len(matrix) // WARP)
-        launch("blocks", "mirror", across**2, MAX_THREADS, matrix, scale, len(matrix), define=real_of(matrix))
+        n, square_bytes = len(matrix), WARP * (WARP + 1) * matrix.itemsize
+        squares, define = math.ceil(n / WARP) ** 2, real_of(matrix)
+        prepared("blocks", "mirror", squares, MAX_THREADS, matrix, scale, n, define=define, shared=square_bytes)()
 
     def squares(self, matrix: Array, axis: int) -> Array:
         if axis == 1 and matrix.flags.c_contiguous:
