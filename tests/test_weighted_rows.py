@@ -99,6 +99,14 @@ def test_a_distance_that_stalls_on_the_light_rows_is_not_accepted(device, rng):
         assert_close(host(gpuproj.nnls(device(A * units), device(A @ x))[0]) * units, x, 1e-4)
 
 
+def test_entries_that_fade_away_are_not_taken_for_weights(device, rng):
+    powers = np.linspace(0.03, 1, 28)[:, None] ** np.arange(116)
+    for _ in range(device.size(30, 2)):
+        z, weights = powers @ rng.random(116), np.where(rng.random(28) < 0.5, 4e9, 1)
+        x = gpuproj.nnls(device(powers * weights[:, None]), device(z * weights))[0]
+        assert np.linalg.norm(powers @ host(x) - z) <= 1e-8 * np.linalg.norm(z)
+
+
 def test_ill_conditioned_light_rows_keep_their_digits(device, rng):
     decays = np.exp(-np.outer(np.linspace(0, 5, 20), np.logspace(-1, 1, 30)))
     z = decays @ rng.dirichlet(np.ones(30))
