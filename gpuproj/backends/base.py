@@ -29,7 +29,7 @@ from .state import (
     QuadraticJob,
 )
 from .tuning import Tuning
-from .types import EVERY, Array, ArrayModule, CsrMatrix, FactorableGram, Rows, Solve, SparseMatrix
+from .types import EVERY, Array, ArrayModule, CsrMatrix, FactorableGram, Product, Rows, Solve, SparseMatrix
 
 T = TypeVar("T")
 EPS, SINGLE_EPS = 2.0**-52, 2.0**-23
@@ -285,12 +285,13 @@ class Backend(ABC):
     def csr_from_parts(self, values: Array, columns: Array, starts: Array, width: int) -> CsrMatrix: ...
 
     @abstractmethod
-    def sparse_product(self, matrix: CsrMatrix, rows: Array, out: Array | None = None) -> Array:
-        """Return rows @ matrix.T for a CSR matrix."""
+    def sparse_product(self, matrix: CsrMatrix) -> Product:
+        """Return a function, to be called many times, that multiplies rows by the transpose of a CSR matrix."""
 
     def sparse_normal_product(self, columns: CsrMatrix, rows: CsrMatrix) -> Callable[[Array, Array], object]:
         """Take A' and A. Return a function, to be called many times, that sets its second argument to x @ A'A."""
-        return lambda x, out: self.sparse_product(columns, self.sparse_product(rows, x), out)
+        adjoint, apply = self.sparse_product(columns), self.sparse_product(rows)
+        return lambda x, out: adjoint(apply(x), out)
 
     def sparse_gram(self, columns: CsrMatrix, rows: CsrMatrix, most_cost: float) -> FactorableGram | None:
         """Return a factorable form of the Gram matrix of sparse unit generators.
@@ -313,13 +314,14 @@ class Backend(ABC):
     def tally(self, gap: Array, aim: Array) -> tuple[Array, int, float]: ...
 
     @abstractmethod
-    def picard_step(self, state: PicardState, scale: Array, tuned: bool, box: Box | None = None) -> None: ...
+    def prepare_picard_step(self, state: PicardState, scale: Array, tuned: bool, box: Box | None) -> Callable[[], None]:
+        """Return a function that takes the step, to be called many times on one stream."""
 
     @abstractmethod
-    def picard2_step(
-        self, state: Picard2State, solved: Array, shift: float, relaxation: float, box: Box | None = None
-    ) -> None:
-        """`solved` may be `state.rhs`."""
+    def prepare_picard2_step(
+        self, state: Picard2State, shift: float, relaxation: float, box: Box | None
+    ) -> Callable[[Array], None]:
+        """Do the same. The function takes `solved`, which may be `state.rhs`."""
 
     @abstractmethod
     def newton_step(

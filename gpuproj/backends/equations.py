@@ -1,6 +1,6 @@
 """Each fused step in plain NumPy. These define the steps: the tests hold the compiled ones to them.
 
-They take the arguments of the `Backend` method of the same name. Points are rows, G = A'A and b = A'z. Numbers in
+Each stands for the `Backend` method that takes or prepares it. Points are rows, G = A'A and b = A'z. Numbers in
 parentheses are the paper's equations. With bounds, clipping takes the place of u+, and 2 clip(u) - u that of |u|.
 """
 

@@ -89,3 +89,9 @@ def check_real(dtype: DTypeLike | None, name: str) -> None:
 def is_single(array: object) -> bool:
     """Return whether the type is float32, in either byte order."""
     return np.dtype(getattr(array, "dtype", None)).char == "f"
+
+
+class Product(Protocol):
+    """Multiplies rows by a matrix, and returns `out` or a new array."""
+
+    def __call__(self, rows: Array, out: Array | None = None) -> Array: ...

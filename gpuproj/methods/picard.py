@@ -25,14 +25,19 @@ class PicardSteps:
         self, backend: Backend, normal: NormalProduct, x: Array, gradient: Array, tuned: bool, box: Box | None = None
     ) -> None:
         xp = backend.xp
-        self.backend, self.normal, self.tuned, self.box = backend, normal, tuned, box
-        vectors = [xp.zeros(x.shape, normal.dtype) for _ in range(2)]
-        self.state = PicardState(x, gradient, vectors[0], vectors[1], xp.zeros((len(x), 3)), backend.new_gap(*x.shape))
-        backend.picard_step(self.state, normal.scale, tuned, box)  # a step of length zero, which proposes the first
+        self._backend, self._normal, self._tuned = backend, normal, tuned
+        direction, curvature = (xp.zeros(x.shape, normal.dtype) for _ in range(2))
+        self.go_on(
+            PicardState(x, gradient, direction, curvature, xp.zeros((len(x), 3)), backend.new_gap(*x.shape)), box
+        )
+        self._take()  # a step of length zero, which proposes the first
+
+    def go_on(self, state: PicardState, box: Box | None) -> None:
+        self.state, self._take = state, self._backend.prepare_picard_step(state, self._normal.scale, self._tuned, box)
 
     def step(self) -> None:
-        self.normal.product(self.state.direction, self.state.curvature)
-        self.backend.picard_step(self.state, self.normal.scale, self.tuned, self.box)
+        self._normal.product(self.state.direction, self.state.curvature)
+        self._take()
 
     def iterate(self) -> Array:
         return self.state.x - self.state.gradient
@@ -62,9 +67,9 @@ class Picard(Method):
 
     def keep(self, rows: Array) -> None:
         self.aim, *state = self.backend.take_rows(rows, self.aim, *self._steps.state)
-        self._steps.state = PicardState(*state)
-        self.gap, self.region = self._steps.state.gap, self.region.of(rows)
-        self._steps.box = self.region.box
+        self.region = self.region.of(rows)
+        self._steps.go_on(PicardState(*state), self.region.box)
+        self.gap = self._steps.state.gap
 
 
 class PicardBeforeFactor(Picard):

@@ -57,13 +57,17 @@ class Picard2Steps:
         self.region, self.solve, self.shift, self.relaxation = region, solve, shift, relaxation
         self._along = solve(region.summands.astype(u.dtype)) if region.has_total else None
         rhs = _first_rhs(region.backend, region.box, u, b, shift)
-        self.state = Picard2State(u, b, rhs, region.backend.new_gap(*u.shape))
+        self.go_on(Picard2State(u, b, rhs, region.backend.new_gap(*u.shape)), region)
+
+    def go_on(self, state: Picard2State, region: Region) -> None:
+        self.state, self.region = state, region
+        self._take = region.backend.prepare_picard2_step(state, self.shift, self.relaxation, region.box)
 
     def step(self) -> None:
         region, solved = self.region, self.solve(self.state.rhs)
         if self._along is not None:  # the sum is a part of the linear solve
             solved += region.multiplier(solved, self._along) * self._along
-        region.backend.picard2_step(self.state, solved, self.shift, self.relaxation, region.box)
+        self._take(solved)
 
     def iterate(self) -> Array:
         return self.state.u.copy()
@@ -139,6 +143,6 @@ class Picard2(Method):
 
     def keep(self, rows: Array) -> None:
         self.aim, self._earlier, *state = self.backend.take_rows(rows, self.aim, self._earlier, *self._steps.state)
-        self._steps.state = Picard2State(*state)
+        self.region = self.region.of(rows)
+        self._steps.go_on(Picard2State(*state), self.region)
         self.gap = self._steps.state.gap
-        self.region = self._steps.region = self.region.of(rows)

@@ -66,13 +66,14 @@ class SparseOperator(SparselyFactored):
         scale, self.nonzero = reciprocal(backend, lengths), lengths > 0
         values *= scale[owner]
         self._columns, self._rows = columns, backend.csr(columns.T)
+        self._apply, self._adjoint = backend.sparse_product(self._rows), backend.sparse_product(columns)
         super().__init__(backend, matrix.shape, scale)
 
     def apply(self, x: Array) -> Array:
-        return self.backend.sparse_product(self._rows, x)
+        return self._apply(x)
 
     def adjoint(self, r: Array) -> Array:
-        return self.backend.sparse_product(self._columns, r)
+        return self._adjoint(r)
 
     def normal_product(self, points: int, narrow: bool = False) -> NormalProduct:
         return NormalProduct(self._normal_product(), self.backend.xp.ones(self.shape[1]), "float64")

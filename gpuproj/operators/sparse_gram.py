@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import DTypeLike
 from ..backends import CPU
 from ..backends.base import Backend
 from ..backends.finite import not_finite_sparse
-from ..backends.types import Array, CsrMatrix, FactorableGram, Solve, SparseMatrix
+from ..backends.types import Array, CsrMatrix, FactorableGram, Product, Solve, SparseMatrix
 from . import semidefinite
 from .base import REGULARISATION, CannotFactor, NormalProduct
 from .gram import GramOperator
@@ -66,7 +67,7 @@ class SparseGram(GramOperator, SparselyFactored):
             return low if definite else high, definite
         dip = semidefinite.allowed_dip(n, precision, asymmetry)
         start = random_probe(CPU, np.random.default_rng(0), n)
-        least, definite = semidefinite.least_ritz_value(CPU, lambda x: CPU.sparse_product(unit, x), start)
+        least, definite = semidefinite.least_ritz_value(CPU, CPU.sparse_product(unit), start)
         if least < -dip:
             raise semidefinite.negative_eigenvalue(least)
         if definite or (gram := CPU.factorable(unit, CPU.tuning.most_factor_cost)) is None:
@@ -76,14 +77,15 @@ class SparseGram(GramOperator, SparselyFactored):
                 return floor, shift < 0
         raise semidefinite.negative_eigenvalue(-dip)
 
+    @functools.cached_property
+    def _product(self) -> Product:
+        return self.backend.sparse_product(self._rows)
+
     def normal(self, x: Array) -> Array:
-        return self.backend.sparse_product(self._rows, x)
+        return self._product(x)
 
     def normal_product(self, points: int, narrow: bool = False) -> NormalProduct:
-        backend = self.backend
-        return NormalProduct(
-            lambda x, out: backend.sparse_product(self._rows, x, out), backend.xp.ones(self.shape[1]), "float64"
-        )
+        return NormalProduct(self._product, self.backend.xp.ones(self.shape[1]), "float64")
 
     def _factorable(self, most_cost: float) -> FactorableGram | None:
         return self.backend.factorable(self._rows, most_cost)

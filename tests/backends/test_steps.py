@@ -47,7 +47,7 @@ def test_picard_step(device, rng, boxes, shape, dtype, tol, tuned):
     curvature = (step * steepness).astype(dtype)
     expected = PicardState(x, gradient, np.zeros(shape, dtype), curvature, control, np.zeros((shape[0], 1)))
     state = on_device(device, expected)
-    device.backend.picard_step(state, device(scale), tuned, boxes[1])
+    device.backend.prepare_picard_step(state, device(scale), tuned, boxes[1])()
     equations.picard_step(expected, scale, tuned, boxes[0])
     assert_same_state(state, expected, tol)
     np.testing.assert_allclose(host(state.control), expected.control, rtol=1e-9, atol=1e-12)
@@ -58,7 +58,7 @@ def test_picard_step(device, rng, boxes, shape, dtype, tol, tuned):
 def test_picard2_step(device, rng, boxes, shape, dtype, tol):
     expected = Picard2State(*rng.standard_normal((3, *shape)).astype(dtype), np.zeros((shape[0], 1)))
     state = on_device(device, expected)
-    device.backend.picard2_step(state, state.rhs, 0.5, 0.9, boxes[1])
+    device.backend.prepare_picard2_step(state, 0.5, 0.9, boxes[1])(state.rhs)
     equations.picard2_step(expected, expected.rhs, 0.5, 0.9, boxes[0])
     assert_same_state(state, expected, tol)
 

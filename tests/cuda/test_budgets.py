@@ -186,3 +186,27 @@ def test_matrices_that_differ_take_one_launch(device, rng, varying):
     (few, _), (many, result) = run(20), run(100)
     assert result.converged.all() and operations(few).total() == operations(many).total()
     assert many.kernels["quadratic_active_set" if varying == "Q" else "active_set_with_terms"] == 1
+
+
+@pytest.mark.parametrize("method", ["picard", "picard2"])
+@pytest.mark.parametrize("kind", ["batch", "sparse"])
+def test_steps_keep_their_arguments_and_descriptors(device, monkeypatch, method, kind):
+    from cupyx.cusparse import BaseDescriptor
+
+    from gpuproj.backends.cuda import launch
+
+    made = []
+
+    def noting(make):
+        return lambda *arguments: made.append(make) or make(*arguments)
+
+    def made_in(steps):
+        made.clear()
+        counted(lambda: cone.project(z, method=method, max_iter=steps))
+        return len(made)
+
+    monkeypatch.setattr(launch, "_struct", noting(launch._struct))
+    monkeypatch.setattr(BaseDescriptor, "__init__", noting(BaseDescriptor.__init__))
+    cone, z = slow_problem(device, kind)
+    made_in(1)
+    assert 0 < made_in(2) == made_in(20)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import cast
@@ -28,7 +29,7 @@ from ..state import (
     QuadraticJob,
 )
 from ..tuning import CPU_TUNING
-from ..types import Array, ArrayModule, CsrMatrix, FactorableGram, Solve, SparseMatrix, rows_of
+from ..types import Array, ArrayModule, CsrMatrix, FactorableGram, Product, Solve, SparseMatrix, rows_of
 from . import guest, memory, monotone, per_point, products, threads
 from .compiled import kernels
 from .diagonals import as_diagonals
@@ -268,10 +269,8 @@ class CpuBackend(Backend):
 
         return scipy.sparse.csr_array((values, columns, starts), (len(starts) - 1, width))
 
-    def sparse_product(self, matrix: CsrMatrix, rows: Array, out: Array | None = None) -> Array:
-        out = np.empty((len(rows), matrix.shape[0])) if out is None else out
-        products.sparse_product(matrix, rows, out)
-        return out
+    def sparse_product(self, matrix: CsrMatrix) -> Product:
+        return functools.partial(products.sparse_product, matrix)
 
     def sparse_normal_product(self, columns: CsrMatrix, rows: CsrMatrix) -> Callable[[Array, Array], object]:
         diagonals = as_diagonals(columns)
@@ -295,13 +294,13 @@ class CpuBackend(Backend):
         finished, level = kernels.tally(gap, aim, done)
         return done, int(finished), level / max(len(gap) - int(finished), 1)
 
-    def picard_step(self, state: PicardState, scale: Array, tuned: bool, box: Box | None = None) -> None:
-        kernels.picard_step(state, scale, tuned, box)
+    def prepare_picard_step(self, state: PicardState, scale: Array, tuned: bool, box: Box | None) -> Callable[[], None]:
+        return lambda: kernels.picard_step(state, scale, tuned, box)
 
-    def picard2_step(
-        self, state: Picard2State, solved: Array, shift: float, relaxation: float, box: Box | None = None
-    ) -> None:
-        kernels.picard2_step(state, solved, shift, relaxation, box)
+    def prepare_picard2_step(
+        self, state: Picard2State, shift: float, relaxation: float, box: Box | None
+    ) -> Callable[[Array], None]:
+        return lambda solved: kernels.picard2_step(state, solved, shift, relaxation, box)
 
     def newton_step(self, state: NewtonState, x: Array, gradient: Array, slack: Array, box: Box | None = None) -> None:
         kernels.newton_step(state, x, gradient, slack, box)

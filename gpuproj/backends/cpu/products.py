@@ -76,10 +76,12 @@ def reduce_points(matrix: Array, factor: Array, z: Array) -> tuple[Array, Array]
     return reduced, lengths
 
 
-def sparse_product(matrix: CsrMatrix, rows: Array, out: Array) -> None:
+def sparse_product(matrix: CsrMatrix, rows: Array, out: Array | None = None) -> Array:
     m, rows = matrix.shape[0], ready(rows)
+    out = np.empty((len(rows), m)) if out is None else out
     threads.share(
         lambda part, _: kernels.csr_products(matrix, rows, out, part.start, part.stop),
         m,
         2 * len(rows) * (1 + matrix.nnz / max(m, 1)),
     )
+    return out

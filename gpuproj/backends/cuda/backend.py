@@ -30,13 +30,14 @@ from ..state import (
     QuadraticJob,
 )
 from ..tuning import GPU_TUNING
-from ..types import EVERY, Array, CsrMatrix, Rows, Solve
+from ..types import EVERY, Array, CsrMatrix, Product, Rows, Solve
 from . import fusion, monotone, solver, triangles
 from . import rows as batch_rows
 from .lane import SideLane
-from .launch import MAX_THREADS, WARP, block_size, launch, launch_flat, launch_tiled, prepared, real_of, tiles
+from .launch import MAX_THREADS, WARP, block_size, launch, launch_flat, prepared, prepared_tiled, real_of, tiles
 from .per_point import PerPointSolvers
 from .routines import CudaRoutines
+from .sparse import SparseProduct
 from .speeds import speeds_of
 from .upload import STAGED_FROM, Uploader
 
@@ -166,7 +167,7 @@ class CudaBackend(Backend):
 
     def _row_sums(self, kernel: str, a: Array, b: Array, *more: object) -> Array:
         shares = self.new_gap(*a.shape)
-        launch_tiled(kernel, a, a, b, shares, *more)
+        prepared_tiled(kernel, a, a, b, shares, *more)()
         return shares[:, 0] if shares.shape[1] == 1 else shares.sum(axis=1)
 
     def cholesky(self, matrix: Array) -> Array | None:
@@ -228,15 +229,8 @@ class CudaBackend(Backend):
     def csr_from_parts(self, values: Array, columns: Array, starts: Array, width: int) -> CsrMatrix:
         return sparse.csr_matrix((values, columns.astype("int32"), starts.astype("int32")), (len(starts) - 1, width))
 
-    def sparse_product(self, matrix: CsrMatrix, rows: Array, out: Array | None = None) -> Array:
-        from cupyx import cusparse
-
-        out = cupy.empty((len(rows), matrix.shape[0])) if out is None else out
-        if len(rows) == 1:
-            cusparse.spmv(matrix, rows[0], out[0])
-        else:
-            cusparse.spmm(matrix, rows.T, out.T)
-        return out
+    def sparse_product(self, matrix: CsrMatrix) -> Product:
+        return SparseProduct(matrix)
 
     def new_gap(self, points: int, length: int) -> Array:
         return cupy.empty((points, tiles(length)))
@@ -247,20 +241,27 @@ class CudaBackend(Backend):
         finished, level = summary.get()
         return done, int(finished), float(level) / max(len(gap) - int(finished), 1)
 
-    def picard_step(self, state: PicardState, scale: Array, tuned: bool, box: Box | None = None) -> None:
+    def prepare_picard_step(self, state: PicardState, scale: Array, tuned: bool, box: Box | None) -> Callable[[], None]:
         sums = cupy.empty((len(state.x), 4 * state.gap.shape[1] + 3))  # kernels/cuda/steps.cu gives the layout
-        if state.gap.shape[1] > 1:
-            launch_tiled("picard_measure", state.direction, state, scale, sums, _passed(box))
-        launch_tiled("picard_step", state.direction, state, scale, sums, tuned, _passed(box))
+        take = prepared_tiled("picard_step", state.direction, state, scale, sums, tuned, _passed(box))
+        if state.gap.shape[1] == 1:
+            return take
+        measure = prepared_tiled("picard_measure", state.direction, state, scale, sums, _passed(box))
 
-    def picard2_step(
-        self, state: Picard2State, solved: Array, shift: float, relaxation: float, box: Box | None = None
-    ) -> None:
-        real = solved.dtype.type
-        launch_tiled("picard2_step", solved, state, solved, real(shift), real(relaxation), _passed(box))
+        def measure_and_take() -> None:
+            measure()
+            take()
+
+        return measure_and_take
+
+    def prepare_picard2_step(
+        self, state: Picard2State, shift: float, relaxation: float, box: Box | None
+    ) -> Callable[[Array], None]:
+        real = state.rhs.dtype.type
+        return prepared_tiled("picard2_step", state.rhs, state, real(shift), real(relaxation), _passed(box))
 
     def newton_step(self, state: NewtonState, x: Array, gradient: Array, slack: Array, box: Box | None = None) -> None:
-        launch_tiled("newton_step", x, state, x, gradient, slack, _passed(box))
+        prepared_tiled("newton_step", x, state, x, gradient, slack, _passed(box))()
 
     def kkt_residual(self, x: Array, gradient: Array, box: Box | None = None) -> Array:
         return cupy.sqrt(self._row_sums("kkt_residual", x, gradient, _passed(box)))

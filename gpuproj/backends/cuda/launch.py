@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import get_type_hints
 
 import cupy
@@ -78,28 +79,41 @@ def _passed(argument: object) -> object:
     return np.int32(argument) if isinstance(argument, bool) else argument
 
 
+@dataclass(slots=True)
+class _Launch:
+    kernel: cupy.RawKernel
+    blocks: int
+    threads: int
+    shared: int
+    passed: tuple[object, ...]
+    owners: tuple[object, ...]
+    """A struct holds only addresses, so these keep its arrays alive."""
+
+    def __call__(self, *leading: cupy.ndarray) -> None:
+        self.kernel((self.blocks,), (self.threads,), (*map(_contiguous, leading), *self.passed), shared_mem=self.shared)
+
+
 def prepared(
     file: str, name: str, blocks: int, threads: int, *arguments: object, define: str = "REAL=double", shared: int = 0
-) -> Callable[[], None]:
-    """Return a launch that can be made many times. The caller must keep the arrays in its records alive.
+) -> Callable[..., None]:
+    """Return a launch that can be made many times. Any arrays that it is called with go before these arguments.
 
     Python ints are passed as 64-bit integers, bools as ints, floats as doubles, and records as structs. None, or an
     empty array in a record, is a null pointer.
     """
     if not blocks:
-        return lambda: None
-    passed = tuple(map(_passed, arguments))
-    return functools.partial(_kernel(file, name, define), (blocks,), (threads,), passed, shared_mem=shared)
+        return lambda *leading: None
+    return _Launch(_kernel(file, name, define), blocks, threads, shared, tuple(map(_passed, arguments)), arguments)
 
 
 def launch(file: str, name: str, blocks: int, threads: int, *arguments: object, define: str = "REAL=double") -> None:
     prepared(file, name, blocks, threads, *arguments, define=define)()
 
 
-def launch_tiled(name: str, like: Array, *arguments: object) -> None:
-    """Launch a kernel of steps.cu over the rows of `like`, in its precision."""
+def prepared_tiled(name: str, like: Array, *arguments: object) -> Callable[..., None]:
+    """Prepare a kernel of steps.cu over the rows of `like`, in its precision."""
     k, n = like.shape
-    launch("steps", name, k * tiles(n), block_size(n), *arguments, n, tiles(n), define=real_of(like))
+    return prepared("steps", name, k * tiles(n), block_size(n), *arguments, n, tiles(n), define=real_of(like))
 
 
 def launch_flat(file: str, name: str, threads: int, *arguments: object) -> None:
