@@ -36,7 +36,7 @@ EPS, SINGLE_EPS = 2.0**-52, 2.0**-23
 _ALWAYS_FITS = 1 << 26  # bytes; asking how much is free has a cost, so smaller requests are let through
 _FREE_PER_FACTOR_BYTE = 4  # the rest is left to the points, and to other programs
 _WIDENED_AT_ONCE = 1 << 20  # entries
-_MOST_PANELS = 64  # so that a huge matrix does not take thousands of calls
+_MOST_PANELS = 32  # so that a huge matrix does not take thousands of calls
 
 
 class Backend(ABC):
@@ -167,18 +167,21 @@ class Backend(ABC):
 
     def wide_product(self, rows: Array, matrix: Array) -> Array:
         """Return rows @ matrix in float64, without a float64 copy of the whole of a float32 matrix."""
-        if matrix.dtype == rows.dtype or matrix.size <= _WIDENED_AT_ONCE:
+        if matrix.dtype == rows.dtype or matrix.size <= _WIDENED_AT_ONCE or not len(rows):
             return self.matmul(rows, matrix.astype(rows.dtype, copy=False))
-        out = self.xp.zeros((len(rows), matrix.shape[1]))
-        by_rows = matrix.flags.c_contiguous
-        length, other = matrix.shape if by_rows else matrix.shape[::-1]
-        width = max(1, _WIDENED_AT_ONCE // other, length // _MOST_PANELS)
-        for start in range(0, length, width):
-            part = slice(start, start + width)
-            if by_rows:
-                out += self.matmul(rows[:, part].copy(), matrix[part].astype(rows.dtype))
+        rows, out = self.xp.ascontiguousarray(rows), self.xp.empty((len(rows), matrix.shape[1]))
+        stored, multiply = matrix if matrix.flags.c_contiguous else matrix.T, self.routines().multiply
+        parts = tiles.pieces(
+            len(stored), max(_WIDENED_AT_ONCE / stored.shape[1], math.ceil(len(stored) / _MOST_PANELS))
+        )
+        room = self.large((max(part.stop - part.start for part in parts), stored.shape[1]), rows.dtype)
+        for part in parts:
+            panel = room[: part.stop - part.start]
+            panel[...] = stored[part]
+            if stored is matrix:
+                multiply(out, rows[:, part], panel, kept=1.0 if part.start else 0.0)
             else:
-                out[:, part] = self.matmul(rows, matrix[:, part].astype(rows.dtype))
+                multiply(out[:, part], rows, panel.T)
         return out
 
     def image_and_gradient(self, matrix: Array, rows: Array, z: Array) -> tuple[Array, Array]:
@@ -187,8 +190,11 @@ class Backend(ABC):
         return image, self.wide_product(image - z, matrix)
 
     def normal_product(self, matrix: Array, rows: Array, out: Array) -> None:
-        """Set out to rows @ A'A."""
-        self.matmul(self.matmul(rows, matrix.T), matrix, out)
+        """Set out to rows @ A'A, in the precision of the rows."""
+        if matrix.dtype == rows.dtype:
+            self.matmul(self.matmul(rows, matrix.T), matrix, out)
+        else:
+            out[...] = self.wide_product(self.wide_product(rows, matrix.T), matrix)
 
     def gram(self, matrix: Array, dtype: DTypeLike = "float64", scale: Array | None = None) -> Array:
         """Return A'A, with its rows and columns multiplied by `scale`."""

@@ -225,7 +225,7 @@ class FactoredOperator(Operator, ABC):
         return "gram" in self._cache
 
     def normal(self, x: Array) -> Array:
-        return self.backend.matmul(x, self.gram().T) if self.has_gram() else super().normal(x)
+        return self.backend.matmul(x, self.gram().T) if self.has_gram() else self.unrounded_normal(x)
 
     def _factor(self, shift: float, dtype: DTypeLike) -> Array:
         matrix = self.backend.converted(self.gram(), dtype)

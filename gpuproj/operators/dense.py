@@ -76,6 +76,12 @@ class DenseOperator(FactoredOperator):
         gradient *= self.scale
         return image, gradient
 
+    def unrounded_normal(self, x: Array) -> Array:
+        product = self.backend.xp.empty(x.shape)
+        self.backend.normal_product(self.matrix, self.backend.xp.ascontiguousarray(x * self.scale), product)
+        product *= self.scale
+        return product
+
     def normal_product(self, points: int, narrow: bool = False) -> NormalProduct:
         backend, (m, n) = self.backend, self.shape
         dtype = "float32" if narrow and self._fits_float32() else self.matrix.dtype.name

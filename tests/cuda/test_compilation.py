@@ -12,7 +12,8 @@ from gpuproj.backends.cuda.sources import FOLDER, source
 pytestmark = pytest.mark.cuda
 VARIANTS = [(file.name, "REAL=double") for file in sorted(FOLDER.glob("cuda/*.cu"))]
 VARIANTS += [
-    *((file, "REAL=float") for file in ("steps.cu", "blocks.cu")),
+    *((file, "REAL=float") for file in ("steps.cu", "blocks.cu", "products.cu")),
+    ("products.cu", "ENTRY=float"),
     *((file, "SOLO") for file, _ in VARIANTS if "active_set" in file and "qr" not in file),
 ]
 architectures = pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90", "sm_120"])

@@ -36,6 +36,7 @@ from . import rows as batch_rows
 from .lane import SideLane
 from .launch import MAX_THREADS, WARP, block_size, launch, launch_flat, prepared, prepared_tiled, real_of, tiles
 from .per_point import PerPointSolvers
+from .products import RowPasses
 from .routines import CudaRoutines
 from .sparse import SparseProduct
 from .speeds import speeds_of
@@ -62,9 +63,9 @@ class CudaBackend(Backend):
     def __init__(self, index: int) -> None:
         self.index, self.name, self._uploader = index, f"cuda:{index}", Uploader(_HOST)
         with self.active() as device:
-            self._per_point = PerPointSolvers(
-                self, _BLOCKS_PER_MULTIPROCESSOR * device.attributes["MultiProcessorCount"]
-            )
+            multiprocessors = device.attributes["MultiProcessorCount"]
+            self._per_point = PerPointSolvers(self, _BLOCKS_PER_MULTIPROCESSOR * multiprocessors)
+            self._passes = RowPasses(index, multiprocessors)
             # Missing or unsuitable libraries would otherwise show up in the middle of a solve.
             capability, oldest = int(device.compute_capability), min(cupy.cuda.nvrtc.getSupportedArchs())
             if capability < oldest:
@@ -147,6 +148,32 @@ class CudaBackend(Backend):
 
     def matmul(self, rows: Array, matrix: Array, out: Array | None = None) -> Array:
         return cupy.matmul(rows, matrix, out=out)
+
+    def wide_product(self, rows: Array, matrix: Array) -> Array:
+        if not self._passes.spare_widening(matrix, rows):
+            return super().wide_product(rows, matrix)
+        out = cupy.empty((len(rows), matrix.shape[1]))
+        for row, product in zip(cupy.ascontiguousarray(rows), out, strict=True):
+            if matrix.flags.c_contiguous:
+                self._passes.adjoint(matrix, row, product)
+            else:
+                self._passes.apply(matrix.T, row, product)
+        return out
+
+    def image_and_gradient(self, matrix: Array, rows: Array, z: Array) -> tuple[Array, Array]:
+        if not self._passes.spare_a_reading(matrix, rows):
+            return super().image_and_gradient(matrix, rows, z)
+        image, gradient = cupy.empty(z.shape), cupy.empty(rows.shape)
+        for vectors in zip(cupy.ascontiguousarray(rows), cupy.ascontiguousarray(z), image, gradient, strict=True):
+            self._passes.both(matrix, *vectors)
+        return image, gradient
+
+    def normal_product(self, matrix: Array, rows: Array, out: Array) -> None:
+        if not self._passes.spare_a_reading(matrix, rows):
+            super().normal_product(matrix, rows, out)
+            return
+        for row, product in zip(cupy.ascontiguousarray(rows), out, strict=True):
+            self._passes.both(matrix, row, None, cupy.empty(len(matrix), rows.dtype), product)
 
     def routines(self) -> CudaRoutines:
         return CudaRoutines()

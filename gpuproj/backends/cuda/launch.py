@@ -16,7 +16,8 @@ from .sources import source
 
 WARP = 32
 MAX_THREADS = 256
-MAX_SHARED = 47 * 1024  # what every device grants without asking, less the reductions' own
+RESERVED_SHARED = 1024  # for the reductions
+MAX_SHARED = 48 * 1024 - RESERVED_SHARED  # what every device grants without asking
 _MAX_TILES = 1024
 _ENTRIES_PER_THREAD = 4
 
@@ -29,6 +30,12 @@ def _module(file: str, define: str) -> cupy.RawModule:
 @functools.cache
 def _kernel(file: str, name: str, define: str) -> cupy.RawKernel:
     return _module(file, define).get_function(name)
+
+
+@functools.cache
+def most_shared(device: int) -> int:
+    attribute = cupy.cuda.runtime.cudaDevAttrMaxSharedMemoryPerBlockOptin
+    return max(int(cupy.cuda.runtime.deviceGetAttribute(attribute, device)) - RESERVED_SHARED, MAX_SHARED)
 
 
 def block_size(width: int) -> int:
@@ -103,7 +110,10 @@ def prepared(
     """
     if not blocks:
         return lambda *leading: None
-    return _Launch(_kernel(file, name, define), blocks, threads, shared, tuple(map(_passed, arguments)), arguments)
+    kernel = _kernel(file, name, define)
+    if shared > MAX_SHARED:  # it asks for all there is, since another thread may be about to launch with more
+        kernel.max_dynamic_shared_size_bytes = most_shared(cupy.cuda.runtime.getDevice())
+    return _Launch(kernel, blocks, threads, shared, tuple(map(_passed, arguments)), arguments)
 
 
 def launch(file: str, name: str, blocks: int, threads: int, *arguments: object, define: str = "REAL=double") -> None:
