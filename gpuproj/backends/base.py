@@ -34,7 +34,7 @@ from .types import EVERY, Array, ArrayModule, CsrMatrix, FactorableGram, Product
 T = TypeVar("T")
 EPS, SINGLE_EPS = 2.0**-52, 2.0**-23
 _ALWAYS_FITS = 1 << 26  # bytes; asking how much is free has a cost, so smaller requests are let through
-_FREE_PER_FACTOR_BYTE = 4  # the rest is left to the points, and to other programs
+_SHARE_FOR_FACTORS = 1 / 4  # the rest is left to the points, and to other programs
 _WIDENED_AT_ONCE = 1 << 20  # entries
 _MOST_PANELS = 32  # so that a huge matrix does not take thousands of calls
 
@@ -87,13 +87,22 @@ class Backend(ABC):
         """Return one for the chunks of points that are on the host."""
         return Lane()
 
+    def always_fits(self, size: int) -> bool:
+        """Return whether so many bytes are too few to be worth any care."""
+        return size <= _ALWAYS_FITS
+
     def has_room(self, size: int) -> bool:
-        return size <= _ALWAYS_FITS or size <= self.free_bytes()
+        return self.always_fits(size) or size <= self.free_bytes()
+
+    def affordable(self, most: int, share: float) -> int:
+        """Return up to `most` bytes, which take no more than this share of the room."""
+        while not self.has_room(int(most / share)):
+            most //= 2
+        return most
 
     def room_for_factors(self) -> int:
         """Return the bytes that the factors of a batch of points may take at once."""
-        most = self.tuning.factor_bytes
-        return most if self.has_room(_FREE_PER_FACTOR_BYTE * most) else self.free_bytes() // _FREE_PER_FACTOR_BYTE
+        return self.affordable(self.tuning.factor_bytes, _SHARE_FOR_FACTORS)
 
     def require_memory(self, size: int, purpose: str, advice: str = "") -> None:
         """Refuse work that cannot fit."""

@@ -164,9 +164,11 @@ def invert(backend: Device, factor: Array) -> Array:
     n = len(factor)
     for part in pieces(n, max(n / _INVERSE_PANELS, _NARROWEST_INVERSE_PANEL)):
         rest, width = factor[part.start :, part.start :], part.stop - part.start
-        columns = backend.xp.zeros((len(rest), width), factor.dtype)
+        columns = backend.large((len(rest), width), factor.dtype)
+        columns.fill(0)
         columns[:width].reshape(-1)[:: width + 1] += 1.0  # on a GPU, `eye` is one more kernel to compile
         solve(backend, rest, columns)
         rest[:, :width] = columns
+        del columns  # so that two are never held at once
     backend.mirror(factor)
     return factor

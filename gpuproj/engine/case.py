@@ -20,8 +20,8 @@ def has_small_faces(tuning: Tuning, m: int, n: int) -> bool:
 
 
 def dense_work_entries(m: int, n: int, pivoted: bool) -> int:
-    """Return the room for two copies of A and, unless the points are taken one by one, for G."""
-    return 2 * m * n if pivoted else n * (n + 2 * max(m, n))
+    """Return the room for two copies of A or, unless the points are taken one by one, for G and a factor instead."""
+    return 2 * n * (m if pivoted else max(m, n))
 
 
 class Case:

@@ -177,6 +177,7 @@ class InteriorPoint(Method):
         backend, xp, n = self.backend, self.xp, batch.operator.shape[1]
         self._operator, self._tolerated = batch.operator.of(batch.index(rows)), tolerated
         self._operator.seek_factor(factor_cost)
+        batch.drop_face_solver()
         self._b, (x, gradient) = batch.right_side(rows), backend.take_rows(rows, batch.x, batch.gradient)
         lower, upper = (xp.broadcast_to(bound, x.shape) for bound in self.region.bounds(n))
         has_upper = self.region.box is not None and bool(xp.isfinite(upper).any())

@@ -27,6 +27,7 @@ class QRActiveSet(PerPoint):
     def __init__(self, batch: Batch, rows: Array, scipy_pivots: bool = False, slope_noise: float = 0.0) -> None:
         """`slope_noise` is the share of the linear term that may be rounding from before it was given."""
         super().__init__(batch, rows)
+        batch.drop_face_solver()
         self._rule = batch.judge.qr_rule(slope_noise)
         xp, n = self.xp, self._x.shape[1]
         self._priority = xp.ones(n)
@@ -41,6 +42,7 @@ class QRActiveSet(PerPoint):
         operator = self._operator
         assert isinstance(operator, FactoredOperator | StackedOperator)
         columns, lengths = operator.columns(), self.xp.atleast_2d(operator.nonzero).astype("float64")
+        operator.make_room(columns.nbytes)  # for the copy that it reflects
         columns = columns.reshape(-1, *columns.shape[-2:])
         is_weighted = self._batch.judge.lightness < 1
         sizes = row_sizes.sizes(operator, columns) if is_weighted else (self.xp.ones((1, columns.shape[2])), lengths)

@@ -21,8 +21,8 @@ T = TypeVar("T")
 FaceSolver = Callable[[Array, Array], Array]
 """Takes face masks and right-hand sides. Returns solutions that are zero off the face, and NaN where it failed."""
 
-BYTES_PER_GRAM_ENTRY = 24
-"""What a method that factors needs: G, a factor, and an inverse or a face's block."""
+BYTES_PER_GRAM_ENTRY = 16
+"""What a method that factors needs: G, and a factor or an inverse."""
 
 REGULARISATION = 1e-13
 """Added to the diagonal, it keeps the factor of a singular G above its rounding."""
@@ -30,7 +30,7 @@ REGULARISATION = 1e-13
 LEAST_USEFUL_EIGENVALUE = 1e-12
 """A bound on the error from a smaller one would ask for a residual below rounding."""
 
-_CACHED_SHIFTS = 3  # factors of G + wI that a cone keeps, beside the one in use
+_KEPT_COPIES = 2  # of A or G, whichever is larger, that the matrices made from A may take together
 
 # Conjugate gradients, where nothing can be factored.
 _SHIFTED_RTOL, _SHIFTED_STEPS = 1e-15, 1000  # Picard 2 does not correct a solve's error, so it goes to rounding level
@@ -160,6 +160,9 @@ class Operator:
         """Return a direct solver for the faces."""
         raise CannotFactor
 
+    def make_room(self, size: int) -> None:
+        """Drop what could be made again, if a further matrix of so many bytes calls for that."""
+
     def extremes(self) -> tuple[float, float] | None:
         """Return bounds on the least and greatest eigenvalue of G, if they are known already."""
         return None
@@ -201,6 +204,29 @@ class FactoredOperator(Operator, ABC):
 
     first_shift_change = 256  # a new shift costs a factorisation here
 
+    @functools.cached_property
+    def _derived_bytes(self) -> dict[Hashable, int]:
+        """The matrices that could be made again, with the one that was used last at the end."""
+        return {}
+
+    def derived(self, key: Hashable, size: int, build: Callable[[], Array]) -> Array:
+        """Return a cached matrix of so many bytes, which may be dropped to make room for another."""
+        with self._lock:
+            if self._derived_bytes.pop(key, None) is None:
+                self.make_room(size)
+            matrix = self.cached(key, build)
+            self._derived_bytes[key] = size
+        return matrix
+
+    def make_room(self, size: int) -> None:
+        """Drop the matrices that were used longest ago, until one of so many bytes keeps within a cone's share."""
+        most = 8 * _KEPT_COPIES * max(self.shape) * self.shape[1]
+        with self._lock:
+            for key in list(self._derived_bytes):
+                total = size + sum(self._derived_bytes.values())
+                if total > most and not self.backend.always_fits(total):
+                    del self._derived_bytes[key], self._cache[key]
+
     def of(self, rows: Rows) -> Self:
         return self
 
@@ -219,7 +245,12 @@ class FactoredOperator(Operator, ABC):
     def _gram(self) -> Array: ...
 
     def gram(self) -> Array:
-        return self.cached("gram", self._gram)
+        return self.derived("gram", 8 * self.shape[1] ** 2, self._gram)
+
+    def narrow_gram(self) -> Array:
+        """Return G in float32."""
+        gram = self.gram()
+        return self.derived("narrow gram", 4 * gram.size, lambda: self.backend.converted(gram, "float32"))
 
     def has_gram(self) -> bool:
         return "gram" in self._cache
@@ -247,7 +278,9 @@ class FactoredOperator(Operator, ABC):
         return self.cached("whole", build)
 
     def factor_with_diagonals(self, diagonals: Array) -> Solve:
-        return self.backend.factor_shifted(self.gram()[None], diagonals)
+        gram = self.gram()
+        self.make_room(gram.nbytes)
+        return self.backend.factor_shifted(gram[None], diagonals)
 
     def spectrum(self) -> Spectrum:
         def build() -> Spectrum:
@@ -283,15 +316,13 @@ class FactoredOperator(Operator, ABC):
 
     def shifted_solver(self, shift: float, dtype: DTypeLike, points: int) -> Solve:
         backend, n = self.backend, self.shape[1]
-        with self._lock:
-            key = (shift, str(dtype))
-            stale = [old for old in self._cache if isinstance(old, tuple) and old[1:] != key]
-            for old in stale[:-_CACHED_SHIFTS]:
-                del self._cache[old]
-            if points < max(n // _GENERATORS_PER_INVERTING_POINT, _LEAST_POINTS_FOR_INVERSE):
-                factor = self.cached(("factor", *key), lambda: self._factor(shift, dtype))
-                return lambda rows: backend.cholesky_solve(factor, rows)
-            inverse = self.cached(("inverse", *key), lambda: backend.inverse(self._factor(shift, dtype)))
+        size = len(self.gram()) ** 2 * backend.xp.dtype(dtype).itemsize
+        if points < max(n // _GENERATORS_PER_INVERTING_POINT, _LEAST_POINTS_FOR_INVERSE):
+            factor = self.derived(("factor", shift, str(dtype)), size, lambda: self._factor(shift, dtype))
+            return lambda rows: backend.cholesky_solve(factor, rows)
+        inverse = self.derived(
+            ("inverse", shift, str(dtype)), size, lambda: backend.inverse(self._factor(shift, dtype))
+        )
         return lambda rows: backend.matmul(rows, inverse)
 
     def face_solver(self) -> FaceSolver:
@@ -306,7 +337,9 @@ class FactoredOperator(Operator, ABC):
                 return xp.where(face, float("nan"), 0.0)
             if changes or solver is None:
                 last_face = solver = None  # so that two factors are never held at once
-                solver, last_face = backend.factor_face(self.gram(), face[0], size), face.copy()
+                gram = self.gram()
+                self.make_room(size**2 * gram.itemsize)
+                solver, last_face = backend.factor_face(gram, face[0], size), face.copy()
             return solver(row)
 
         def solve(faces: Array, rows: Array) -> Array:

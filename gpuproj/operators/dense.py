@@ -87,10 +87,12 @@ class DenseOperator(FactoredOperator):
         dtype = "float32" if narrow and self._fits_float32() else self.matrix.dtype.name
         gram_is_quicker = n <= 2 * m  # one product with n * n entries, against two with m * n
         repays_gram = _GENERATORS_PER_POINT * points >= n
-        if gram_is_quicker and (self.has_gram() or (repays_gram and backend.free_bytes() > _GRAM_BYTES * n * n)):
-            gram = self.cached(f"{dtype} gram", lambda: self.gram().astype(dtype, copy=False))
+        if gram_is_quicker and (self.has_gram() or (repays_gram and backend.has_room(_GRAM_BYTES * n * n))):
+            gram = self.gram() if dtype == "float64" else self.narrow_gram()
             return NormalProduct(lambda x, out: backend.matmul(x, gram.T, out), backend.xp.ones(n), dtype)
-        matrix = self.cached(f"{dtype} matrix", lambda: self.matrix.astype(dtype, copy=False))
+        matrix = self.matrix
+        if dtype != matrix.dtype:
+            matrix = self.derived("narrow matrix", 4 * m * n, lambda: backend.converted(self.matrix, dtype))
         return NormalProduct(lambda x, out: backend.normal_product(matrix, x, out), self.scale, dtype)
 
     def _fits_float32(self) -> bool:
@@ -99,11 +101,11 @@ class DenseOperator(FactoredOperator):
 
     def columns(self) -> Array:
         def build() -> Array:
-            columns = self.matrix.T.astype("float64", order="C")
+            columns = self.backend.converted(self.matrix.T, "float64")
             columns *= self.scale[:, None]
             return columns
 
-        return self.cached("columns", build)
+        return self.derived("columns", 8 * self.matrix.size, build)
 
     def unrounded_columns(self, index: Array) -> tuple[Array, Array]:
         xp = self.backend.xp

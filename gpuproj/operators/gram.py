@@ -70,17 +70,19 @@ class DenseGram(GramOperator, FactoredOperator):
         self.curvature = Curvature(*checked[-3:])
         self.lengths, self.nonzero = checked.lengths[0], checked.lengths[0] > 0
         self._matrix = checked.matrices[0]
-        self.gram()  # so that it counts as formed
 
     def _gram(self) -> Array:
         return self._matrix
+
+    def has_gram(self) -> bool:
+        return True
 
     def stack(self) -> Array:
         return self._matrix[None]
 
     def normal_product(self, points: int, narrow: bool = False) -> NormalProduct:
         backend, dtype = self.backend, "float32" if narrow else "float64"
-        matrix = self.cached(f"{dtype} gram", lambda: self._matrix.astype(dtype, copy=False))
+        matrix = self.narrow_gram() if narrow else self._matrix
         return NormalProduct(lambda x, out: backend.matmul(x, matrix.T, out), backend.xp.ones(len(matrix)), dtype)
 
     def spectrum(self) -> Spectrum:

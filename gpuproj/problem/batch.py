@@ -155,7 +155,7 @@ class Batch:
         ratio = self.units.move_to(operator)
         self.operator = operator
         self.judge = self._new_judge()
-        self.__dict__.pop("solve_faces", None)
+        self.drop_face_solver()
         before, self.terms = self.terms.region, self.units.terms(self.given_terms)
         self.x = self.terms.region.matching(self.x * ratio, before, self.x)
         self.take(self.measure(EVERY, self.x))
@@ -169,6 +169,10 @@ class Batch:
     @functools.cached_property
     def solve_faces(self) -> FaceSolver:
         return self.operator.face_solver()
+
+    def drop_face_solver(self) -> None:
+        """It may hold a large factor."""
+        self.__dict__.pop("solve_faces", None)
 
     def aim(self, rows: Array) -> Array:
         """Return the residuals at which a first-order method should come back for judgement."""

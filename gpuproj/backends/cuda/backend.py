@@ -31,7 +31,7 @@ from ..state import (
 )
 from ..tuning import GPU_TUNING
 from ..types import EVERY, Array, CsrMatrix, Product, Rows, Solve
-from . import fusion, monotone, solver, triangles
+from . import fusion, memory, monotone, solver, triangles
 from . import rows as batch_rows
 from .lane import SideLane
 from .launch import MAX_THREADS, WARP, block_size, launch, launch_flat, prepared, prepared_tiled, real_of, tiles
@@ -94,10 +94,15 @@ class CudaBackend(Backend):
             del source
         return cupy.asarray(array, dtype)
 
+    def large(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        is_small = self.always_fits(math.prod(shape) * np.dtype(dtype).itemsize)
+        return cupy.empty(shape, dtype) if is_small else memory.unshared(shape, dtype)
+
     def free_bytes(self) -> int:
-        pool = cupy.get_default_memory_pool()
-        free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
-        return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
+        return memory.free_bytes()
+
+    def has_room(self, size: int) -> bool:
+        return super().has_room(size) or memory.has_in_reserve(size)
 
     def synchronize(self) -> None:
         cupy.cuda.get_current_stream().synchronize()

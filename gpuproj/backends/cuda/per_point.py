@@ -23,7 +23,7 @@ from ..state import (
 from ..types import Array
 from .launch import MAX_SHARED, MAX_THREADS, block_size, prepared
 
-_WORKSPACE_BYTES = 1 << 28
+_WORKSPACE_BYTES, _SHARE_FOR_WORKSPACE = 1 << 28, 1 / 2
 _ROWS_PER_THREAD = 16  # so that a tall cone with few generators still gets more than one warp
 # A cone this small would leave most of a warp idle, so each thread takes a point.
 _SOLO_GENERATORS, _SOLO_DIMENSION, _SOLO_THREADS = 8, 32, 128
@@ -75,8 +75,9 @@ class PerPointSolvers:
 
     def _workspace(self, points: int, doubles: int) -> Array:
         """Return a row of global memory for each of as many blocks as it pays to run at once."""
-        budget = min(_WORKSPACE_BYTES, self._backend.free_bytes() // 2)
-        return cupy.empty((max(1, min(points, self.resident_blocks, budget // (8 * doubles))), doubles))
+        wanted = min(8 * doubles * min(points, self.resident_blocks), _WORKSPACE_BYTES)
+        blocks = max(1, self._backend.affordable(wanted, _SHARE_FOR_WORKSPACE) // (8 * doubles))
+        return self._backend.large((blocks, doubles), "float64")
 
     def _teams(self, points: int, m: int, n: int, doubles: int) -> _Teams:
         """Each team needs `doubles` of memory."""
