@@ -30,7 +30,7 @@ from .inputs.options import check_count
 from .inputs.types import ArrayInput, Start
 from .methods.newton import PlainNewtonSteps
 from .methods.picard import PicardSteps
-from .methods.picard2 import Picard2Steps
+from .methods.picard2 import Picard2Steps, Splitting
 from .operators.base import Operator
 from .operators.bidiagonal import BidiagonalOperator
 from .operators.dense import DenseOperator
@@ -62,9 +62,8 @@ def _unscaled(A: object, z: Array | None = None) -> Operator:
 def _steps(operator: Operator, method: str, b: Array, u: Array) -> PicardSteps | Picard2Steps | PlainNewtonSteps:
     backend, xp = operator.backend, operator.backend.xp
     if method == "picard2":
-        return Picard2Steps(
-            Orthant(backend), operator.shifted_solver(1.0, u.dtype, len(u)), u, b, shift=1.0, relaxation=1.0
-        )
+        solve = operator.shifted_solver(1.0, "float64", len(u))
+        return Picard2Steps(Orthant(backend), Splitting(solve, "float64", 1.0, 1.0), u, xp.zeros_like(u), -b)
     if method == "newton":
         return PlainNewtonSteps(operator, b, u)
     x = xp.maximum(u, 0)

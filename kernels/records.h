@@ -25,8 +25,9 @@ struct PicardState {
 
 template <typename Real>
 struct Picard2State {
-    Real* u;
-    const Real* b;
+    double* u;
+    const double* anchor;
+    const double* gradient;
     Real* rhs;
     double* gap;
 };

@@ -35,6 +35,7 @@ T = TypeVar("T")
 EPS, SINGLE_EPS = 2.0**-52, 2.0**-23
 _ALWAYS_FITS = 1 << 26  # bytes; asking how much is free has a cost, so smaller requests are let through
 _SHARE_FOR_FACTORS = 1 / 4  # the rest is left to the points, and to other programs
+_STEPS_IN_A_RUN = 40  # between the dozen that an easy cone needs and the hundred of a Gaussian one
 _WIDENED_AT_ONCE = 1 << 20  # entries
 _MOST_PANELS = 32  # so that a huge matrix does not take thousands of calls
 
@@ -86,6 +87,12 @@ class Backend(ABC):
     def host_lane(self) -> Lane:
         """Return one for the chunks of points that are on the host."""
         return Lane()
+
+    def steps_between_looks(self, step_seconds: float) -> int:
+        """Return how many steps to take at once. It balances the time of the looks against that of needless steps."""
+        most = self.tuning.check_interval
+        best = math.sqrt(2 * _STEPS_IN_A_RUN * self.speeds.look_seconds / step_seconds) if step_seconds else most
+        return max(min(round(best), most), 1)
 
     def always_fits(self, size: int) -> bool:
         """Return whether so many bytes are too few to be worth any care."""
@@ -273,8 +280,8 @@ class Backend(ABC):
         """Return a solver for each point's Gram matrix plus its own diagonal."""
 
     @abstractmethod
-    def factor_face(self, gram: Array, face: Array, size: int) -> Solve:
-        """Return a solver for one point's block of the Gram matrix. `size` counts the face, which is not empty."""
+    def factor_face(self, gram: Array, face: Array, size: int, shift: float = 0.0) -> Solve:
+        """Return a solver for one point's block of G + shift I, in the precision of G. `size` counts the face."""
 
     @abstractmethod
     def solve_faces(self, grams: Array, faces: Array, rows: Array) -> Array:

@@ -70,11 +70,14 @@ def _tune(is_free: Array, gradient: Array, step: Array, change: Array, control: 
 
 
 def picard2_step(state: Picard2State, solved: Array, shift: float, relaxation: float, box: Box | None = None) -> None:
-    """Picard 2 (13) is u <- 2 inv(G + wI)(w|u| + b) - |u| with the shift w = 1. `solved` is inv(G + wI) rhs."""
+    """Picard 2 (13) is u <- 2 inv(G + wI)(w|u| + b) - |u| with the shift w = 1.
+
+    `solved` is inv(G + wI) rhs, which is inv(G + wI)(w|u| + b) less the anchor. The paper's anchor is zero.
+    """
     lower, upper = _bounds(box, solved)
-    move = 2 * (solved - np.clip(state.u, lower, upper))
+    move = 2 * (state.anchor - np.clip(state.u, lower, upper) + solved)
     state.u[...] += relaxation * move
-    state.rhs[...] = shift * (2 * np.clip(state.u, lower, upper) - state.u) + state.b
+    state.rhs[...] = shift * (2 * np.clip(state.u, lower, upper) - state.u - state.anchor) - state.gradient
     state.gap[:, 0] = (move**2).sum(axis=1)
 
 

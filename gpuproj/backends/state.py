@@ -45,9 +45,12 @@ class Picard2State(NamedTuple):
     """What the |x| step updates in place."""
 
     u: Array
-    b: Array
+    anchor: Array
+    """(k, n): the solves find only how the answer differs from these coefficients, so they need few digits."""
+    gradient: Array
+    """(k, n): at the anchor."""
     rhs: Array
-    """(k, n): the right-hand side of the next solve."""
+    """(k, n): the right-hand side of the next solve, in its precision."""
     gap: Array
     """The squared length of the last move."""
 

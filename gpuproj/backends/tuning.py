@@ -91,12 +91,10 @@ class Tuning(NamedTuple):
     """The step at which that short run corrects its shift, so that the rest of it can gain by that."""
     picard2_patience: int
     """Steps for a digit: five times what a well-conditioned G should need."""
-    float64_patience: int
-    """Steps for a digit, beyond which a float32 copy of A repays its making."""
+    quick_patience: int
+    """Steps for a digit, beyond which a run will be long enough to repay a float32 copy of A, or G."""
     picard_patience: int
-    """Steps for a digit, beyond which factoring G is the quicker way."""
-    generators_per_step: int
-    """A factor grows dearer faster than a step does, so a large cone gets a step for every so many generators."""
+    """Steps for a digit that a Gaussian cone may need at times. `engine/pace.py` allows more if a factor is dear."""
     sparse_patience: int
     """Steps for a digit where products are cheap and a factor is dear or out of reach."""
 
@@ -118,7 +116,7 @@ class Tuning(NamedTuple):
 
     # How work is laid out.
     check_interval: int
-    """Cheap steps to take between looks at their progress. A look makes the host wait for a GPU."""
+    """The most cheap steps to take between looks at their progress. A look makes the host wait for a GPU."""
     chunk_bytes: int
     """The size of the points and coefficients that are worked on at once."""
     per_point_chunks: int
@@ -126,7 +124,7 @@ class Tuning(NamedTuple):
     stack_chunk_bytes: int
     """The size of a chunk's matrices, if each point has its own. Only those of hard points are ever written out."""
     least_chunk_points: int
-    """A chunk of a large dense cone has up to this many points whatever their size, so that A is read less often."""
+    """A chunk of a large dense cone has about this many points whatever their size, so that A is read less often."""
     one_by_one_generators: int
     """From this many, one face fills the device, so faces are factored singly and not as a batch."""
     factor_bytes: int
@@ -180,9 +178,8 @@ CPU_TUNING = Tuning(
     part_scout_steps=60,
     picard2_scout_review=8,
     picard2_patience=30,
-    float64_patience=4,
+    quick_patience=4,
     picard_patience=20,
-    generators_per_step=60,
     sparse_patience=300,
     blas_speedup=12,
     sparse_step_cost=6,

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import functools
+
 from ..backends.tuning import Tuning
 from ..operators.base import FactoredOperator, Operator
 from ..operators.bidiagonal import BidiagonalOperator
 from ..problem.description import ITSELF, Problem
 from ..problem.judge import SPECTRUM_UP_TO
+from .pace import Pace
 
 # The shortest generator over the longest. Below this, G loses the long ones' share in a sum and its pivots cycle.
 _UNEVEN_SUM = 1e-11
@@ -38,6 +41,15 @@ class Case:
         self.has_total = problem.terms is not None and problem.terms.total is not None
         self.is_quadratic = problem.is_quadratic
         self.dense = isinstance(operator, FactoredOperator)
+
+    @functools.cached_property
+    def pace(self) -> Pace:
+        return Pace(self._factored(), self.points)
+
+    def form_gram_for(self, dtype: str) -> None:
+        """A question or a scout would otherwise form it in float64, which the methods may have no need of."""
+        if not self._factored().has_gram():
+            self._factored().gram_in(dtype)
 
     def is_monotone(self) -> bool:
         return isinstance(self.operator, BidiagonalOperator)
@@ -112,7 +124,10 @@ class Case:
 
     def is_nearly_orthogonal(self) -> bool:
         """This is an estimate, for a cone whose spectrum is too dear."""
-        return not self._repays_spectrum() and self._factored().starting_shift() > self.tuning.nearly_orthogonal
+        if self._repays_spectrum():
+            return False
+        self.form_gram_for(self.pace.picard2_dtype())
+        return self._factored().starting_shift() > self.tuning.nearly_orthogonal
 
     def _repays_spectrum(self) -> bool:
         tuning, n = self.tuning, self.generators

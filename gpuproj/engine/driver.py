@@ -146,7 +146,8 @@ class Driver:
         limit, patience, steps = min(stage.limit, method.most_steps, allowed), stage.patience, 0
         if stage.persistent and self._max_iter is not None:
             limit = patience = allowed
-        interval = backend.tuning.check_interval if method.cheap_steps and not observer.sees_every_step else 1
+        is_watched = observer.sees_every_step or not method.cheap_steps
+        interval = 1 if is_watched else backend.steps_between_looks(method.step_seconds)
         progress, spent = _Progress(patience), self.batch.iterations[self.batch.index(rows)]
         whole: _Outcome | None = None
         places: Rows = EVERY  # of the live points in `whole`

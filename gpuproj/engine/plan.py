@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -113,8 +114,9 @@ def _chunk_points(case: Case, in_one_pass: bool) -> int:
     points = max(tuning.chunk_bytes // (8 * (case.rows + case.generators) or 1), 1)
     if in_one_pass:
         return points * tuning.per_point_chunks
-    if case.dense:
-        return max(points, min(case.generators // tuning.generators_per_point, tuning.least_chunk_points))
+    least = min(case.generators // tuning.generators_per_point, tuning.least_chunk_points)
+    if case.dense and points < least:  # a small last chunk would read A or G as often as a full one
+        return math.ceil(max(case.points, 1) / max(round(case.points / least), 1))
     return points
 
 
@@ -134,22 +136,25 @@ def _on_all_generators(case: Case) -> list[Stage]:
     if case.is_monotone():
         return [Stage(Pooling, opens=True)]
     if case.lacks_memory():
-        return [*recipes.by_products_alone(case, PATIENCE, reruns=3), *recipes.iterative_check(recipes.cg_steps(case))]
+        to_the_end = recipes.by_products_alone(case, PATIENCE, reruns=3)
+        return [*recipes.picard_while_quick(case), *to_the_end, *recipes.iterative_check(recipes.cg_steps(case))]
     if case.suits_pivoting():
         return recipes.newton(case) if case.is_too_tall_to_copy() else recipes.pivoting_first(case)
     if case.has_few_points() and case.is_small():
         scout = [] if case.has_total else [Stage(Picard, limit=tuning.picard_scout_steps, scout=True)]
         return [*scout, *recipes.newton(case)]
     if case.has_few_points():
-        return [*recipes.picard_while_quick(case), *recipes.newton(case)]
+        stronger = recipes.picard2_then_newton if case.pace.picard2_follows_picard() else recipes.newton
+        return [*recipes.picard_while_quick(case), *stronger(case)]
     if case.is_well_conditioned():
         picard2 = partial(Picard2, dtype="float32" if case.single else "float64")
         return [Stage(picard2, patience=tuning.picard2_patience), *recipes.newton(case)]
     if case.is_not_worth_scouting():
         return recipes.pivoting_first(case)
     if case.is_nearly_orthogonal():
-        picard = recipes.by_products_alone(case, tuning.picard_patience, reruns=2)
-        return [*picard, *recipes.iterative_check(recipes.DIGITS * tuning.picard_patience), *recipes.newton(case)]
+        return [*recipes.picard_while_quick(case), *recipes.picard2_then_newton(case)]
+    if not case.is_small():
+        return recipes.picard2_then_newton(case)
     trial = tuning.trial_points if tuning.trial_points and case.has_poor_spectrum() else 0
     return recipes.scouted_newton(case, tuning.picard2_scout_steps, trial)
 
@@ -181,7 +186,7 @@ def _by_products(method: str, case: Case, storage: Storage) -> list[Stage]:
     patience, newton_cg_steps, factor_cost = tuning.sparse_patience, recipes.NEWTON_CG_STEPS, tuning.most_factor_cost
     if storage.copy_fits():
         steps = storage.affordable_steps()
-        patience = min(patience, max(steps // _DIGITS_BEFORE_STALLING, tuning.float64_patience))
+        patience = min(patience, max(steps // _DIGITS_BEFORE_STALLING, tuning.quick_patience))
         cg_steps = min(cg_steps, recipes.DIGITS * patience + steps)
         newton_cg_steps = min(newton_cg_steps, steps // _PRODUCTS_PER_NEWTON_CG_STEP)
         factor_cost = min(factor_cost, storage.dense_factor_cost())

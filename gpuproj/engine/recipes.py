@@ -10,13 +10,15 @@ from ..backends.base import Backend
 from ..methods.active_set import ActiveSet, QuadraticActiveSet, points_in_a_launch
 from ..methods.base import Stage
 from ..methods.interior_point import InteriorPoint
-from ..methods.newton import IterativeNewton, Newton, PreconditionedNewton
+from ..methods.newton import IterativeNewton, MixedNewton, Newton, PreconditionedNewton
 from ..methods.newton_cg import NewtonCG
 from ..methods.picard import Picard, PicardBeforeFactor
-from ..methods.picard2 import Picard2
+from ..methods.picard2 import CorrectedPicard2, Picard2
 from ..methods.qr import QRActiveSet
+from ..operators.costs import LONG_RUN
 from ..problem.description import Problem
 from .case import Case
+from .pace import CORRECTING_STEPS
 
 # Limits on the steps of a stage. They only end a run that has gone astray, so they are the same on every device.
 _NEWTON_STEPS = 50  # from any face; it needs about ten
@@ -106,16 +108,32 @@ def by_products_alone(case: Case, patience: int, reruns: int) -> list[Stage]:
 
 
 def picard_while_quick(case: Case) -> list[Stage]:
-    """Products are bound by memory, so a float32 copy of A halves their cost. It pays only if many are needed."""
-    tuning = case.tuning
-    patience = max(tuning.picard_patience, case.generators // tuning.generators_per_step)
+    """A float32 copy of A, or G, makes the products cheaper. Either may pay only if many of them are needed."""
+    patience = case.pace.picard_patience()
+    check = iterative_check(DIGITS * patience)
     if case.has_total:
-        return [*by_products_alone(case, patience, reruns=2), *iterative_check(DIGITS * patience)]
-    in_float32 = Stage(partial(Picard, narrow=True), patience=patience)
+        return [*by_products_alone(case, patience, reruns=2), *check]
+    quick = with_reruns(Stage(partial(Picard, narrow=True), patience=case.tuning.quick_patience), reruns=2)
+    long = with_reruns(Stage(partial(Picard, steps=LONG_RUN, narrow=True), patience=patience), reruns=4)
+    return [*(quick if case.pace.quick_run_differs() else []), *long, *check]
+
+
+def picard2_then_newton(case: Case) -> list[Stage]:
+    """Where Picard 2 stalls on a batch, Newton's faces may well not settle either."""
+    pace, tuning = case.pace, case.tuning
+    picard2 = partial(
+        CorrectedPicard2,
+        dtype=pace.picard2_dtype(),
+        first_review=tuning.picard2_scout_review,
+        most_steps_apart=pace.steps_between_anchors(),
+    )
+    first, *others = newton(case)
+    check = iterative_check(pace.checking_products())
     return [
-        Stage(Picard, patience=tuning.float64_patience),
-        *with_reruns(in_float32, reruns=4),
-        *iterative_check(DIGITS * patience),
+        Stage(picard2, patience=pace.picard2_patience()),
+        *check,
+        replace(first, trial=tuning.trial_points),
+        *others,
     ]
 
 
@@ -129,7 +147,11 @@ def newton(case: Case) -> list[Stage]:
         ]
     if case.generators < case.tuning.interior_point_generators:
         return [*with_reruns(Stage(Newton, limit=_NEWTON_STEPS), reruns=1), *_pivoting(case)]
-    return [*_newton_and_interior_point(case.operator.backend, case.generators), *_pivoting(case)]
+    in_float64 = [*_newton_and_interior_point(case.operator.backend, case.generators), *_pivoting(case)]
+    if case.pace.newton_dtype() == "float64":
+        return in_float64
+    mixed = Stage(partial(MixedNewton, products=CORRECTING_STEPS), limit=_NEWTON_STEPS, group=1)
+    return [*with_reruns(mixed, reruns=3), *in_float64]
 
 
 def _newton_and_interior_point(backend: Backend, n: int) -> list[Stage]:
@@ -144,6 +166,7 @@ def scouted_newton(case: Case, steps: int, trial: int = 0) -> list[Stage]:
     """Some steps of Picard 2 look for the face first. They need few digits."""
     picard2 = partial(Picard2, dtype="float32", first_review=case.tuning.picard2_scout_review)
     first, *others = newton(case)
+    case.form_gram_for(case.pace.newton_dtype())
     return [Stage(picard2, limit=steps, scout=True), replace(first, trial=trial), *others]
 
 

@@ -36,6 +36,8 @@ class Method(ABC):
     aim: Array
     most_steps = sys.maxsize
     """A limit that the method can tell only once it has started."""
+    step_seconds = 0.0
+    """About how long a cheap step keeps the device busy, if that is known."""
     floor = 0.0
     """The root of the gap below which rounding may stop all progress."""
     exact: Array | None = None

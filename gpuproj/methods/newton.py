@@ -7,6 +7,7 @@ so a point stops once its count of wrong signs has not fallen for a few steps, a
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -131,7 +132,7 @@ class Newton(Method):
     def _solve_faces(self, faces: Array, rows: Array) -> Array:
         """The batch's solver may still hold the factor of this face."""
         is_shared = self._operator is self._batch.operator
-        return (self._batch.solve_faces if is_shared else self._operator.face_solver())(faces, rows)
+        return (self._batch if is_shared else self._operator).face_solver()(faces, rows)
 
     def step(self, allowed: int) -> None:
         backend, steps, rule, distance = self.backend, self._steps, self._rule, self._distance
@@ -162,6 +163,7 @@ class IterativeNewton(Newton):
     """
 
     _rtol = 1e-10  # of that solve; the next run corrects what is left
+    _is_rough = False  # whether a solve that falls short of that is used all the same
 
     def __init__(self, batch: Batch, rows: Array, products: int) -> None:
         """A point whose solve takes more than `products` steps has failed."""
@@ -179,10 +181,11 @@ class IterativeNewton(Newton):
             return product * faces
 
         noise = self._judge.solve_noise(self._distance)
+        limits, seconds = (self._rtol, self._products, noise), self._operator.normal_seconds(len(rows))
         x, solved = conjugate_gradients(
-            self.backend, on_faces, rows * faces, self._rtol, self._products, noise, self._preconditioner(faces)
+            self.backend, on_faces, rows * faces, *limits, self._preconditioner(faces), seconds
         )
-        return self.xp.where(solved[:, None], x, float("nan"))
+        return x if self._is_rough else self.xp.where(solved[:, None], x, float("nan"))
 
 
 class PreconditionedNewton(IterativeNewton):
@@ -197,3 +200,12 @@ class PreconditionedNewton(IterativeNewton):
 
     def _preconditioner(self, faces: Array) -> Solve | None:
         return self._operator.face_preconditioner(faces[0])
+
+
+class MixedNewton(IterativeNewton):
+    """For one point at a time, with a float32 factor of its face. The steps with A make up for the missing digits."""
+
+    _is_rough = True  # the first faces are often nearly singular, and a few digits tell the next
+
+    def _preconditioner(self, faces: Array) -> Solve | None:
+        return functools.partial(self._batch.face_solver("float32"), faces)

@@ -26,7 +26,7 @@ class NewtonCG(Method):
 
     def __init__(self, batch: Batch, rows: Array) -> None:
         super().__init__(batch, rows)
-        self._normal = batch.operator.normal
+        self._normal, self._product_seconds = batch.operator.normal, batch.operator.normal_seconds(len(rows))
         self._x, self._gradient = batch.x[rows], batch.gradient[rows]
         self.gap, self.aim = batch.residual[rows][:, None] ** 2, batch.aim(rows)
         self._inner = _FIRST_INNER
@@ -36,7 +36,14 @@ class NewtonCG(Method):
             return self.region.balanced_on(face, vector) * face
 
         rhs = along_face(-self._gradient)
-        return conjugate_gradients(self.backend, lambda v: along_face(self._normal(v)), rhs, _SOLVE_RTOL, self._inner)
+        return conjugate_gradients(
+            self.backend,
+            lambda v: along_face(self._normal(v)),
+            rhs,
+            _SOLVE_RTOL,
+            self._inner,
+            step_seconds=self._product_seconds,
+        )
 
     def _search(self, direction: Array, face: Array) -> Array:
         """Move along the projected direction, halving it until the objective falls. Return who took all of it."""

@@ -12,6 +12,7 @@ from ..backends.base import Backend
 from ..backends.state import Box, PicardState
 from ..backends.types import Array
 from ..operators.base import CannotFactor, NormalProduct
+from ..operators.costs import QUICK_RUN
 from ..problem.batch import Batch
 from .base import Method
 
@@ -47,9 +48,11 @@ class Picard(Method):
     name = "picard"
     cheap_steps = True
 
-    def __init__(self, batch: Batch, rows: Array, narrow: bool = False) -> None:
+    def __init__(self, batch: Batch, rows: Array, steps: int = QUICK_RUN, narrow: bool = False) -> None:
+        """Its products are set up for a run of about so many steps."""
         super().__init__(batch, rows)
-        normal = batch.operator.normal_product(len(rows), narrow)
+        normal = batch.operator.normal_product(len(rows), steps, narrow)
+        self.step_seconds = normal.seconds
         x, gradient, residual = self.backend.take_rows(rows, batch.x, batch.gradient, batch.residual)
         self._steps = PicardSteps(self.backend, normal, x, gradient, tuned=True, box=self.region.box)
         self.gap = self._steps.state.gap

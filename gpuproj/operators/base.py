@@ -11,9 +11,10 @@ from typing import NamedTuple, Self, TypeVar, cast
 
 from numpy.typing import DTypeLike
 
-from ..backends.base import EPS, Backend
+from ..backends.base import EPS, SINGLE_EPS, Backend
 from ..backends.fusion import fused
 from ..backends.types import Array, Rows, Solve
+from .costs import GRAM, NARROW_GRAM, QUICK_RUN, Costs, Form
 from .krylov import conjugate_gradients
 from .scaling import scale_with_zeros
 
@@ -30,6 +31,7 @@ REGULARISATION = 1e-13
 LEAST_USEFUL_EIGENVALUE = 1e-12
 """A bound on the error from a smaller one would ask for a residual below rounding."""
 
+_SINGLE_NOISE = SINGLE_EPS / 2  # times the root of its order: how far rounding moves the eigenvalues of a float32 G
 _KEPT_COPIES = 2  # of A or G, whichever is larger, that the matrices made from A may take together
 
 # Conjugate gradients, where nothing can be factored.
@@ -57,6 +59,8 @@ class NormalProduct(NamedTuple):
     product: Callable[[Array, Array], object]
     scale: Array
     dtype: DTypeLike
+    seconds: float = 0.0
+    """About how long it keeps the device busy, if that is known."""
 
 
 class Spectrum(NamedTuple):
@@ -123,8 +127,12 @@ class Operator:
         image = self.apply(x)
         return image, self.adjoint(image - z)
 
-    def normal_product(self, points: int, narrow: bool = False) -> NormalProduct:
-        """Return the cheapest way to multiply this many points by G again and again; `narrow` allows float32."""
+    def normal_seconds(self, points: int) -> float:
+        """Return about how long `unrounded_normal` keeps the device busy, or zero if that is not known."""
+        return 0.0
+
+    def normal_product(self, points: int, steps: int = QUICK_RUN, narrow: bool = False) -> NormalProduct:
+        """Return the cheapest way to multiply this many points by G so many times; `narrow` allows float32."""
 
         def product(rows: Array, out: Array) -> None:
             out[...] = self.normal(rows)
@@ -156,8 +164,8 @@ class Operator:
         """Return a rough solver for one face's block of G, or None if this face has none."""
         raise CannotFactor
 
-    def face_solver(self) -> FaceSolver:
-        """Return a direct solver for the faces."""
+    def face_solver(self, dtype: str = "float64") -> FaceSolver:
+        """Return a direct solver for the faces. In float32 it is only a rough one."""
         raise CannotFactor
 
     def make_room(self, size: int) -> None:
@@ -245,21 +253,49 @@ class FactoredOperator(Operator, ABC):
     def _gram(self) -> Array: ...
 
     def gram(self) -> Array:
-        return self.derived("gram", 8 * self.shape[1] ** 2, self._gram)
+        return self.derived(GRAM, 8 * self.shape[1] ** 2, self._gram)
 
-    def narrow_gram(self) -> Array:
-        """Return G in float32."""
+    def _narrow_gram(self) -> Array:
         gram = self.gram()
-        return self.derived("narrow gram", 4 * gram.size, lambda: self.backend.converted(gram, "float32"))
+        return self.derived(NARROW_GRAM, 4 * gram.size, lambda: self.backend.converted(gram, "float32"))
+
+    def gram_in(self, dtype: str) -> Array:
+        return self._narrow_gram() if dtype == "float32" else self.gram()
+
+    def _rough_gram(self) -> Array:
+        """Return G for a purpose that needs no more than float32, without forming it a second time."""
+        return self._narrow_gram() if NARROW_GRAM in self._cache and not self.has_gram() else self.gram()
 
     def has_gram(self) -> bool:
-        return "gram" in self._cache
+        return GRAM in self._cache
+
+    @abstractmethod
+    def costs(self, points: int) -> Costs: ...
+
+    @abstractmethod
+    def forms(self, narrow: bool) -> list[Form]:
+        """Return those that there is room for. `narrow` allows a float32 copy of what is in float64."""
+
+    def _product_in(self, form: Form) -> NormalProduct:
+        backend, gram = self.backend, self.gram_in(form.dtype)
+        return NormalProduct(lambda x, out: backend.matmul(x, gram.T, out), backend.xp.ones(len(gram)), form.dtype)
+
+    def normal_product(self, points: int, steps: int = QUICK_RUN, narrow: bool = False) -> NormalProduct:
+        costs = self.costs(points)
+        form = costs.cheapest(self.forms(narrow), steps)
+        return self._product_in(form)._replace(seconds=costs.product(form))
+
+    def normal_seconds(self, points: int) -> float:
+        return self.costs(points).product(Form(False, "float64"))
 
     def normal(self, x: Array) -> Array:
         return self.backend.matmul(x, self.gram().T) if self.has_gram() else self.unrounded_normal(x)
 
+    def _source(self, dtype: DTypeLike) -> Array:
+        return self._rough_gram() if dtype == "float32" else self.gram()
+
     def _factor(self, shift: float, dtype: DTypeLike) -> Array:
-        matrix = self.backend.converted(self.gram(), dtype)
+        matrix = self.backend.converted(self._source(dtype), dtype)
         matrix.reshape(-1)[:: self.shape[1] + 1] += shift
         if (factor := self.backend.cholesky(matrix)) is None:
             raise CannotFactor
@@ -311,12 +347,14 @@ class FactoredOperator(Operator, ABC):
         if "spectrum" in self._cache:
             return self.spectrum().typical
         # The inverse of the eigenvalues' mean square: 1 for orthogonal generators and 1/2 for Gaussian ones.
-        (squares,) = self.cached("shift", lambda: self.backend.summarise(total=[self.backend.squares(self.gram(), 1)]))
+        (squares,) = self.cached(
+            "shift", lambda: self.backend.summarise(total=[self.backend.squares(self._rough_gram(), 1)])
+        )
         return max(_LEAST_STARTING_SHIFT, self.shape[1] / squares)
 
     def shifted_solver(self, shift: float, dtype: DTypeLike, points: int) -> Solve:
         backend, n = self.backend, self.shape[1]
-        size = len(self.gram()) ** 2 * backend.xp.dtype(dtype).itemsize
+        size = self._source(dtype).size * backend.xp.dtype(dtype).itemsize
         if points < max(n // _GENERATORS_PER_INVERTING_POINT, _LEAST_POINTS_FOR_INVERSE):
             factor = self.derived(("factor", shift, str(dtype)), size, lambda: self._factor(shift, dtype))
             return lambda rows: backend.cholesky_solve(factor, rows)
@@ -325,7 +363,7 @@ class FactoredOperator(Operator, ABC):
         )
         return lambda rows: backend.matmul(rows, inverse)
 
-    def face_solver(self) -> FaceSolver:
+    def face_solver(self, dtype: str = "float64") -> FaceSolver:
         backend, xp = self.backend, self.backend.xp
         last_face: Array | None = None  # with its solver, for a refinement to reuse
         solver: Solve | None = None
@@ -337,9 +375,9 @@ class FactoredOperator(Operator, ABC):
                 return xp.where(face, float("nan"), 0.0)
             if changes or solver is None:
                 last_face = solver = None  # so that two factors are never held at once
-                gram = self.gram()
+                gram, shift = self.gram_in(dtype), _SINGLE_NOISE * size**0.5 if dtype == "float32" else 0.0
                 self.make_room(size**2 * gram.itemsize)
-                solver, last_face = backend.factor_face(gram, face[0], size), face.copy()
+                solver, last_face = backend.factor_face(gram, face[0], size, shift), face.copy()
             return solver(row)
 
         def solve(faces: Array, rows: Array) -> Array:

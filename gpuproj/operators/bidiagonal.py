@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 from ..backends.base import Backend
 from ..backends.types import Array, Solve
 from .base import LEAST_USEFUL_EIGENVALUE, FaceSolver, NormalProduct, Operator
+from .costs import QUICK_RUN
 
 
 class BidiagonalOperator(Operator):
@@ -30,7 +31,7 @@ class BidiagonalOperator(Operator):
         out *= self.scale
         return out
 
-    def normal_product(self, points: int, narrow: bool = False) -> NormalProduct:
+    def normal_product(self, points: int, steps: int = QUICK_RUN, narrow: bool = False) -> NormalProduct:
         return NormalProduct(
             self.backend.tridiagonal_product, self.backend.xp.full(self.shape[1], self.scale), "float64"
         )
@@ -38,7 +39,7 @@ class BidiagonalOperator(Operator):
     def shifted_solver(self, shift: float, dtype: DTypeLike, points: int) -> Solve:
         return lambda rows: self.backend.solve_tridiagonal(self._square_length * shift, self._square_length, rows)
 
-    def face_solver(self) -> FaceSolver:
+    def face_solver(self, dtype: str = "float64") -> FaceSolver:
         return self._solve_faces
 
     def _solve_faces(self, faces: Array, rows: Array) -> Array:

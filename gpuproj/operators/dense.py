@@ -7,11 +7,10 @@ from ..backends.fusion import fused
 from ..backends.tuning import Tuning
 from ..backends.types import Array
 from .base import FactoredOperator, NormalProduct
+from .costs import GRAM, NARROW_GRAM, NARROW_MATRIX, Costs, Form
 from .scaling import TAME_SINGLE_LENGTH, is_tame, reciprocal, tame
 
-_NARROW_UP_TO = 1 << 25  # entries of A; beyond this a float32 copy is not worth its memory
-_GENERATORS_PER_POINT = 8  # Picard takes few steps, so it needs more points than other methods to repay G
-_GRAM_BYTES = 16  # for each entry: G, and room for a float32 copy
+_ROOM_FOR_A_COPY = 1.5  # times its size, since the points need memory too, and G may need a converted panel of A
 
 
 def _gets_gram_at_once(tuning: Tuning, m: int, n: int) -> bool:
@@ -82,22 +81,36 @@ class DenseOperator(FactoredOperator):
         product *= self.scale
         return product
 
-    def normal_product(self, points: int, narrow: bool = False) -> NormalProduct:
-        backend, (m, n) = self.backend, self.shape
-        dtype = "float32" if narrow and self._fits_float32() else self.matrix.dtype.name
-        gram_is_quicker = n <= 2 * m  # one product with n * n entries, against two with m * n
-        repays_gram = _GENERATORS_PER_POINT * points >= n
-        if gram_is_quicker and (self.has_gram() or (repays_gram and backend.has_room(_GRAM_BYTES * n * n))):
-            gram = self.gram() if dtype == "float64" else self.narrow_gram()
-            return NormalProduct(lambda x, out: backend.matmul(x, gram.T, out), backend.xp.ones(n), dtype)
-        matrix = self.matrix
-        if dtype != matrix.dtype:
-            matrix = self.derived("narrow matrix", 4 * m * n, lambda: backend.converted(self.matrix, dtype))
-        return NormalProduct(lambda x, out: backend.normal_product(matrix, x, out), self.scale, dtype)
+    def costs(self, points: int) -> Costs:
+        at_hand = {Form(False, self.matrix.dtype.name), *(key for key in list(self._cache) if isinstance(key, Form))}
+        return Costs(self.backend.speeds, *self.shape, points, frozenset(at_hand))
 
-    def _fits_float32(self) -> bool:
+    def forms(self, narrow: bool) -> list[Form]:
+        (m, n), own = self.shape, Form(False, self.matrix.dtype.name)
+        sizes = {GRAM: 8 * n * n} if own.dtype == "float64" else {}
+        if self.fits_float32() and (narrow or own.dtype == "float32"):
+            sizes |= {NARROW_MATRIX: 4 * m * n, NARROW_GRAM: 4 * n * n}
+        is_affordable = {form: self.backend.has_room(int(_ROOM_FOR_A_COPY * size)) for form, size in sizes.items()}
+        return [own, *(form for form in sizes if form in self._cache or is_affordable[form])]
+
+    def fits_float32(self) -> bool:
         least, most = self.scale_range
-        return self.matrix.size <= _NARROW_UP_TO and least > 1 / TAME_SINGLE_LENGTH and most < TAME_SINGLE_LENGTH
+        return least > 1 / TAME_SINGLE_LENGTH and most < TAME_SINGLE_LENGTH
+
+    def _product_in(self, form: Form) -> NormalProduct:
+        if form.by_gram:
+            return super()._product_in(form)
+        backend, matrix = self.backend, self.matrix if form.dtype == self.matrix.dtype else self._narrow_matrix()
+        return NormalProduct(lambda x, out: backend.normal_product(matrix, x, out), self.scale, form.dtype)
+
+    def _narrow_matrix(self) -> Array:
+        return self.derived(NARROW_MATRIX, 4 * self.matrix.size, lambda: self.backend.converted(self.matrix, "float32"))
+
+    def _narrow_gram(self) -> Array:
+        if self.has_gram() or self._unscaled_gram is not None or not self.fits_float32():
+            return super()._narrow_gram()
+        matrix = self._narrow_matrix() if NARROW_MATRIX in self._cache else self.matrix
+        return self.derived(NARROW_GRAM, 4 * self.shape[1] ** 2, lambda: self._gram_of(matrix, "float32"))
 
     def columns(self) -> Array:
         def build() -> Array:
@@ -115,9 +128,11 @@ class DenseOperator(FactoredOperator):
         return columns, 2 * mantissas
 
     def _gram(self) -> Array:
-        scale = self.scale if self._scaled else None
+        return self._gram_of(self.matrix, "float64")
+
+    def _gram_of(self, matrix: Array, dtype: str) -> Array:
         if self._unscaled_gram is None:
-            gram = self.backend.gram(self.matrix, "float64", scale)
+            gram = self.backend.gram(matrix, dtype, self.scale if self._scaled else None)
         else:
             gram = self._unscaled_gram * self.backend.xp.outer(self.scale, self.scale)
         if not self._scaled:

@@ -13,7 +13,8 @@ from .._errors import NotFinite
 from ..backends.base import Backend
 from ..backends.types import Array, LinearOperator, Rows, rows_of
 from . import semidefinite
-from .base import FactoredOperator, NormalProduct, Operator, Spectrum
+from .base import FactoredOperator, Operator, Spectrum
+from .costs import GRAM, NARROW_GRAM, Costs, Form
 from .matrix_free import Products, random_probe, without_scatter
 from .scaling import padded_scale, reciprocal, scale_with_zeros
 from .semidefinite import Curvature, UnitStack
@@ -80,10 +81,11 @@ class DenseGram(GramOperator, FactoredOperator):
     def stack(self) -> Array:
         return self._matrix[None]
 
-    def normal_product(self, points: int, narrow: bool = False) -> NormalProduct:
-        backend, dtype = self.backend, "float32" if narrow else "float64"
-        matrix = self.narrow_gram() if narrow else self._matrix
-        return NormalProduct(lambda x, out: backend.matmul(x, matrix.T, out), backend.xp.ones(len(matrix)), dtype)
+    def costs(self, points: int) -> Costs:
+        return Costs(self.backend.speeds, *self.shape, points, frozenset({GRAM}))
+
+    def forms(self, narrow: bool) -> list[Form]:
+        return [GRAM, NARROW_GRAM] if narrow and self.backend.has_room(4 * self._matrix.size) else [GRAM]
 
     def spectrum(self) -> Spectrum:
         floored = super().spectrum()

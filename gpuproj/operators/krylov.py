@@ -39,15 +39,16 @@ def conjugate_gradients(
     max_steps: int,
     noise: Array | float = 0.0,
     precondition: Solve | None = None,
+    step_seconds: float = 0.0,
 ) -> tuple[Array, Array]:
     """Solve product(x) = row for each row. Return the solutions, and which of them reached `rtol` or the `noise`."""
-    xp = backend.xp
+    xp, interval = backend.xp, backend.steps_between_looks(step_seconds)
     x, rest, direction = xp.zeros_like(rows), rows.copy(), xp.zeros_like(rows)
     square, energy = backend.squares(rest, 1), xp.ones(len(rows))
     goal = xp.maximum(rtol**2 * square, noise**2)
     going = square > goal
     for step in range(max_steps):
-        if step % backend.tuning.check_interval == 0 and not going.any():
+        if step % interval == 0 and not going.any():
             break
         steepest = rest if precondition is None else precondition(rest.copy())
         previous, energy = energy, square if precondition is None else backend.dots(rest, steepest)

@@ -10,6 +10,7 @@ from ..backends.base import Backend
 from ..backends.finite import not_finite_sparse
 from ..backends.types import Array, FactorableGram, Solve, SparseMatrix
 from .base import LEAST_USEFUL_EIGENVALUE, REGULARISATION, CannotFactor, NormalProduct, Operator
+from .costs import QUICK_RUN, sparse_seconds
 from .scaling import TAME_LENGTH, reciprocal
 
 
@@ -75,8 +76,13 @@ class SparseOperator(SparselyFactored):
     def adjoint(self, r: Array) -> Array:
         return self._adjoint(r)
 
-    def normal_product(self, points: int, narrow: bool = False) -> NormalProduct:
-        return NormalProduct(self._normal_product(), self.backend.xp.ones(self.shape[1]), "float64")
+    def normal_seconds(self, points: int) -> float:
+        return 2 * sparse_seconds(self.backend.speeds, self._rows.nnz, points)
+
+    def normal_product(self, points: int, steps: int = QUICK_RUN, narrow: bool = False) -> NormalProduct:
+        return NormalProduct(
+            self._normal_product(), self.backend.xp.ones(self.shape[1]), "float64", self.normal_seconds(points)
+        )
 
     def unrounded_normal(self, x: Array) -> Array:
         out = self.backend.xp.empty(x.shape)

@@ -14,6 +14,7 @@ from ..backends.finite import not_finite_sparse
 from ..backends.types import Array, CsrMatrix, FactorableGram, Product, Solve, SparseMatrix
 from . import semidefinite
 from .base import REGULARISATION, CannotFactor, NormalProduct
+from .costs import QUICK_RUN, sparse_seconds
 from .gram import GramOperator
 from .matrix_free import random_probe
 from .scaling import padded_scale
@@ -84,8 +85,11 @@ class SparseGram(GramOperator, SparselyFactored):
     def normal(self, x: Array) -> Array:
         return self._product(x)
 
-    def normal_product(self, points: int, narrow: bool = False) -> NormalProduct:
-        return NormalProduct(self._product, self.backend.xp.ones(self.shape[1]), "float64")
+    def normal_seconds(self, points: int) -> float:
+        return sparse_seconds(self.backend.speeds, self._rows.nnz, points)
+
+    def normal_product(self, points: int, steps: int = QUICK_RUN, narrow: bool = False) -> NormalProduct:
+        return NormalProduct(self._product, self.backend.xp.ones(self.shape[1]), "float64", self.normal_seconds(points))
 
     def _factorable(self, most_cost: float) -> FactorableGram | None:
         return self.backend.factorable(self._rows, most_cost)

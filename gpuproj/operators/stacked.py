@@ -90,5 +90,5 @@ class StackedOperator(Operator):
     def factor_with_diagonals(self, diagonals: Array) -> Solve:
         return self.backend.factor_shifted(self._grams, diagonals)
 
-    def face_solver(self) -> FaceSolver:
+    def face_solver(self, dtype: str = "float64") -> FaceSolver:
         return lambda faces, rows: self.backend.solve_faces(self._grams, faces, rows)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
 from ..backends.base import Backend
@@ -87,6 +86,7 @@ class Batch:
         self.settled = self.backend.xp.zeros(len(z), "bool")
         """The points that the last stage to take them stopped on because it was done, certified or not."""
         self._uncertified: Array | None = None
+        self._face_solvers: dict[str, FaceSolver] = {}
 
     def _new_judge(self) -> Judge:
         problem, operator = self.problem, self.operator
@@ -166,13 +166,15 @@ class Batch:
         """Return an index for these rows that copies nothing if they are all there are."""
         return EVERY if len(rows) == len(self.z) else rows
 
-    @functools.cached_property
-    def solve_faces(self) -> FaceSolver:
-        return self.operator.face_solver()
+    def face_solver(self, dtype: str = "float64") -> FaceSolver:
+        """It is kept, since the next stage may begin with the face that it has last factored."""
+        if dtype not in self._face_solvers:
+            self._face_solvers = {dtype: self.operator.face_solver(dtype)}
+        return self._face_solvers[dtype]
 
     def drop_face_solver(self) -> None:
         """It may hold a large factor."""
-        self.__dict__.pop("solve_faces", None)
+        self._face_solvers = {}
 
     def aim(self, rows: Array) -> Array:
         """Return the residuals at which a first-order method should come back for judgement."""

@@ -40,10 +40,11 @@ void picard2_step(nb::handle given, nb::handle solved, double shift, double rela
     index_t size = shape.rows * shape.columns;
     by_type(solved, [&](auto zero, const auto& typed) {
         using Real = decltype(zero);
-        Picard2State<Real> read{state.array<Real>("u", size), state.array<const Real>("b", size),
-                                state.array<Real>("rhs", size), state.array<double>("gap", shape.rows)};
-        run(typed.picard2_step, read, data_of<const Real>(solved, size, "solved"), (Real)shift, (Real)relaxation,
-            box_of(box, size), shape);
+        Picard2State<Real> read{state.array<double>("u", size), state.array<const double>("anchor", size),
+                                state.array<const double>("gradient", size), state.array<Real>("rhs", size),
+                                state.array<double>("gap", shape.rows)};
+        run(typed.picard2_step, read, data_of<const Real>(solved, size, "solved"), shift, relaxation, box_of(box, size),
+            shape);
     });
 }
 
@@ -164,14 +165,17 @@ void are_definite(nb::handle stack, index_t n, nb::handle shifts, nb::handle out
 // Copies the lower triangle of a block of a square matrix.
 void gather_lower(nb::handle matrix, nb::handle index, nb::handle block) {
     index_t n = shape_of(matrix, "matrix").rows, size = size_of(index);
-    const auto* entries = data_of<const double>(matrix, n * n, "matrix");
     const auto* places = data_of<const index_t>(index, size, "index");
-    auto* out = data_of<double>(block, size * size, "block");
     for (index_t i = 0; i < size; ++i) require(places[i] >= 0 && places[i] < n, "index");
-    run([=] {
-        for (index_t i = 0; i < size; ++i) {
-            for (index_t j = 0; j <= i; ++j) out[i * size + j] = entries[places[i] * n + places[j]];
-        }
+    by_type(matrix, [&](auto zero, const auto&) {
+        using Real = decltype(zero);
+        const auto* entries = data_of<const Real>(matrix, n * n, "matrix");
+        auto* out = data_of<Real>(block, size * size, "block");
+        run([=] {
+            for (index_t i = 0; i < size; ++i) {
+                for (index_t j = 0; j <= i; ++j) out[i * size + j] = entries[places[i] * n + places[j]];
+            }
+        });
     });
 }
 

@@ -84,7 +84,7 @@ struct Products {
 template <typename Real>
 struct TypedPasses {
     void (*picard_step)(PicardState<Real>, const double* scale, bool tuned, Box, Shape);
-    void (*picard2_step)(Picard2State<Real>, const Real* solved, Real shift, Real relaxation, Box, Shape);
+    void (*picard2_step)(Picard2State<Real>, const Real* solved, double shift, double relaxation, Box, Shape);
     void (*newton_step)(NewtonState<Real>, const Real* x, const Real* gradient, const Real* slack, Box, Shape);
     void (*kkt_residual)(const Real* x, const Real* gradient, double* residual, Box, Shape);
     void (*add_gradient)(const Real* matrix, Shape, const Real* x, const Real* z, Real* image, Real* out);

@@ -27,7 +27,7 @@ void picard_step(PicardState<Real> state, const double* scale, bool tuned, Box b
 }
 
 template <typename Real>
-void picard2_step(Picard2State<Real> state, const Real* solved, Real shift, Real relaxation, Box box, Shape shape) {
+void picard2_step(Picard2State<Real> state, const Real* solved, double shift, double relaxation, Box box, Shape shape) {
     for_each_point(box, shape, [&](index_t point, Span span, auto bounds_at) {
         state.gap[point] = take_picard2(state, solved, shift, relaxation, bounds_at, span);
     });

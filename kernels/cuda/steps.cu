@@ -56,7 +56,7 @@ KERNEL picard_step(PicardState<real> state, const double* scale, double* sums, i
     store_sum(state.gap + blockIdx.x, take_picard(state, scale, BoundsAt{box}, span, length, fraction, control.length));
 }
 
-KERNEL picard2_step(const real* solved, Picard2State<real> state, real shift, real relaxation, Box box, index_t n,
+KERNEL picard2_step(const real* solved, Picard2State<real> state, double shift, double relaxation, Box box, index_t n,
                     index_t tiles) {
     store_sum(state.gap + blockIdx.x, take_picard2(state, solved, shift, relaxation, BoundsAt{box}, Span(n, tiles)));
 }

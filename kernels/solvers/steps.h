@@ -36,9 +36,9 @@ DEVICE double moved(Bounds<GENERAL, double> bounds, double x, double step) {
 }
 
 // The paper's |u|.
-template <bool GENERAL, typename Real>
-DEVICE Real reflected(Bounds<GENERAL, double> bounds, Real u) {
-    return GENERAL ? 2 * lesser(greater(u, (Real)bounds.lower), (Real)bounds.upper) - u : greater(u, -u);
+template <bool GENERAL>
+DEVICE double reflected(Bounds<GENERAL, double> bounds, double u) {
+    return GENERAL ? 2 * bounds.clipped(u) - u : greater(u, -u);
 }
 
 // What fixes the length of the x+ step.
@@ -105,16 +105,17 @@ DEVICE double take_picard(PicardState<Real> state, const double* scale, BoundsAt
 
 // The |x| step. `rhs` may be `solved`.
 template <typename Real, typename BoundsAt>
-DEVICE double take_picard2(Picard2State<Real> state, const Real* solved, Real shift, Real relaxation,
+DEVICE double take_picard2(Picard2State<Real> state, const Real* solved, double shift, double relaxation,
                            BoundsAt bounds_at, Span span) {
     auto take = [&](index_t at) {
         auto bounds = bounds_at(at);
-        Real old = state.u[at], move = 2 * solved[at] - reflected(bounds, old) - old, u = old + relaxation * move;
+        double old = state.u[at], anchor = state.anchor[at];
+        double move = 2 * (anchor - bounds.clipped(old) + solved[at]), u = old + relaxation * move;
         state.u[at] = u;
-        state.rhs[at] = shift * reflected(bounds, u) + state.b[at];
+        state.rhs[at] = (Real)(shift * (reflected(bounds, u) - anchor) - state.gradient[at]);
         return move * move;
     };
-    Real squares = 0;
+    double squares = 0;
     FOR_SPAN(j, span, squares) squares += take(span.row + j);
     return squares;
 }

@@ -56,7 +56,9 @@ def test_picard_step(device, rng, boxes, shape, dtype, tol, tuned):
 @shapes
 @precisions
 def test_picard2_step(device, rng, boxes, shape, dtype, tol):
-    expected = Picard2State(*rng.standard_normal((3, *shape)).astype(dtype), np.zeros((shape[0], 1)))
+    expected = Picard2State(
+        *rng.standard_normal((3, *shape)), rng.standard_normal(shape, dtype), np.zeros((shape[0], 1))
+    )
     state = on_device(device, expected)
     device.backend.prepare_picard2_step(state, 0.5, 0.9, boxes[1])(state.rhs)
     equations.picard2_step(expected, expected.rhs, 0.5, 0.9, boxes[0])
@@ -109,9 +111,11 @@ def test_picard_step_is_equation_8(problem):
     assert_close(state.x + state.direction, second.clip(min=0), 1e-13)
 
 
-def test_picard2_step_is_equation_13(problem):
+@pytest.mark.parametrize("reach", [0, 1])
+def test_picard2_step_is_equation_13_from_any_anchor(problem, rng, reach):
     (G, b, u), eye = problem, np.eye(6)
-    state = Picard2State(u.copy(), b, abs(u) + b, np.zeros((4, 1)))
+    anchor = reach * rng.random(u.shape)
+    state = Picard2State(u.copy(), anchor, anchor @ G - b, abs(u) + b - anchor @ (G + eye), np.zeros((4, 1)))
     for _ in range(2):
         u = np.linalg.solve(G + eye, (2 * b - abs(u) @ (G - eye)).T).T
         equations.picard2_step(state, np.linalg.solve(G + eye, state.rhs.T).T, 1.0, 1.0)

@@ -215,14 +215,15 @@ class CpuBackend(Backend):
         factors = [factor(point) for point in range(len(diagonals))]
         return lambda rows: np.array([self._solved(*pair) for pair in zip(factors, rows, strict=True)])
 
-    def factor_face(self, gram: Array, face: Array, size: int) -> Solve:
-        index, block = np.flatnonzero(face), np.empty((size, size))
+    def factor_face(self, gram: Array, face: Array, size: int, shift: float = 0.0) -> Solve:
+        index, block = np.flatnonzero(face), np.empty((size, size), gram.dtype)
         kernels.gather_lower(gram, index, block)
+        block.reshape(-1)[:: size + 1] += shift
         factor = self.cholesky(block)
 
         def solve(rows: Array) -> Array:
             out = np.zeros_like(rows)
-            out[0, index] = self._solved(factor, rows[0, index])
+            out[0, index] = self._solved(factor, rows[0, index].astype(gram.dtype, copy=False))
             return out
 
         return solve

@@ -235,8 +235,8 @@ class CudaBackend(Backend):
     def factor_shifted(self, grams: Array, diagonals: Array) -> Solve:
         return solver.factor_shifted(self, grams, diagonals).solve
 
-    def factor_face(self, gram: Array, face: Array, size: int) -> Solve:
-        return solver.factor_face(self, gram, face, size).solve
+    def factor_face(self, gram: Array, face: Array, size: int, shift: float = 0.0) -> Solve:
+        return solver.factor_face(self, gram, face, size, shift).solve
 
     def solve_faces(self, grams: Array, faces: Array, rows: Array) -> Array:
         return solver.solve_faces(self, grams, faces, rows)
@@ -289,8 +289,7 @@ class CudaBackend(Backend):
     def prepare_picard2_step(
         self, state: Picard2State, shift: float, relaxation: float, box: Box | None
     ) -> Callable[[Array], None]:
-        real = state.rhs.dtype.type
-        return prepared_tiled("picard2_step", state.rhs, state, real(shift), real(relaxation), _passed(box))
+        return prepared_tiled("picard2_step", state.rhs, state, float(shift), float(relaxation), _passed(box))
 
     def newton_step(self, state: NewtonState, x: Array, gradient: Array, slack: Array, box: Box | None = None) -> None:
         prepared_tiled("newton_step", x, state, x, gradient, slack, _passed(box))()

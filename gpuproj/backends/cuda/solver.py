@@ -108,8 +108,9 @@ def factor_shifted(backend: Backend, grams: cupy.ndarray, diagonals: cupy.ndarra
     return Blocks(backend, grams, Faces.whole(n), points, cupy.ascontiguousarray(diagonals))
 
 
-def factor_face(backend: Backend, gram: cupy.ndarray, face: cupy.ndarray, size: int) -> Blocks:
-    return Blocks(backend, gram[None], Faces(*batch_rows.split(face[None]), len(gram), size), 1)
+def factor_face(backend: Backend, gram: cupy.ndarray, face: cupy.ndarray, size: int, shift: float) -> Blocks:
+    diagonal = cupy.full((1, len(gram)), shift) if shift else None
+    return Blocks(backend, gram[None], Faces(*batch_rows.split(face[None]), len(gram), size), 1, diagonal)
 
 
 def solve_faces(backend: Backend, grams: cupy.ndarray, faces: cupy.ndarray, rows: cupy.ndarray) -> cupy.ndarray:

@@ -1,0 +1,84 @@
+"""Estimates how long each way of working with a dense cone takes, in seconds. Only their ratios are used."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from ..backends.speeds import Speeds
+
+QUICK_RUN, LONG_RUN = 12, 120
+"""The steps that a Picard method takes on nearly orthogonal generators, and on Gaussian ones."""
+
+_RERUNS_IN_FLOAT32 = 2  # each gains six digits
+_STEPS_OF_A_RESTART = 15  # the calls that judge a run and start the next, which the host takes as long over
+_READINGS_OF_A_COPY = 4  # of its source; new memory is slow to touch
+_FACTOR_SHARE = 0.7  # of the rate of a product, that one large Cholesky factorisation reaches
+_INVERSE_WORK = 0.7  # of n**3
+
+
+def sparse_seconds(speeds: Speeds, nonzeros: int, points: int) -> float:
+    """Of a product, which reads each nonzero, its index, and an entry of each point."""
+    return speeds.reading(nonzeros * (1 + points), "float64") + speeds.reading(nonzeros, "int32")
+
+
+class Form(NamedTuple):
+    """How products with G are taken: with G itself or with A, and in which precision."""
+
+    by_gram: bool
+    dtype: str
+
+
+GRAM, NARROW_GRAM, NARROW_MATRIX = Form(True, "float64"), Form(True, "float32"), Form(False, "float32")
+
+
+class Costs(NamedTuple):
+    speeds: Speeds
+    rows: int
+    generators: int
+    points: int
+    at_hand: frozenset[Form]
+    """The matrices that need not be made."""
+
+    def _copy(self, entries: float) -> float:
+        return _READINGS_OF_A_COPY * self.speeds.reading(entries, "float64")
+
+    def making(self, form: Form) -> float:
+        m, n = self.rows, self.generators
+        if form in self.at_hand:
+            return 0.0
+        if not form.by_gram:
+            return self._copy(m * n)
+        if GRAM in self.at_hand:
+            return self._copy(n * n)
+        return m * n * n / 2 / self.speeds.rate(form.dtype) + self._copy(n * n)
+
+    def product(self, form: Form) -> float:
+        """One point's products with A and with its transpose share a reading."""
+        if form.by_gram:
+            return self.speeds.product(self.generators**2, self.points, form.dtype)
+        return min(self.points, 2) * self.speeds.product(self.rows * self.generators, self.points, form.dtype)
+
+    def step(self, form: Form) -> float:
+        return max(self.product(form), self.speeds.least_step_seconds)
+
+    def measurement(self) -> float:
+        """Of the points against A, in float64."""
+        return self.product(Form(False, "float64")) + _STEPS_OF_A_RESTART * self.speeds.least_step_seconds
+
+    def run(self, form: Form, steps: int) -> float:
+        """Of Picard's method, with its set-up. The steps' own time settles a tie between two that wait for the host."""
+        reruns = _RERUNS_IN_FLOAT32 if form.dtype == "float32" else 0
+        each = (self.step(form) + self.product(form)) / 2
+        return self.making(form) + steps * each + reruns * self.measurement()
+
+    def cheapest(self, forms: Iterable[Form], steps: int) -> Form:
+        return min(forms, key=lambda form: self.run(form, steps))
+
+    def factor(self, size: float, dtype: str, count: int = 1) -> float:
+        """Of so many Cholesky factorisations side by side."""
+        work = size**3 / 6 / (_FACTOR_SHARE * self.speeds.rate(dtype)) + self._copy(size * size)
+        return count * work + size * self.speeds.column_seconds
+
+    def inverse(self, dtype: str) -> float:
+        return self.factor(self.generators, dtype) + _INVERSE_WORK * self.generators**3 / self.speeds.rate(dtype)
