@@ -74,6 +74,10 @@ class Backend(ABC):
         copy[...] = matrix
         return copy
 
+    def take_columns(self, matrix: Array, index: Array) -> Array:
+        """Do the same for some columns of a matrix in C order."""
+        return matrix.take(index, axis=1, out=self.large((len(matrix), len(index)), matrix.dtype))
+
     @abstractmethod
     def free_bytes(self) -> int: ...
 

@@ -39,6 +39,10 @@ class Pace:
         """Return whether Picard should try a few steps before it sets up the products for a long run."""
         return self.picard_form(QUICK_RUN) != self.picard_form(LONG_RUN)
 
+    def repays_face(self) -> bool:
+        """Return whether Picard should stop once it knows the face, and go on with those generators alone."""
+        return self._costs.points == 1 and self._costs.repays_part(self.picard_form(LONG_RUN), _FACE_SHARE)
+
     def picard_patience(self) -> int:
         rival = min(self._newton(self.newton_dtype()), self._picard2_after_picard())
         return max(self._patience(rival, self.picard_form(LONG_RUN)), self._tuning.picard_patience)

@@ -12,7 +12,7 @@ from ..methods.base import Stage
 from ..methods.interior_point import InteriorPoint
 from ..methods.newton import IterativeNewton, MixedNewton, Newton, PreconditionedNewton
 from ..methods.newton_cg import NewtonCG
-from ..methods.picard import Picard, PicardBeforeFactor
+from ..methods.picard import Picard, PicardBeforeFactor, PicardNearFace
 from ..methods.picard2 import CorrectedPicard2, Picard2
 from ..methods.qr import QRActiveSet
 from ..operators.costs import LONG_RUN
@@ -31,6 +31,7 @@ _PRECONDITIONED_STEPS = 1000  # it takes a few, and some more for each eigenvalu
 _PRODUCTS_PER_DIGIT_OF_NEWTON_CG, _LEAST_NEWTON_CG_PATIENCE = 50, 3
 DIGITS = 10  # that such a solve may have to gain
 
+_SHOWS_THE_FACE = 1e-3  # of the first residual; only a few in a hundred generators are then in doubt
 _GENERATORS_PER_WRONG_SIGN = 1000  # Newton mends a face that is this near in a step or two
 
 
@@ -114,8 +115,10 @@ def picard_while_quick(case: Case) -> list[Stage]:
     if case.has_total:
         return [*by_products_alone(case, patience, reruns=2), *check]
     quick = with_reruns(Stage(partial(Picard, narrow=True), patience=case.tuning.quick_patience), reruns=2)
-    long = with_reruns(Stage(partial(Picard, steps=LONG_RUN, narrow=True), patience=patience), reruns=4)
-    return [*(quick if case.pace.quick_run_differs() else []), *long, *check]
+    method, gain = (PicardNearFace, _SHOWS_THE_FACE) if case.pace.repays_face() else (Picard, 0.0)
+    first = Stage(partial(Picard, steps=LONG_RUN, narrow=True, gain=gain), patience=patience)
+    rerun = Stage(partial(method, steps=LONG_RUN, narrow=True), patience=patience)
+    return [*(quick if case.pace.quick_run_differs() else []), first, *_follow_ups([rerun] * 4), *check]
 
 
 def picard2_then_newton(case: Case) -> list[Stage]:

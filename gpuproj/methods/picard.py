@@ -11,12 +11,14 @@ from __future__ import annotations
 from ..backends.base import Backend
 from ..backends.state import Box, PicardState
 from ..backends.types import Array
-from ..operators.base import CannotFactor, NormalProduct
+from ..operators.base import CannotFactor, NormalProduct, Operator
 from ..operators.costs import QUICK_RUN
+from ..operators.dense import DenseOperator
 from ..problem.batch import Batch
 from .base import Method
 
 _SINGLE_GAIN = 1e-6  # what float32 products can take off the residual before it must be recomputed
+_MARGIN = 30  # times a typical entry of the residual; one of the gradient seldom has further to go
 
 
 class PicardSteps:
@@ -48,16 +50,21 @@ class Picard(Method):
     name = "picard"
     cheap_steps = True
 
-    def __init__(self, batch: Batch, rows: Array, steps: int = QUICK_RUN, narrow: bool = False) -> None:
-        """Its products are set up for a run of about so many steps."""
+    def __init__(
+        self, batch: Batch, rows: Array, steps: int = QUICK_RUN, narrow: bool = False, gain: float = 0.0
+    ) -> None:
+        """Its products are set up for about so many steps. It stops early at `gain` times its first residual."""
         super().__init__(batch, rows)
-        normal = batch.operator.normal_product(len(rows), steps, narrow)
-        self.step_seconds = normal.seconds
         x, gradient, residual = self.backend.take_rows(rows, batch.x, batch.gradient, batch.residual)
+        normal = self._own_product(batch.operator, x, gradient, residual)
+        normal = normal or batch.operator.normal_product(len(rows), steps, narrow)
         self._steps = PicardSteps(self.backend, normal, x, gradient, tuned=True, box=self.region.box)
-        self.gap = self._steps.state.gap
+        self.gap, self.step_seconds = self._steps.state.gap, normal.seconds
         reachable = _SINGLE_GAIN if normal.dtype == "float32" else 0.0
-        self.aim = self.xp.maximum(reachable * residual, batch.aim(rows))
+        self.aim = self.xp.maximum(max(reachable, gain) * residual, batch.aim(rows))
+
+    def _own_product(self, operator: Operator, x: Array, gradient: Array, residual: Array) -> NormalProduct | None:
+        return None
 
     def step(self, allowed: int) -> None:
         self._steps.step()
@@ -73,6 +80,19 @@ class Picard(Method):
         self.region = self.region.of(rows)
         self._steps.go_on(PicardState(*state), self.region.box)
         self.gap = self._steps.state.gap
+
+
+class PicardNearFace(Picard):
+    """For one point whose face is nearly known. Its steps need not read the generators that are pressed to a bound.
+
+    It takes their gradient to stay as it is. The judge then measures all of it, so a rerun mends any that is wrong.
+    """
+
+    def _own_product(self, operator: Operator, x: Array, gradient: Array, residual: Array) -> NormalProduct | None:
+        assert isinstance(operator, DenseOperator)
+        margin = _MARGIN / x.shape[1] ** 0.5 * residual[:, None]
+        may_move = self.region.is_free(x, gradient) | (abs(gradient) <= margin)
+        return operator.product_on(self.backend.true_rows(may_move[0]))
 
 
 class PicardBeforeFactor(Picard):

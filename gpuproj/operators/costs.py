@@ -11,6 +11,7 @@ QUICK_RUN, LONG_RUN = 12, 120
 """The steps that a Picard method takes on nearly orthogonal generators, and on Gaussian ones."""
 
 _RERUNS_IN_FLOAT32 = 2  # each gains six digits
+_STEPS_OF_A_RERUN = 40
 _STEPS_OF_A_RESTART = 15  # the calls that judge a run and start the next, which the host takes as long over
 _READINGS_OF_A_COPY = 4  # of its source; new memory is slow to touch
 _FACTOR_SHARE = 0.7  # of the rate of a product, that one large Cholesky factorisation reaches
@@ -74,6 +75,13 @@ class Costs(NamedTuple):
 
     def cheapest(self, forms: Iterable[Form], steps: int) -> Form:
         return min(forms, key=lambda form: self.run(form, steps))
+
+    def repays_part(self, form: Form, share: float) -> bool:
+        """Return whether a rerun gains by a copy of this share of the generators. Its steps take twice the calls."""
+        if form.by_gram:
+            return False
+        saved = self.step(form) - max(share * self.product(form), 2 * self.speeds.least_step_seconds)
+        return _STEPS_OF_A_RERUN * saved > self._copy(share * self.rows * self.generators)
 
     def factor(self, size: float, dtype: str, count: int = 1) -> float:
         """Of so many Cholesky factorisations side by side."""

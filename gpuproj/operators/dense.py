@@ -7,7 +7,7 @@ from ..backends.fusion import fused
 from ..backends.tuning import Tuning
 from ..backends.types import Array
 from .base import FactoredOperator, NormalProduct
-from .costs import GRAM, NARROW_GRAM, NARROW_MATRIX, Costs, Form
+from .costs import GRAM, LONG_RUN, NARROW_GRAM, NARROW_MATRIX, Costs, Form
 from .scaling import TAME_SINGLE_LENGTH, is_tame, reciprocal, tame
 
 _ROOM_FOR_A_COPY = 1.5  # times its size, since the points need memory too, and G may need a converted panel of A
@@ -100,8 +100,32 @@ class DenseOperator(FactoredOperator):
     def _product_in(self, form: Form) -> NormalProduct:
         if form.by_gram:
             return super()._product_in(form)
-        backend, matrix = self.backend, self.matrix if form.dtype == self.matrix.dtype else self._narrow_matrix()
+        backend, matrix = self.backend, self._matrix_in(form.dtype)
         return NormalProduct(lambda x, out: backend.normal_product(matrix, x, out), self.scale, form.dtype)
+
+    def product_on(self, index: Array) -> NormalProduct | None:
+        """Return the products for one point that moves only these generators, if a copy of them is worth making.
+
+        It leaves the others' entries of its output as they are.
+        """
+        backend, xp, costs = self.backend, self.backend.xp, self.costs(1)
+        form = costs.cheapest(self.forms(narrow=True), LONG_RUN)
+        if not (len(index) and costs.repays_part(form, len(index) / self.shape[1])):
+            return None
+        matrix = self._matrix_in(form.dtype)
+        self.make_room(size := len(index) * len(matrix) * matrix.itemsize)
+        if not (matrix.flags.c_contiguous and backend.has_room(int(_ROOM_FOR_A_COPY * size))):
+            return None
+        part, on_part = backend.take_columns(matrix, index), xp.empty((1, len(index)), form.dtype)
+
+        def product(x: Array, out: Array) -> None:
+            backend.normal_product(part, x.take(index, axis=1), on_part)
+            out[0, index] = on_part[0]
+
+        return NormalProduct(product, self.scale, form.dtype, costs.product(form) * len(index) / self.shape[1])
+
+    def _matrix_in(self, dtype: str) -> Array:
+        return self.matrix if dtype == self.matrix.dtype else self._narrow_matrix()
 
     def _narrow_matrix(self) -> Array:
         return self.derived(NARROW_MATRIX, 4 * self.matrix.size, lambda: self.backend.converted(self.matrix, "float32"))

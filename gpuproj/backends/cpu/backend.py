@@ -95,6 +95,15 @@ class CpuBackend(Backend):
         threads.share(transpose, len(matrix), _COPY_COST * matrix.shape[1], max(_STRIP, -(-len(matrix) // _STRIP)))
         return copy
 
+    def take_columns(self, matrix: Array, index: Array) -> Array:
+        taken = np.empty((len(matrix), len(index)), matrix.dtype)
+
+        def take(part: slice, _: Array) -> None:
+            matrix[part].take(index, axis=1, out=taken[part], mode="clip")  # the default mode goes through a buffer
+
+        threads.share(take, len(matrix), _COPY_COST * matrix.shape[1])
+        return taken
+
     def for_each(self, task: Callable[[int], None], count: int) -> None:
         errors: dict[int, ValueError] = {}
 
