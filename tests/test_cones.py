@@ -157,7 +157,7 @@ def test_auto_does_without_factors_that_would_not_fit(rng, monkeypatch):
 def test_work_that_cannot_fit_is_refused_with_its_size():
     wide = np.ones((2, 2_000_000))
     for method in ("newton", "picard2"):
-        with pytest.raises(MemoryError, match=r"needs 96\.0 TB"):
+        with pytest.raises(MemoryError, match=r"needs 64\.0 TB"):
             gpuproj.project(wide, [1.0, 2.0], method=method)
     assert_close(gpuproj.project(wide, [1.0, 2.0]).point, [1.5, 1.5])
     with pytest.raises(MemoryError, match=r"copy of A needs 8\.0 TB"):

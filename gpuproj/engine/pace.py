@@ -7,6 +7,7 @@ only the time of a digit or two if it stalls.
 from __future__ import annotations
 
 import functools
+import math
 
 from ..operators.base import FactoredOperator
 from ..operators.costs import LONG_RUN, QUICK_RUN, Form
@@ -35,9 +36,10 @@ class Pace:
     def picard_form(self, steps: int) -> Form:
         return self._costs.cheapest(self._forms, steps)
 
-    def quick_run_differs(self) -> bool:
+    def repays_quick_run(self) -> bool:
         """Return whether Picard should try a few steps before it sets up the products for a long run."""
-        return self.picard_form(QUICK_RUN) != self.picard_form(LONG_RUN)
+        quick, long = (self._costs.run(self.picard_form(steps), QUICK_RUN) for steps in (QUICK_RUN, LONG_RUN))
+        return long - quick > self._costs.restart()
 
     def repays_face(self) -> bool:
         """Return whether Picard should stop once it knows the face, and go on with those generators alone."""
@@ -80,7 +82,9 @@ class Pace:
         return costs.run(form, LONG_RUN) + costs.inverse(dtype)
 
     def _picard2_after_picard(self) -> float:
-        """Each shift has its factor, and takes a part of a run to prove itself."""
+        """Each shift has its factor, and takes a part of a run to prove itself. Only a batch can share those."""
+        if self._costs.points == 1:
+            return math.inf
         dtype = self.picard2_dtype()
         again = self._costs.inverse(dtype) + LONG_RUN / 2 * self._costs.step(Form(True, dtype))
         return self._picard2(dtype) + _SHIFT_CHANGES * again

@@ -118,7 +118,7 @@ def picard_while_quick(case: Case) -> list[Stage]:
     method, gain = (PicardNearFace, _SHOWS_THE_FACE) if case.pace.repays_face() else (Picard, 0.0)
     first = Stage(partial(Picard, steps=LONG_RUN, narrow=True, gain=gain), patience=patience)
     rerun = Stage(partial(method, steps=LONG_RUN, narrow=True), patience=patience)
-    return [*(quick if case.pace.quick_run_differs() else []), first, *_follow_ups([rerun] * 4), *check]
+    return [*(quick if case.pace.repays_quick_run() else []), first, *_follow_ups([rerun] * 4), *check]
 
 
 def picard2_then_newton(case: Case) -> list[Stage]:

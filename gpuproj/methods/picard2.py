@@ -94,6 +94,7 @@ class Picard2Steps:
 class Picard2(Method):
     name = "picard2"
     cheap_steps = True
+    _runs = 1  # of twenty steps, that its solver is to serve
 
     def __init__(self, batch: Batch, rows: Array, dtype: str = "float64", first_review: int | None = None) -> None:
         super().__init__(batch, rows)
@@ -118,7 +119,9 @@ class Picard2(Method):
         return self._precision
 
     def _start(self, u: Array, anchor: Array, gradient: Array, shift: float, relaxation: float) -> None:
-        splitting = Splitting(self._operator.shifted_solver(shift, self._dtype, len(u)), self._dtype, shift, relaxation)
+        splitting = Splitting(
+            self._operator.shifted_solver(shift, self._dtype, len(u) * self._runs), self._dtype, shift, relaxation
+        )
         self._steps = Picard2Steps(self.region, splitting, u, anchor, gradient)
         self.gap = self._steps.state.gap
         self.floor = self._answer_precision() * max(_LEAST_FLOOR, _FLOOR_PER_CONDITION * self._most / shift)
@@ -179,6 +182,8 @@ class _Look(NamedTuple):
 
 class CorrectedPicard2(Picard2):
     """For a large dense cone. It reaches the rounding of float64 whatever its solves are in, by moving its anchor."""
+
+    _runs = 6
 
     def __init__(self, batch: Batch, rows: Array, dtype: str, first_review: int, most_steps_apart: int) -> None:
         """The anchor moves after `most_steps_apart` steps even if they have gained little."""

@@ -11,8 +11,9 @@ QUICK_RUN, LONG_RUN = 12, 120
 """The steps that a Picard method takes on nearly orthogonal generators, and on Gaussian ones."""
 
 _RERUNS_IN_FLOAT32 = 2  # each gains six digits
+_CALLS_WITHOUT_GRAM = 3 / 2  # of those in a step with G
 _STEPS_OF_A_RERUN = 40
-_STEPS_OF_A_RESTART = 15  # the calls that judge a run and start the next, which the host takes as long over
+_STEPS_OF_A_RESTART = 15  # that have as many calls
 _READINGS_OF_A_COPY = 4  # of its source; new memory is slow to touch
 _FACTOR_SHARE = 0.7  # of the rate of a product, that one large Cholesky factorisation reaches
 _INVERSE_WORK = 0.7  # of n**3
@@ -61,17 +62,20 @@ class Costs(NamedTuple):
         return min(self.points, 2) * self.speeds.product(self.rows * self.generators, self.points, form.dtype)
 
     def step(self, form: Form) -> float:
-        return max(self.product(form), self.speeds.least_step_seconds)
+        return max(self.product(form), self.speeds.least_step_seconds * (1 if form.by_gram else _CALLS_WITHOUT_GRAM))
+
+    def restart(self) -> float:
+        """Of the host, to judge a run and start the next."""
+        return _STEPS_OF_A_RESTART * self.speeds.least_step_seconds
 
     def measurement(self) -> float:
         """Of the points against A, in float64."""
-        return self.product(Form(False, "float64")) + _STEPS_OF_A_RESTART * self.speeds.least_step_seconds
+        return self.product(Form(False, "float64")) + self.restart()
 
     def run(self, form: Form, steps: int) -> float:
-        """Of Picard's method, with its set-up. The steps' own time settles a tie between two that wait for the host."""
+        """Of a Picard method, with the set-up of its products."""
         reruns = _RERUNS_IN_FLOAT32 if form.dtype == "float32" else 0
-        each = (self.step(form) + self.product(form)) / 2
-        return self.making(form) + steps * each + reruns * self.measurement()
+        return self.making(form) + steps * self.step(form) + reruns * self.measurement()
 
     def cheapest(self, forms: Iterable[Form], steps: int) -> Form:
         return min(forms, key=lambda form: self.run(form, steps))
@@ -80,7 +84,9 @@ class Costs(NamedTuple):
         """Return whether a rerun gains by a copy of this share of the generators. Its steps take twice the calls."""
         if form.by_gram:
             return False
-        saved = self.step(form) - max(share * self.product(form), 2 * self.speeds.least_step_seconds)
+        saved = self.step(form) - max(
+            share * self.product(form), 2 * _CALLS_WITHOUT_GRAM * self.speeds.least_step_seconds
+        )
         return _STEPS_OF_A_RERUN * saved > self._copy(share * self.rows * self.generators)
 
     def factor(self, size: float, dtype: str, count: int = 1) -> float:

@@ -33,20 +33,20 @@ def test_the_passes_match_numpy(device, rng, shape, entries, vectors, tol):
 
 
 @pytest.mark.emulated
-@pytest.mark.parametrize(
-    ("m", "n", "dtype"), [(1500, 1500, "float64"), (1100, 2100, "float32"), (280, 8000, "float64")]
-)
-def test_a_step_of_picard_reads_a_once(device, rng, m, n, dtype):
+@pytest.mark.parametrize(("m", "n", "dtype"), [(520, 520, "float64"), (600, 600, "float32"), (300, 8000, "float64")])
+def test_a_step_of_picard_reads_a_once(device, monkeypatch, rng, m, n, dtype):
+    device.pretend(monkeypatch, least_step_seconds=0.0)  # as for a large A, where G would not repay its making
     A, z = device(rng.standard_normal((m, n)).astype(dtype)), device(rng.standard_normal(m).astype(dtype))
-    short, long = (counted(lambda k=k: gpuproj.project(A, z, method="picard", max_iter=k))[0] for k in (1, 4))
-    assert A.nbytes <= (long.traffic.total() - short.traffic.total()) / 3 <= 1.2 * A.nbytes
+    short, long = (counted(lambda k=k: gpuproj.project(A, z, method="picard", max_iter=k))[0] for k in (1, 3))
+    assert long.kernels["pass_over_rows"] - short.kernels["pass_over_rows"] == 2
+    assert A.nbytes <= (long.traffic.total() - short.traffic.total()) / 2 <= 1.2 * A.nbytes
 
 
 @pytest.mark.emulated
 @pytest.mark.parametrize(("order", "passes"), [("C", 1), ("F", 2)])
 @pytest.mark.parametrize("points", [1, 3])
 def test_a_float32_matrix_is_not_widened(device, order, passes, points):
-    A, Z = workloads.make("gauss", 1100, points=points)
+    A, Z = workloads.make("gauss", 520, points=points)
     A = np.asarray(A, "float32", order)
     arrays = device(A), device(Z), device(Z[::-1].copy())
     counts, (_, gradient) = counted(lambda: device.backend.image_and_gradient(*arrays))

@@ -12,8 +12,8 @@ from .launch import WARP, most_shared, prepared, real_of
 
 _ROW_THREADS, _HELD_BYTES = 512, 256  # as in kernels/cuda/products.cu
 _LEAST_STRIP = 32  # rows; a block's column sums are written and read again, which then adds a sixteenth at most
-_ONE_PASS_FROM = 1 << 21  # entries of A; a smaller matrix stays in cache between two products
-_LEAST_ONE_PASS_ROW = 1024  # entries; a shorter row leaves most of a warp's registers empty
+_ONE_PASS_FROM = 1 << 18  # entries of A; a smaller matrix stays in any GPU's cache between two products
+_LEAST_ONE_PASS_ROW = 512  # entries; a shorter row leaves most of a warp's registers empty
 _MOST_SEPARATE_POINTS = 8  # their passes over a float32 A move no more than widening it would
 
 
