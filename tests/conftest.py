@@ -1,21 +1,44 @@
 """Runs each test that takes `device` on every backend present, and each marked `kernels` on every instruction set."""
 
+import contextlib
 import functools
 import os
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, settings
 
 from gpuproj import backends
 from gpuproj.backends.cpu.compiled import kernels
 from tests.support import Device, hostcuda
 
-settings.register_profile(
-    "quick", derandomize=True, max_examples=25, deadline=None, database=None, suppress_health_check=list(HealthCheck)
-)
-settings.load_profile("quick")
+OPTIONAL = {
+    "dask",
+    "distributed",
+    "h5py",
+    "hypothesis",
+    "matplotlib",
+    "numba",
+    "openpyxl",
+    "pandas",
+    "pyarrow",
+    "xarray",
+}
+"""A machine that is borrowed for `pytest -m cuda` may lack these. Any other run needs them all."""
+
+with contextlib.suppress(ImportError):
+    from hypothesis import HealthCheck, settings
+
+    settings.register_profile(
+        "quick",
+        derandomize=True,
+        max_examples=25,
+        deadline=None,
+        database=None,
+        suppress_health_check=list(HealthCheck),
+    )
+    settings.load_profile("quick")
 
 
 @functools.cache
@@ -30,6 +53,18 @@ def pytest_addoption(parser):
 def pytest_sessionstart(session):
     if session.config.getoption("--require-cuda") and not has_cuda():
         raise pytest.UsageError("--require-cuda was given, but no CUDA device works: see `gpuproj info`")
+
+
+def skip_if_optional(report, node):
+    missing = report.failed and re.search(r"No module named '(\w+)", str(report.longrepr))
+    if missing and missing[1] in OPTIONAL and node.config.getoption("markexpr") == "cuda":
+        report.outcome, report.longrepr = "skipped", (str(node.path), 0, f"needs {missing[1]}")
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return skip_if_optional((yield), collector)
 
 
 def pytest_generate_tests(metafunc):
@@ -55,7 +90,7 @@ def pytest_runtest_makereport(item):
     unexpected = report.skipped and not any(reason in str(report.longrepr) for reason in ("GPUPROJ_DATA", "hostcuda's"))
     if unexpected and item.config.getoption("--require-cuda") and item.get_closest_marker("cuda"):
         report.outcome = "failed"
-    return report
+    return skip_if_optional(report, item)
 
 
 @pytest.fixture(autouse=True)

@@ -3,8 +3,12 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+
+from tests.conftest import OPTIONAL
+from tests.support import run_python
 
 SCRIPT = """
 import sys, numpy as np, gpuproj
@@ -59,3 +63,22 @@ sys.modules["cupy_backends.cuda.libs.{library}"] = None
 def test_with_a_gpu_that_is_too_old():
     message = run("import hostcuda; hostcuda.config.CAPABILITY = 7, 0; hostcuda.install()" + SCRIPT)
     assert "need compute capability 7.5, and cuda:0 has 7.0" in message and "cuda12" in message
+
+
+@pytest.mark.parametrize(("selection", "code"), [("cuda", 0), ("kernels", 2)])
+def test_only_the_cuda_tests_are_collected_without_the_optional_packages(selection, code):
+    script = f"""
+import sys, pytest
+
+class Without:
+    def find_spec(self, name, *_):
+        if name in {OPTIONAL}:
+            raise ModuleNotFoundError(f"No module named {{name!r}}", name=name)
+
+sys.meta_path.insert(0, Without())
+print("code", int(pytest.main(["--collect-only", "-q", "--ignore=tests/torch_extra", "-m", "{selection}"])))
+"""
+    printed = run_python(
+        script, cwd=Path(__file__).parents[2], env=os.environ | {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    )
+    assert printed.endswith(f"code {code}\n") and (code or "test_a_whole_call" in printed)
