@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy.optimize
 
 from ..backends import CPU
 from ..backends.base import Backend
@@ -22,8 +24,25 @@ if TYPE_CHECKING:
 Row = dict[str, Any]
 HEADING = (
     f"{'m':>6} {'points':>7} {'method':8} {'precision':9} {'device':7} {'solve ms':>10} {'transfer ms':>12} "
-    f"{'vs cpu':>7} {'residual':>9} converged"
+    f"{'vs cpu':>7} {'vs SciPy':>8} {'iterations':>10} {'residual':>9} converged"
 )
+
+_SCIPY_UP_TO = 2048  # rows; it then takes some seconds for each point
+_SCIPY_SECONDS = 0.5  # after which its time for the remaining points is worked out
+
+
+def _scipy_seconds_a_point(A: np.ndarray, Z: np.ndarray) -> float | None:
+    if len(A) > _SCIPY_UP_TO:
+        return None
+    times: list[float] = []
+    for z in Z:
+        try:
+            times += interleaved({"nnls": partial(scipy.optimize.nnls, A, z)}, 1, warm_up=False)[0].values()
+        except RuntimeError:  # it has run out of iterations
+            return None
+        if sum(times) > _SCIPY_SECONDS:
+            break
+    return sum(times) / len(times)
 
 
 def _runs(backend: Backend, A: np.ndarray, z: np.ndarray, method: str) -> dict[tuple[str, str], Callable[[], object]]:
@@ -64,6 +83,7 @@ def sweep(
         raise ValueError(f"--family must be a dense one: {', '.join(workloads.DENSE)}")
     for m in sorted(sizes):
         A, Z = workloads.make(family, m, points=max(batches))
+        scipy_seconds = _scipy_seconds_a_point(A, Z)
         for points, method, precision in itertools.product(batches, methods, precisions):
             arrays = A.astype(precision), Z[:points].astype(precision)
             runs = {key: run for device in devices for key, run in _runs(device, *arrays, method).items()}
@@ -75,7 +95,11 @@ def sweep(
                     times.get((device.name, "transfer"), 0.0),
                 )
                 with device.active():
-                    quality = {"residual": float(result.residual.max()), "converged": bool(result.converged.all())}
+                    quality = {
+                        "iterations": int(result.iterations.max()),
+                        "residual": float(result.residual.max()),
+                        "converged": bool(result.converged.all()),
+                    }
                 yield {
                     "m": m,
                     "points": points,
@@ -85,16 +109,19 @@ def sweep(
                     "solve_seconds": solve,
                     "transfer_seconds": transfer,
                     "speed_up": times["cpu", "solve"] / (solve + transfer),
+                    "scipy_seconds": scipy_seconds and points * scipy_seconds,
                     **quality,
                 }
 
 
 def format_row(row: Row) -> str:
     transfer = "-" if row["device"] == "cpu" else f"{1e3 * row['transfer_seconds']:.2f}"
+    seconds = row["solve_seconds"] + row["transfer_seconds"]
+    over_scipy = f"{row['scipy_seconds'] / seconds:.2f}" if row["scipy_seconds"] else "-"
     return (
         f"{row['m']:6} {row['points']:7} {row['method']:8} {row['precision']:9} {row['device']:7} "
-        f"{1e3 * row['solve_seconds']:10.2f} {transfer:>12} {row['speed_up']:7.2f} {row['residual']:9.1e} "
-        f"{'yes' if row['converged'] else 'NO'}"
+        f"{1e3 * row['solve_seconds']:10.2f} {transfer:>12} {row['speed_up']:7.2f} {over_scipy:>8} "
+        f"{row['iterations']:10} {row['residual']:9.1e} {'yes' if row['converged'] else 'NO'}"
     )
 
 

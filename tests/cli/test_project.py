@@ -15,8 +15,10 @@ import scipy.io
 import scipy.sparse
 
 import gpuproj
+from gpuproj._bench import large
 from gpuproj._cli import project
 from gpuproj._cli.files import write
+from gpuproj._cli.main import main
 from tests.cli.problem import A, X, Z
 from tests.support import assert_close
 
@@ -199,8 +201,25 @@ def test_info_and_bench_run_as_a_module(tmp_path):
     assert "crossover" in command("bench", "--sizes", "8", "16", "--batches", "3", "--repeats", "1", *files)
     rows = [row for row in json.loads(files[1].read_text())["rows"] if row["device"] == "cpu"]
     assert len(rows) == 12 and all(row["converged"] for row in rows)
+    assert all(row["iterations"] > 0 and row["scipy_seconds"] > 0 for row in rows)
     assert files[3].read_bytes().startswith(b"\x89PNG")
     assert json.loads(files[1].read_text())["jobs"] == []
     assert "crossover" not in command("bench", "--jobs", "stellar", "--repeats", "1", *files[:2])
     job = json.loads(files[1].read_text())["jobs"][0]
     assert (job["job"], job["shape"], job["device"]) == ("stellar spectrum", [4000, 600], "cpu") and job["seconds"] > 0
+
+
+def test_bench_reaches_large_cones_and_saves_as_it_goes(tmp_path, monkeypatch, capsys):
+    measure, saved = large.Series.measure, tmp_path / "b.json"
+
+    def interrupted(series, n):
+        if saved.exists() and len(json.loads(saved.read_text())["large"]) == 7:
+            raise KeyboardInterrupt
+        return measure(series, n)
+
+    monkeypatch.setattr(large.Series, "measure", interrupted)
+    assert main(["bench", "--large", "600", "10000000", "--json", str(saved)]) == 130
+    rows = [row for row in json.loads(saved.read_text())["large"] if row["device"] == "cpu"]
+    assert [row["family"] for row in rows[::2]] == ["orthogonal", "gauss", "uniform", "blur"]
+    assert all(row["converged"] and row["error"] < 1e-8 and row["pass_seconds"] > 0 for row in rows[::2])
+    assert "left out, since it needs 880.0 TB" in capsys.readouterr().out
