@@ -13,6 +13,7 @@ ENTRY_POINTS |= {"_project", "_cones", "_monotone", "_nnls", "_lsq", "_qp", "_is
 # A module may import its own layer and those after it. The last holds the public types that pickles name.
 LAYERS = [
     {"__main__", "_cli"},
+    {"_check"},
     {"_bench"},
     ENTRY_POINTS,
     {"inputs"},

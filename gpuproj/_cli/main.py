@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from .. import __version__
 from .._errors import DeviceError
 from ..engine.plan import METHODS
-from . import bench, info, precompile, project, terms
+from . import bench, check, info, precompile, project, terms
 from .output import FORMATS
 
 BAD_INPUT = 2
@@ -75,6 +75,9 @@ def _parser() -> argparse.ArgumentParser:
         run=precompile.run
     )
     bench.add_arguments(commands.add_parser("bench", help="time the CPU against each GPU", allow_abbrev=False))
+    check.add_arguments(
+        commands.add_parser("check", help="test and time a GPU, and write a report", allow_abbrev=False)
+    )
     return parser
 
 

@@ -9,6 +9,9 @@ import torch
 
 import gpuproj
 import gpuproj.torch as gt
+from gpuproj._check import surroundings, worker
+from gpuproj._check.items import Target
+from gpuproj.backends import CPU
 from gpuproj.torch import _tensors
 from tests.support import assert_close, scipy_coefficients
 
@@ -135,3 +138,9 @@ def test_the_plain_functions_point_here(name):
         call(lambda values: torch.tensor(np.array(values), requires_grad=True))
     with torch.no_grad():
         assert_close(call(lambda values: torch.tensor(np.array(values), requires_grad=True)), call(np.array))
+
+
+def test_the_check_passes_on_tensors():
+    target = Target(CPU, 1, is_rehearsal=True)
+    (item,) = surroundings.items(target)
+    assert worker.attempt(item, target, False).outcome == "passed"
