@@ -31,7 +31,7 @@ _JUDGED_POINTS = 3  # of a batch; all of its points must converge
 
 _SHORTEST_PLANTED = 1e-100  # a shorter column is set to zero, since planting a solution would underflow
 
-SIZES = ("small", "large", "tall", "batch")
+SIZES = ("small", "large", "tall", "batch", "large batch")
 _LARGEST_SMALL = 120
 _LANE_GENERATORS, _LANE_POINTS = 26, 9  # just past the most that get a lane for each point, and the fewest points
 # The last size before each change of plan, in generators, rows and points. One more is drawn as often.
@@ -39,6 +39,8 @@ _GENERATOR_EDGES = {128: 0.1, 199: 0.1, 300: 0.15, 512: 0.45, 799: 0.12, 1024: 0
 _ROW_EDGE, _WIDE_RATIO, _BATCH_EDGE = 1024, 1.5, 31
 # A tall cone has about the entries from which one point is solved in its span, or a batch of this many points is.
 _TALL_GENERATORS, _TALL_ENTRIES = 150, {1: 500_000, 40: 100_000}
+# The fewest generators at which a batch stays with the Picard methods, and points on both sides of a sixteenth of them.
+_LARGE_BATCH_GENERATORS, _LARGE_BATCH_POINTS = 513, (4, 16, 32, 40)
 
 
 def _shape(size: str, rng: Rng) -> tuple[int, int, int]:
@@ -49,6 +51,9 @@ def _shape(size: str, rng: Rng) -> tuple[int, int, int]:
     if size == "batch":
         n = round(_LANE_GENERATORS ** rng.uniform(0.2, 1))
         return round(n * (_LARGEST_SMALL / n) ** rng.random()), n, _LANE_POINTS
+    if size == "large batch":
+        n = _LARGE_BATCH_GENERATORS + rng.integers(50)
+        return round(n * rng.choice([0.8, 1, 1, 1.4])), n, rng.choice(_LARGE_BATCH_POINTS)
     if size == "tall":
         n, points = round(_TALL_GENERATORS ** rng.uniform(0.3, 1)), rng.choice(list(_TALL_ENTRIES))
         return round(_TALL_ENTRIES[points] * rng.uniform(0.95, 1.5) / n), n, points
@@ -193,12 +198,13 @@ def main() -> int:
     parser.add_argument("--large", type=int, default=1000, help="problems of up to about 1,500 x 1,500")
     parser.add_argument("--tall", type=int, default=3000, help="problems of up to 150 generators and many more rows")
     parser.add_argument("--batch", type=int, default=96_000, help="batches of nine points and up to 26 generators")
+    parser.add_argument("--large-batch", type=int, default=300, help="batches with just over 512 generators")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--method", default="auto")
     parser.add_argument("--device")
     options = vars(parser.parse_args())
-    problems = {size: options.pop(size) for size in SIZES}
+    problems = {size: options.pop(size.replace(" ", "_")) for size in SIZES}
     counts = {size: run(count, size, **options) for size, count in problems.items()}
     columns = ("problems", *OUTCOMES)
     common.print_heading(["size", "kind", *columns])
