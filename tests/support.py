@@ -19,6 +19,7 @@ from gpuproj import ConvergenceWarning, backends
 from gpuproj._bench.workloads import error
 
 METHODS = ("auto", "picard", "picard2", "newton")
+CARDS = {"data centre": {}, "consumer": {"bandwidth": 8e11, "single_rate": 3.2e13, "double_rate": 5e11}}
 
 
 def hostcuda():
@@ -97,6 +98,15 @@ def assert_right(result, A, Z, tol=1e-8, sample=None):
     X = host(result.coefficients).reshape(-1, A.shape[1])
     for z, x, reference in zip(Z, X, scipy_coefficients(A, Z), strict=False):
         assert error(A.astype(float), z, x, reference) <= tol
+
+
+def assert_meets_kkt(result, A, Z, tol=1e-12):
+    """Check every point by the optimality conditions, for a cone on which SciPy would take too long."""
+    assert host(result.converged).all()
+    A, Z = A.astype(float), np.reshape(Z, (-1, len(A))).astype(float)
+    X = host(result.coefficients).reshape(len(Z), -1)
+    gradient = (X @ A.T - Z) @ A / np.linalg.norm(A, axis=0) / np.linalg.norm(Z, axis=1, keepdims=True)
+    assert X.min() >= 0 and gradient.min() >= -tol and abs(gradient[X > 0]).max() <= tol
 
 
 def planted(A, rng, points=None):

@@ -8,7 +8,18 @@ import scipy.sparse
 
 import gpuproj
 from gpuproj._bench import workloads
-from tests.support import assert_close, assert_right, calls, counted, hostcuda, run_python, scipy_coefficients
+from gpuproj.backends.speeds import GPU_SPEEDS
+from tests.support import (
+    CARDS,
+    assert_close,
+    assert_meets_kkt,
+    assert_right,
+    calls,
+    counted,
+    hostcuda,
+    run_python,
+    scipy_coefficients,
+)
 
 pytestmark = [pytest.mark.cuda, pytest.mark.emulated]
 
@@ -62,23 +73,63 @@ def test_newton_factors_small_faces_as_a_batch(device):
     assert 0 < counts.library["cusolverDnDpotrfBatched"] < 20
 
 
+def assert_within(device, A, Z, most_calls, waits):
+    on_device = device(A), device(Z)
+    counts, result = counted(lambda: gpuproj.project(*on_device))
+    assert_meets_kkt(result, A, Z)
+    assert calls(counts) <= most_calls
+    assert counts.syncs <= waits
+
+
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
     ("family", "m", "points", "most_calls", "waits"),
     [
         ("gauss", 256, 200, 200, 15),
         ("gauss", 560, 64, 400, 30),
+        ("gauss", 840, 50, 500, 30),
         ("gauss", 840, 60, 400, 30),
         ("gauss", 2000, None, 650, 20),
         ("blur", 1000, None, 600, 50),
     ],
 )
-def test_a_whole_call(device, family, m, points, most_calls, waits):
-    A, Z = workloads.make(family, m, points=points)
-    on_device = device(A), device(Z)
-    counts, result = counted(lambda: gpuproj.project(*on_device))
-    assert_right(result, A, Z, sample=2)
-    assert calls(counts) <= most_calls
-    assert counts.syncs <= waits
+def test_a_whole_call(device, seed, family, m, points, most_calls, waits):
+    assert_within(device, *workloads.make(family, m, points=points, seed=seed), most_calls, waits)
+
+
+def test_a_large_batch_is_not_solved_point_by_point(device):
+    assert_within(device, *workloads.make("gauss", 2100, points=140), 1000, 40)
+
+
+@pytest.mark.parametrize("card", CARDS)
+@pytest.mark.parametrize(
+    ("m", "points"),
+    [
+        (128, 4),
+        (129, 4),
+        (256, 31),
+        (256, 32),
+        (512, 2),
+        (513, 2),
+        (528, 32),
+        (528, 33),
+        (599, 38),
+        (600, 38),
+        (600, 3),
+    ],
+)
+def test_no_threshold_is_a_cliff(device, monkeypatch, card, m, points):
+    """Those at 2,048 generators are brought down to 600."""
+    device.tune(monkeypatch, one_by_one_generators=600, working_set_generators=599, spectrum_generators=599)
+    device.pretend(monkeypatch, **CARDS[card])
+    assert_within(device, *workloads.make("gauss", m, points=points, seed=m + points), 600, 40)
+
+
+def test_an_easy_large_cone_takes_few_needless_steps(device, monkeypatch):
+    """Its steps take as long as those of a cone of 6,000 generators."""
+    device.pretend(monkeypatch, bandwidth=GPU_SPEEDS.bandwidth / 130, double_rate=1e9, single_rate=1e9)
+    A, z = workloads.make("paper", 520)
+    assert gpuproj.project(device(A), device(z)).iterations <= gpuproj.project(A, z).iterations + 6 < 24
 
 
 def test_a_first_batch_needs_few_compilations():

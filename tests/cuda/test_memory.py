@@ -35,6 +35,12 @@ def limit_device(monkeypatch, size):
     [
         ("blur", "auto", {}, "interior_point"),
         ("cond6", "newton", {}, "interior_point"),
+        (
+            "blur",
+            "auto",
+            {"bandwidth": 1e9, "double_rate": 1e8, "single_rate": 1e10, "longest_call_seconds": 10},
+            "interior_point",
+        ),
         ("gauss", "picard2", {}, ""),
     ],
 )
