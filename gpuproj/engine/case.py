@@ -7,6 +7,7 @@ import functools
 from ..backends.tuning import Tuning
 from ..operators.base import FactoredOperator, Operator
 from ..operators.bidiagonal import BidiagonalOperator
+from ..operators.dense import DenseOperator
 from ..problem.description import ITSELF, Problem
 from ..problem.judge import SPECTRUM_UP_TO
 from .pace import Pace
@@ -14,6 +15,7 @@ from .pace import Pace
 # The shortest generator over the longest. Below this, G loses the long ones' share in a sum and its pivots cycle.
 _UNEVEN_SUM = 1e-11
 
+_SINGLE_BYTES = 9  # for each entry of G in float32: itself, a factor, and a panel of the inverse
 _POINTS_PER_COPY = 3  # the per-point solver's copy of A takes as long as its passes for so many points
 _SPECTRUM_COST = 2  # of n**3, in entries of A that those passes read in that time
 
@@ -44,7 +46,7 @@ class Case:
 
     @functools.cached_property
     def pace(self) -> Pace:
-        return Pace(self._factored(), self.points)
+        return Pace(self._factored(), self.points, has_room_for_float64=not self.lacks_memory())
 
     def form_gram_for(self, dtype: str) -> None:
         """A question or a scout would otherwise form it in float64, which the methods may have no need of."""
@@ -67,7 +69,13 @@ class Case:
 
     def lacks_memory(self) -> bool:
         entries = dense_work_entries(self.rows, self.generators, self.suits_pivoting())
-        return not self._factored().has_gram() and not self.operator.backend.has_room(8 * entries)
+        return not self._factored().has_gram() and not self._factored().has_room(8 * entries)
+
+    def can_factor_in_float32(self) -> bool:
+        """It is asked of a cone that lacks the memory for float64."""
+        operator, n = self._factored(), self.generators
+        is_in_range = isinstance(operator, DenseOperator) and operator.fits_float32()
+        return is_in_range and n >= self.tuning.one_by_one_generators and operator.has_room(_SINGLE_BYTES * n * n)
 
     def suits_pivoting(self) -> bool:
         tuning, m, n = self.tuning, self.rows, self.generators

@@ -26,7 +26,8 @@ _LEAST_STEPS_APART = 60  # a run that is gaining digits moves its anchor sooner
 
 
 class Pace:
-    def __init__(self, operator: FactoredOperator, points: int) -> None:
+    def __init__(self, operator: FactoredOperator, points: int, has_room_for_float64: bool = True) -> None:
+        self._widest = "float64" if has_room_for_float64 else "float32"
         self._operator, self._costs, self._tuning = operator, operator.costs(points), operator.backend.tuning
 
     @functools.cached_property
@@ -53,7 +54,7 @@ class Pace:
         return self._picard2_after_picard() < self._newton(self.newton_dtype())
 
     def picard2_dtype(self) -> str:
-        return min("float64", "float32", key=self._picard2)
+        return min(self._widest, "float32", key=self._picard2)
 
     def picard2_patience(self) -> int:
         form = Form(True, self.picard2_dtype())
@@ -72,7 +73,7 @@ class Pace:
         """Return that of its first factors."""
         is_single = self._costs.generators >= self._tuning.one_by_one_generators
         saves_enough = self._newton("float32") < _MIXED_NEWTON_SHARE * self._newton("float64")
-        return "float32" if is_single and saves_enough else "float64"
+        return "float32" if is_single and saves_enough else self._widest
 
     def _patience(self, rival_seconds: float, form: Form) -> int:
         return int(rival_seconds / (_DIGITS_OF_A_RUN * self._costs.step(form)))

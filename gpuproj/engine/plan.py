@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..backends.base import Backend
 from ..methods.active_set import points_in_a_launch
-from ..methods.base import PATIENCE, Stage
+from ..methods.base import Stage
 from ..methods.picard import Picard
 from ..methods.picard2 import Picard2
 from ..methods.pooling import Pooling
@@ -136,8 +136,7 @@ def _on_all_generators(case: Case) -> list[Stage]:
     if case.is_monotone():
         return [Stage(Pooling, opens=True)]
     if case.lacks_memory():
-        to_the_end = recipes.by_products_alone(case, PATIENCE, reruns=3)
-        return [*recipes.picard_while_quick(case), *to_the_end, *recipes.iterative_check(recipes.cg_steps(case))]
+        return recipes.without_float64_factors(case)
     if case.suits_pivoting():
         return recipes.newton(case) if case.is_too_tall_to_copy() else recipes.pivoting_first(case)
     if case.has_few_points() and case.is_small():

@@ -8,7 +8,7 @@ from functools import partial
 
 from ..backends.base import Backend
 from ..methods.active_set import ActiveSet, QuadraticActiveSet, points_in_a_launch
-from ..methods.base import Stage
+from ..methods.base import PATIENCE, Stage
 from ..methods.interior_point import InteriorPoint
 from ..methods.newton import IterativeNewton, MixedNewton, Newton, PreconditionedNewton
 from ..methods.newton_cg import NewtonCG
@@ -121,23 +121,33 @@ def picard_while_quick(case: Case) -> list[Stage]:
     return [*(quick if case.pace.repays_quick_run() else []), first, *_follow_ups([rerun] * 4), *check]
 
 
-def picard2_then_newton(case: Case) -> list[Stage]:
-    """Where Picard 2 stalls on a batch, Newton's faces may well not settle either."""
-    pace, tuning = case.pace, case.tuning
+def _picard2_while_quick(case: Case) -> list[Stage]:
+    pace = case.pace
     picard2 = partial(
         CorrectedPicard2,
         dtype=pace.picard2_dtype(),
-        first_review=tuning.picard2_scout_review,
+        first_review=case.tuning.picard2_scout_review,
         most_steps_apart=pace.steps_between_anchors(),
     )
+    return [Stage(picard2, patience=pace.picard2_patience()), *iterative_check(pace.checking_products())]
+
+
+def picard2_then_newton(case: Case) -> list[Stage]:
+    """Where Picard 2 stalls on a batch, Newton's faces may well not settle either."""
     first, *others = newton(case)
-    check = iterative_check(pace.checking_products())
-    return [
-        Stage(picard2, patience=pace.picard2_patience()),
-        *check,
-        replace(first, trial=tuning.trial_points),
-        *others,
-    ]
+    return [*_picard2_while_quick(case), replace(first, trial=case.tuning.trial_points), *others]
+
+
+def _mixed_newton() -> list[Stage]:
+    return with_reruns(Stage(partial(MixedNewton, products=CORRECTING_STEPS), limit=_NEWTON_STEPS, group=1), reruns=3)
+
+
+def without_float64_factors(case: Case) -> list[Stage]:
+    """Nothing stronger follows, so Picard comes again at the end, for as long as it gains anything."""
+    stages = picard_while_quick(case)
+    if case.can_factor_in_float32():
+        stages += [*(_picard2_while_quick(case) if case.pace.picard2_follows_picard() else []), *_mixed_newton()]
+    return [*stages, *by_products_alone(case, PATIENCE, reruns=3), *iterative_check(cg_steps(case))]
 
 
 def newton(case: Case) -> list[Stage]:
@@ -151,10 +161,7 @@ def newton(case: Case) -> list[Stage]:
     if case.generators < case.tuning.interior_point_generators:
         return [*with_reruns(Stage(Newton, limit=_NEWTON_STEPS), reruns=1), *_pivoting(case)]
     in_float64 = [*_newton_and_interior_point(case.operator.backend, case.generators), *_pivoting(case)]
-    if case.pace.newton_dtype() == "float64":
-        return in_float64
-    mixed = Stage(partial(MixedNewton, products=CORRECTING_STEPS), limit=_NEWTON_STEPS, group=1)
-    return [*with_reruns(mixed, reruns=3), *in_float64]
+    return in_float64 if case.pace.newton_dtype() == "float64" else [*_mixed_newton(), *in_float64]
 
 
 def _newton_and_interior_point(backend: Backend, n: int) -> list[Stage]:

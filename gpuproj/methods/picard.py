@@ -57,7 +57,7 @@ class Picard(Method):
         super().__init__(batch, rows)
         x, gradient, residual = self.backend.take_rows(rows, batch.x, batch.gradient, batch.residual)
         normal = self._own_product(batch.operator, x, gradient, residual)
-        normal = normal or batch.operator.normal_product(len(rows), steps, narrow)
+        normal = normal or batch.operator.normal_product(len(rows), steps * batch.chunks, narrow)
         self._steps = PicardSteps(self.backend, normal, x, gradient, tuned=True, box=self.region.box)
         self.gap, self.step_seconds = self._steps.state.gap, normal.seconds
         reachable = _SINGLE_GAIN if normal.dtype == "float32" else 0.0

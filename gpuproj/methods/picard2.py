@@ -94,12 +94,12 @@ class Picard2Steps:
 class Picard2(Method):
     name = "picard2"
     cheap_steps = True
-    _runs = 1  # of twenty steps, that its solver is to serve
+    _runs = 1  # of twenty steps that a point takes, which tells whether an inverse pays
 
     def __init__(self, batch: Batch, rows: Array, dtype: str = "float64", first_review: int | None = None) -> None:
         super().__init__(batch, rows)
         xp = self.xp
-        self._operator, self._dtype = batch.operator, dtype
+        self._operator, self._dtype, self._served = batch.operator, dtype, len(rows) * batch.chunks * self._runs
         shift, (least, self._most) = self._operator.starting_shift(), self._operator.extremes() or _UNKNOWN_EXTREMES
         contracts = self._most < _CONTRACTS_BELOW * least
         x, gradient = self.backend.take_rows(rows, batch.x, batch.gradient)
@@ -120,7 +120,7 @@ class Picard2(Method):
 
     def _start(self, u: Array, anchor: Array, gradient: Array, shift: float, relaxation: float) -> None:
         splitting = Splitting(
-            self._operator.shifted_solver(shift, self._dtype, len(u) * self._runs), self._dtype, shift, relaxation
+            self._operator.shifted_solver(shift, self._dtype, self._served), self._dtype, shift, relaxation
         )
         self._steps = Picard2Steps(self.region, splitting, u, anchor, gradient)
         self.gap = self._steps.state.gap

@@ -227,13 +227,18 @@ class FactoredOperator(Operator, ABC):
         return matrix
 
     def make_room(self, size: int) -> None:
-        """Drop the matrices that were used longest ago, until one of so many bytes keeps within a cone's share."""
+        """Drop the matrices that were used longest ago, until one of so many bytes fits, and in a cone's share."""
         most = 8 * _KEPT_COPIES * max(self.shape) * self.shape[1]
         with self._lock:
             for key in list(self._derived_bytes):
                 total = size + sum(self._derived_bytes.values())
-                if total > most and not self.backend.always_fits(total):
+                if not self.backend.always_fits(total) and (total > most or not self.backend.has_room(size)):
                     del self._derived_bytes[key], self._cache[key]
+
+    def has_room(self, size: int) -> bool:
+        """Return whether so many bytes are free, or would be once those matrices were dropped."""
+        with self._lock:
+            return self.backend.has_room(size - sum(self._derived_bytes.values()))
 
     def of(self, rows: Rows) -> Self:
         return self

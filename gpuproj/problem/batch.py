@@ -162,6 +162,11 @@ class Batch:
         # The face of a point that has not settled is often far too large, and would be slower to pivot from than none.
         self.hint = self.x * self.settled[:, None] - _FAINT
 
+    @property
+    def chunks(self) -> int:
+        """About how many like this one the problem has. They share whatever is made from A."""
+        return max(len(self.problem.z) // len(self.z), 1)
+
     def index(self, rows: Array) -> Rows:
         """Return an index for these rows that copies nothing if they are all there are."""
         return EVERY if len(rows) == len(self.z) else rows

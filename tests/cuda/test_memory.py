@@ -77,3 +77,15 @@ def test_what_an_allocator_has_in_reserve_counts_as_free(device, monkeypatch, po
         assert kept.shape == A.shape
         with pytest.raises(MemoryError, match="A copy of A needs 72 MB"):
             gpuproj.Cone(A)
+
+
+def test_float32_factors_serve_where_float64_ones_do_not_fit(device, monkeypatch, pool):
+    A, z = workloads.make("uniform", 520)
+    monkeypatch.setattr(base, "_ALWAYS_FITS", A.nbytes // 20)
+    device.tune(monkeypatch, one_by_one_generators=256)
+    limit_device(monkeypatch, 2.4 * A.nbytes)
+    cone = gpuproj.Cone(A, "cuda")
+    for _ in range(2):
+        counts, result = counted(lambda: cone.project(z))
+        assert_right(result, A, z)
+        assert counts.library["cusolverDnSpotrf"] > 0 == counts.library["cusolverDnDpotrf"]
