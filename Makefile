@@ -81,6 +81,7 @@ bench: $(VENV)/bench.stamp $(GPU)
 	$(TIMED) -m bench.bounds
 	$(TIMED) -m bench.compare
 	$(TIMED) -m bench.scaling
+	$(TIMED) -m bench.large
 	$(TIMED) -m bench.limits
 	$(TIMED) -m bench.reading
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 
 from .._project import project
+from ..backends import CPU
 from ..backends.base import Backend, format_bytes
 from . import planted
 from .sweep import Row
@@ -19,6 +21,7 @@ HEADING = (
 _EASY = ("orthogonal", "gauss")  # Picard finishes these, in a time that grows only as A does
 _ROOM_IF_EASY, _ROOM_IF_HARD = 1.1, 3.2  # times A
 _COPIED_BYTES = 1 << 28  # far more than a cache holds
+_PAUSE = 0.15  # seconds, in which the last call's BLAS threads stop spinning
 _REPEATED_BELOW = 2.0  # seconds; so short a first run may be mostly compilation
 
 
@@ -34,6 +37,8 @@ def seconds_of(backend: Backend, run: Callable[[], object], repeats: int = 5, wa
         backend.synchronize()
 
     backend.synchronize()
+    if backend is CPU:
+        time.sleep(_PAUSE)
     return interleaved({"run": finished}, repeats, warm_up=warm_up)[0]["run"]
 
 
