@@ -20,6 +20,8 @@ class Speeds(NamedTuple):
     """What it loses by waiting for a result."""
     column_seconds: float
     """For each column of a Cholesky factor, which must wait for the one before."""
+    packing_seconds: float
+    """For each entry of a matrix, which a CPU's BLAS rearranges before it multiplies several points by it."""
     longest_call_seconds: float
     """Ctrl-C, a progress bar and a display's watchdog get through only between two library calls."""
 
@@ -36,7 +38,8 @@ class Speeds(NamedTuple):
 
     def product(self, entries: float, points: int, dtype: DTypeLike) -> float:
         """Return the seconds that it takes to multiply some points by a matrix."""
-        return self.reading(entries, dtype) + entries * (points - 1) / self.rate(dtype)
+        packing = self.packing_seconds if points > 1 else 0.0
+        return self.reading(entries, dtype) + entries * (packing + (points - 1) / self.rate(dtype))
 
 
 CPU_SPEEDS = Speeds(
@@ -45,7 +48,8 @@ CPU_SPEEDS = Speeds(
     single_rate=7e10,
     least_step_seconds=3e-5,
     look_seconds=0.0,
-    column_seconds=3e-6,
+    column_seconds=5e-7,
+    packing_seconds=2.8e-10,
     longest_call_seconds=0.3,
 )
 """Measured on two cores of an AMD EPYC."""
@@ -57,6 +61,7 @@ GPU_SPEEDS = Speeds(
     least_step_seconds=3e-5,
     look_seconds=6e-5,
     column_seconds=7e-7,
+    packing_seconds=0.0,
     longest_call_seconds=0.5,
 )
 """Estimated for an H100. A GPU that reports its clocks gets its own first three."""

@@ -66,8 +66,7 @@ class Pace:
 
     def checking_products(self) -> int:
         """Return how many products with A take as long as checking the points by factors of their faces would."""
-        by_factors = self._costs.making(Form(True, "float64")) + self._newton_step("float64")
-        return int(by_factors / self._costs.step(Form(False, "float64")))
+        return int(self._check_by_factors() / self._costs.step(Form(False, "float64")))
 
     def newton_dtype(self) -> str:
         """Return that of its first factors."""
@@ -83,12 +82,15 @@ class Pace:
         return costs.run(form, LONG_RUN) + costs.inverse(dtype)
 
     def _picard2_after_picard(self) -> float:
-        """Each shift has its factor, and takes a part of a run to prove itself. Only a batch can share those."""
+        """Each shift has its factor and its run, and a check follows. Only a batch can share those."""
         if self._costs.points == 1:
             return math.inf
         dtype = self.picard2_dtype()
-        again = self._costs.inverse(dtype) + LONG_RUN / 2 * self._costs.step(Form(True, dtype))
-        return self._picard2(dtype) + _SHIFT_CHANGES * again
+        again = self._costs.inverse(dtype) + LONG_RUN * self._costs.step(Form(True, dtype))
+        return self._picard2(dtype) + _SHIFT_CHANGES * again + self._check_by_factors()
+
+    def _check_by_factors(self) -> float:
+        return self._costs.making(Form(True, "float64")) + self._newton_step("float64")
 
     def _newton_step(self, dtype: str) -> float:
         """For all the points."""
