@@ -24,8 +24,10 @@ _SQUARES = {
     for title, family, size, points in [
         ("Gaussian", "gauss", 256, 200),
         ("Gaussian", "gauss", 560, 64),
+        ("Gaussian", "gauss", 840, 50),
         ("Gaussian", "gauss", 840, 60),
         ("Gaussian", "gauss", 2000, None),
+        ("Gaussian", "gauss", 2100, 140),
         ("blur", "blur", 1000, None),
     ]
 }
