@@ -22,6 +22,7 @@ Rng = np.random.Generator
 
 _TYPES, _BOUNDS = ("float64", "float32"), ((0, np.inf), (0, 1))
 _SHAPES = (6, 3), (40, 16)  # for which a thread takes a point, and for which a block does
+_FILLING_SHAPE = 4096, 512  # a matrix that any GPU multiplies by a point with a kernel of ours
 
 
 def _small_cones(rng: Rng, device: str) -> None:
@@ -44,6 +45,17 @@ def _large_cones(rng: Rng, device: str) -> None:
         solve_lsq(A.astype(dtype), Z.astype(dtype), bounds=bounds, method=method, device=device)
 
 
+def _large_products(rng: Rng, device: str) -> None:
+    """The plan chooses these by a cone's size and the card's speeds, so no one example would reach them all."""
+    backend = backends.named(device)
+    with backend.active():
+        for vector_type, entry_type in itertools.combinations_with_replacement(_TYPES, 2):
+            A = backend.asarray(rng.random(_FILLING_SHAPE), entry_type)
+            x = A[:1].astype(vector_type)
+            backend.normal_product(A, x, backend.xp.empty_like(x))
+            backend.gram(A[:1], entry_type)
+
+
 def _quadratic_problems(rng: Rng, device: str) -> None:
     for m, n in _SHAPES:
         A = rng.standard_normal((m, n))
@@ -60,6 +72,7 @@ EXAMPLES: dict[str, Callable[[Rng, str], None]] = {
     "small cones": _small_cones,
     "ill-conditioned problems": _hard_problems,
     "large cones": _large_cones,
+    "products with a large matrix": _large_products,
     "quadratic problems": _quadratic_problems,
     "isotonic fits": _isotonic_fits,
 }

@@ -5,6 +5,7 @@ import pytest
 
 import gpuproj
 from gpuproj import backends
+from gpuproj._bench import workloads
 from gpuproj._cli.main import main
 from tests.support import run_python
 
@@ -35,4 +36,7 @@ def test_it_leaves_none_of_our_kernels_to_compile_for_ordinary_problems(device, 
         gpuproj.solve_lsq(A, Z, bounds=(0, 1), method="newton")
         gpuproj.solve_qp(A.T @ A, -Z @ A, total=1)
     gpuproj.isotonic_regression(device(np.arange(9.0)))
+    device.pretend(monkeypatch, double_rate=1e6, single_rate=1e9, least_step_seconds=0.0)  # as for a large cone
+    for dtype, points in ("float64", 1), ("float32", 1), ("float64", 40):
+        gpuproj.project(*(device(array.astype(dtype)) for array in workloads.make("paper", 520, points=points)))
     assert launch._module.cache_info().misses == compiled > 0
