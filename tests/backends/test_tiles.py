@@ -112,3 +112,16 @@ def test_a_gpus_rates_follow_its_published_peaks(capability, multiprocessors, me
     shares = 2 * np.array([speeds.single_rate, speeds.double_rate]) / (1e12 * np.array(teraflops))
     assert shares == pytest.approx(0.8, rel=0.01)
     assert speeds_of(reported | {"ClockRate": 0}, capability) == GPU_SPEEDS
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize(
+    ("megahertz", "bits", "gigabytes"),
+    [pytest.param(1215, 5120, 1555, id="A100"), pytest.param(10_501, 384, 1008, id="RTX 4090")],
+)
+def test_a_gpus_bandwidth_follows_its_published_peak(megahertz, bits, gigabytes):
+    from gpuproj.backends.cuda.speeds import speeds_of
+
+    reported = {"MultiProcessorCount": 1, "ClockRate": 1, "SingleToDoublePrecisionPerfRatio": 2}
+    speeds = speeds_of(reported | {"MemoryClockRate": 1000 * megahertz, "GlobalMemoryBusWidth": bits}, 80)
+    assert speeds.bandwidth == pytest.approx(0.8e9 * gigabytes, rel=0.01)
