@@ -128,6 +128,7 @@ def test_free_variables_whose_copies_went_through_float32(rng):
 def test_an_easy_large_cone_is_certified_without_a_factor(device, monkeypatch, rng, noise, expected):
     A, z = workloads.make("paper", 520)
     z = A @ np.maximum(z, 0) + noise * rng.standard_normal(520)
+    device.pretend(monkeypatch, least_step_seconds=0.0)  # so small a G would repay a GPU by the calls that it saves
     monkeypatch.setattr(device.backend, "gram", None)
     result = gpuproj.project(device(A), device(z))
     assert result.method == expected
