@@ -25,7 +25,6 @@ _SQUARES = {
         ("Gaussian", "gauss", 256, 200),
         ("Gaussian", "gauss", 560, 64),
         ("Gaussian", "gauss", 840, 50),
-        ("Gaussian", "gauss", 840, 60),
         ("Gaussian", "gauss", 2000, None),
         ("Gaussian", "gauss", 2100, 140),
         ("blur", "blur", 1000, None),
