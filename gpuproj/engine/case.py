@@ -5,9 +5,10 @@ from __future__ import annotations
 import functools
 
 from ..backends.tuning import Tuning
-from ..operators.base import FactoredOperator, Operator
+from ..operators.base import Operator
 from ..operators.bidiagonal import BidiagonalOperator
 from ..operators.dense import DenseOperator
+from ..operators.factored import FactoredOperator
 from ..problem.description import ITSELF, Problem
 from ..problem.judge import SPECTRUM_UP_TO
 from .pace import Pace

@@ -9,8 +9,8 @@ from __future__ import annotations
 import functools
 import math
 
-from ..operators.base import FactoredOperator
 from ..operators.costs import LONG_RUN, QUICK_RUN, Form
+from ..operators.factored import FactoredOperator
 
 CORRECTING_STEPS = 6
 """Of conjugate gradients, after a float32 factor. With more, a float64 factor would be the better way."""

@@ -7,7 +7,7 @@ from functools import partial
 
 from ..methods.base import Stage
 from ..methods.working_set import WorkingSet
-from ..operators.base import FactoredOperator
+from ..operators.factored import FactoredOperator
 from ..problem.answers import Answers
 from ..problem.description import ITSELF, Chunk, Problem
 from . import recipes

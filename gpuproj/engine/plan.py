@@ -13,7 +13,8 @@ from ..methods.picard import Picard
 from ..methods.picard2 import Picard2
 from ..methods.pooling import Pooling
 from ..methods.qr import QRActiveSet
-from ..operators.base import BYTES_PER_GRAM_ENTRY, FactoredOperator, Operator
+from ..operators.base import BYTES_PER_GRAM_ENTRY, Operator
+from ..operators.factored import FactoredOperator
 from ..problem.description import Problem
 from ..problem.generators import ImplicitGenerators
 from ..problem.judge import SPECTRUM_UP_TO, is_attainable

@@ -7,7 +7,7 @@ import sys
 from ..backends.state import Coefficients, PointAnswers, PointJob, PointMatrices, QuadraticJob
 from ..backends.tuning import Tuning
 from ..backends.types import Array
-from ..operators.base import FactoredOperator
+from ..operators.factored import FactoredOperator
 from ..operators.gram import GramOperator
 from ..operators.stacked import VaryingOperator
 from ..problem.answers import Answers, Found

@@ -16,8 +16,9 @@ from ..backends.base import EPS, Backend
 from ..backends.fusion import fused
 from ..backends.state import Box, Picard2State
 from ..backends.types import Array, Solve
-from ..operators.base import CannotFactor, FactoredOperator
+from ..operators.base import CannotFactor
 from ..operators.costs import Form
+from ..operators.factored import FactoredOperator
 from ..problem.batch import Batch
 from ..problem.region import Region, box_region
 from .base import Method

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..backends.state import Coefficients, QRJob
 from ..backends.types import Array
-from ..operators.base import FactoredOperator
+from ..operators.factored import FactoredOperator
 from ..operators.stacked import StackedOperator
 from ..problem.batch import Batch
 from . import row_sizes

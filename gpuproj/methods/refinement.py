@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from ..backends.types import Array
-from ..operators.base import FactoredOperator
 from ..operators.faces import PaddedFaces, padded_faces
+from ..operators.factored import FactoredOperator
 from ..operators.stacked import StackedOperator
 from ..problem.region import Region
 

@@ -9,8 +9,9 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from ..backends.types import Array
-from ..operators.base import BYTES_PER_GRAM_ENTRY, FactoredOperator
+from ..operators.base import BYTES_PER_GRAM_ENTRY
 from ..operators.dense import part_of
+from ..operators.factored import FactoredOperator
 from ..problem.answers import Answers
 from ..problem.batch import Batch
 from ..problem.description import Chunk

@@ -6,8 +6,9 @@ from ..backends.base import Backend
 from ..backends.fusion import fused
 from ..backends.tuning import Tuning
 from ..backends.types import Array
-from .base import FactoredOperator, NormalProduct
+from .base import NormalProduct
 from .costs import GRAM, LONG_RUN, NARROW_GRAM, NARROW_MATRIX, Costs, Form
+from .factored import FactoredOperator
 from .scaling import TAME_SINGLE_LENGTH, is_tame, reciprocal, tame
 
 _ROOM_FOR_A_COPY = 1.5  # times its size, since the points need memory too, and G may need a converted panel of A

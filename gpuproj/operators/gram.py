@@ -13,8 +13,9 @@ from .._errors import NotFinite
 from ..backends.base import Backend
 from ..backends.types import Array, LinearOperator, Rows, rows_of
 from . import semidefinite
-from .base import FactoredOperator, Operator, Spectrum
+from .base import Operator, Spectrum
 from .costs import GRAM, NARROW_GRAM, Costs, Form
+from .factored import FactoredOperator
 from .matrix_free import Products, random_probe, without_scatter
 from .scaling import padded_scale, reciprocal, scale_with_zeros
 from .semidefinite import Curvature, UnitStack

@@ -36,7 +36,8 @@ from ..backends.base import EPS, SINGLE_EPS, Backend
 from ..backends.fusion import fused
 from ..backends.state import Box, FitRule, QRRule
 from ..backends.types import Array
-from ..operators.base import FactoredOperator, Operator
+from ..operators.base import Operator
+from ..operators.factored import FactoredOperator
 from .answers import Answers
 from .lightness import ORDINARY_SPREAD
 from .region import Region, box_region

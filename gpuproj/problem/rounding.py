@@ -5,8 +5,8 @@ from __future__ import annotations
 from ..backends.base import Backend
 from ..backends.fusion import fused
 from ..backends.types import EVERY, Array
-from ..operators.base import FactoredOperator
 from ..operators.faces import PaddedFaces, padded_faces
+from ..operators.factored import FactoredOperator
 from .batch import Batch, Measurement
 from .generators import ImplicitGenerators
 
