@@ -264,6 +264,23 @@ void solve_triangle(nb::handle triangle, nb::handle pivots, bool forward, nb::ha
     });
 }
 
+Band band_of(nb::handle band) {
+    auto [n, width] = shape_of(band, "band");
+    require(width > 0, "band");
+    return {data_of<double>(band, n * width, "band"), n, width};
+}
+
+bool factor_narrow_band(nb::handle band) { return run(factor_band, band_of(band)); }
+
+void solve_narrow_band(nb::handle band, nb::handle rows) {
+    Band factor = band_of(band);
+    index_t count = shape_of(rows, "rows").rows;
+    auto* vectors = data_of<double>(rows, count * factor.n, "rows");
+    run([=] {
+        for (index_t k = 0; k < count; ++k) solve_band(factor, vectors + k * factor.n);
+    });
+}
+
 void solve_tridiagonal(double shift, double factor, nb::handle rows) {
     Shape shape = shape_of(rows, "rows");
     run(passes().solve_tridiagonal, shift, factor, data_of<double>(rows, shape.rows * shape.columns, "rows"), shape);
@@ -318,6 +335,8 @@ void bind_passes(nb::module_& module) {
     module.def("fill_diagonals", fill_diagonals);
     module.def("factor_columns", factor_columns);
     module.def("solve_triangle", solve_triangle);
+    module.def("factor_narrow_band", factor_narrow_band);
+    module.def("solve_narrow_band", solve_narrow_band);
     module.def("solve_tridiagonal", solve_tridiagonal);
     module.def("pool_rows", pool_rows);
     module.def("pool_seam", pool_at_seam);

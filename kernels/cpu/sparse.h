@@ -44,6 +44,44 @@ void substitute(Csr<Index> triangle, const double* pivots, bool forward, double*
     }
 }
 
+// A symmetric band: row j of it holds the diagonal entry of column j, and then those below that.
+struct Band {
+    double* entries;
+    index_t n, width;
+
+    double* column(index_t j) const { return entries + j * width; }
+    index_t length(index_t j) const { return width < n - j ? width : n - j; }
+};
+
+// Overwrites it with the unit triangle L and the inverse of D, where L D L' is the band. Returns whether it is
+// definite.
+inline bool factor_band(Band band) {
+    for (index_t j = 0; j < band.n; ++j) {
+        double* column = band.column(j);
+        if (!(column[0] > 0)) return false;
+        column[0] = 1 / column[0];
+        for (index_t i = 1; i < band.length(j); ++i) {
+            double multiple = column[i] * column[0];
+            for (index_t below = i; below < band.length(j); ++below) {
+                band.column(j + i)[below - i] -= multiple * column[below];
+            }
+            column[i] = multiple;
+        }
+    }
+    return true;
+}
+
+inline void solve_band(Band factor, double* x) {
+    for (index_t j = 0; j < factor.n; ++j) {
+        for (index_t i = 1; i < factor.length(j); ++i) x[j + i] -= factor.column(j)[i] * x[j];
+    }
+    for (index_t j = factor.n - 1; j >= 0; --j) {
+        double value = x[j] * factor.column(j)[0];
+        for (index_t i = factor.length(j) - 1; i > 0; --i) value -= factor.column(j)[i] * x[j + i];
+        x[j] = value;
+    }
+}
+
 // Calls visit(j, diagonal, value) for each entry of a matrix of n columns that is kept by columns.
 // The diagonals are numbered from the top right, so that the main one is n.
 template <typename Index, typename Visit>

@@ -1,5 +1,7 @@
 """Sparse factors against dense algebra, and the choice between them."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import psutil
 import pytest
@@ -31,7 +33,8 @@ def unit(A):
 
 def chosen(A, most_cost=1e12, free_bytes=10**10):
     A = unit(A)
-    return sparse_gram(A.T.tocsr(), A, most_cost, free_bytes)
+    machine = SimpleNamespace(free_bytes=lambda: free_bytes, has_room=lambda size: size <= free_bytes)
+    return sparse_gram(A.T.tocsr(), A, most_cost, machine)
 
 
 @pytest.mark.parametrize("make", [BandedGram, lambda gram, order: superlu.SuperLUGram(gram, order, 10**6)])
@@ -80,3 +83,14 @@ def test_a_factor_from_another_thread_gives_its_memory_back(monkeypatch):
         factorable.factor(1.0)(np.ones((1, gram.shape[0])))
         resident.append(psutil.Process().memory_info().rss)
     assert resident[-1] - resident[4] < 50e6  # a factor takes about 7 MB
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("width", [1, 2, 12, 13])
+def test_bands_on_both_sides_of_the_kernel_s_width(rng, width):
+    root = np.tril(np.triu(rng.random((30, 30))), width - 1) + np.eye(30)
+    gram, rows, face = root.T @ root, rng.standard_normal((2, 30)), rng.random(30) < 0.6
+    band = BandedGram(scipy.sparse.csr_array(gram), np.arange(30))
+    assert_close(band.factor(0.5)(rows.copy()), np.linalg.solve(gram + np.eye(30) / 2, rows.T).T, 1e-12)
+    assert_close((band.factor(0.0, face)(rows.copy()) @ gram)[:, face], rows[:, face], 1e-12)
+    assert band.factor(-gram.max()) is None

@@ -289,12 +289,12 @@ class CpuBackend(Backend):
     def sparse_gram(self, columns: CsrMatrix, rows: CsrMatrix, most_cost: float) -> FactorableGram | None:
         from .sparse_gram import sparse_gram
 
-        return sparse_gram(columns, rows, most_cost, self.free_bytes())
+        return sparse_gram(columns, rows, most_cost, self)
 
     def factorable(self, gram: CsrMatrix, most_cost: float) -> FactorableGram | None:
         from .sparse_gram import factorable
 
-        return factorable(gram, most_cost, self.free_bytes())
+        return factorable(gram, most_cost, self)
 
     def new_gap(self, points: int, length: int) -> Array:
         return np.full((points, 1), np.inf)

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from ..base import Backend
 from ..types import FactorableGram
 from . import superlu
 from .banded import BandedGram, band_cost, band_width
@@ -19,7 +20,7 @@ _LARGE_BAND, _WORTH_OF_MEMORY = 1 << 25, 3  # a band of more entries takes gigab
 _NARROW_BAND = 64  # no ordering could beat a band that is this narrow
 
 
-def _fill_reducing(gram: scipy.sparse.csr_array, most_cost: float, free_bytes: int) -> superlu.SuperLUGram | None:
+def _fill_reducing(gram: scipy.sparse.csr_array, most_cost: float, backend: Backend) -> superlu.SuperLUGram | None:
     is_hub = np.diff(gram.indptr) > _HUB_DEGREE * gram.shape[0] ** 0.5
     hubs, others = np.flatnonzero(is_hub), np.flatnonzero(~is_hub)
     if not len(others):
@@ -30,11 +31,11 @@ def _fill_reducing(gram: scipy.sparse.csr_array, most_cost: float, free_bytes: i
     if superlu.SLOWNESS * block**3 / 6 > most_cost:
         return None
     order = np.concatenate([others[superlu.minimum_degree_order(rest)], hubs])
-    return superlu.SuperLUGram(gram, order, free_bytes // _SUPERLU_BYTES)
+    return superlu.SuperLUGram(gram, order, backend.free_bytes() // _SUPERLU_BYTES)
 
 
 def sparse_gram(
-    columns: scipy.sparse.csr_array, rows: scipy.sparse.csr_array, most_cost: float, free_bytes: int
+    columns: scipy.sparse.csr_array, rows: scipy.sparse.csr_array, most_cost: float, backend: Backend
 ) -> FactorableGram | None:
     """Take A' and A as CSR, with unit generators. `most_cost` is for a factorisation, in multiply-adds of BLAS."""
     n, per_row = columns.shape[0], np.diff(rows.indptr).astype(float)
@@ -42,20 +43,20 @@ def sparse_gram(
     if _PRODUCT_SLOWNESS * products > _PRODUCTS_PER_FACTOR * most_cost:
         return None
     most_entries = np.minimum((columns != 0) @ per_row, n).sum()
-    if _GRAM_BYTES * most_entries > free_bytes:
+    if not backend.has_room(int(_GRAM_BYTES * most_entries)):
         return None
-    return factorable(columns @ rows, most_cost, free_bytes)
+    return factorable(columns @ rows, most_cost, backend)
 
 
-def factorable(gram: scipy.sparse.csr_array, most_cost: float, free_bytes: int) -> FactorableGram | None:
+def factorable(gram: scipy.sparse.csr_array, most_cost: float, backend: Backend) -> FactorableGram | None:
     """Take G itself, with no entry above one."""
     n = gram.shape[0]
     order = reverse_cuthill_mckee(gram, symmetric_mode=True)
     width = band_width(gram, order)
-    as_band = band_cost(n, width) if _BAND_BYTES * n * width <= free_bytes else np.inf
+    as_band = band_cost(n, width) if backend.has_room(_BAND_BYTES * n * width) else np.inf
     to_beat = min(as_band * (_WORTH_OF_MEMORY if n * width > _LARGE_BAND else 1), most_cost)
     may_be_beaten = width > _NARROW_BAND and as_band > superlu.ENTRY_COST * _LEAST_FILL * gram.nnz
-    general = _fill_reducing(gram, to_beat, free_bytes) if may_be_beaten else None
+    general = _fill_reducing(gram, to_beat, backend) if may_be_beaten else None
     if general is not None and general.cost < to_beat:
         return general
     return BandedGram(gram, order) if as_band <= most_cost else None
