@@ -14,6 +14,7 @@ from gpuproj.backends.cpu.compiled import kernels
 from tests.support import Device, hostcuda
 
 OPTIONAL = {
+    "daqp",
     "dask",
     "distributed",
     "h5py",

@@ -117,7 +117,7 @@ def planted(A, rng, points=None):
     return (z, x) if points else (z[0], x[0])
 
 
-def _solve_exactly(rows):
+def solve_exactly(rows):
     """Gauss-Jordan on an augmented positive-semidefinite system; None if it is singular."""
     for i in range(len(rows)):
         if rows[i, i] == 0:
@@ -128,23 +128,23 @@ def _solve_exactly(rows):
     return rows[:, -1]
 
 
-def _fractions(array):
+def fractions(array):
     return np.vectorize(Fraction, otypes=[object])(np.asarray(array, float))
 
 
 def exact_projection(A, z):
-    return (_fractions(A) @ exact_coefficients(A, z)).astype(float)
+    return (fractions(A) @ exact_coefficients(A, z)).astype(float)
 
 
 def exact_coefficients(A, z):
     """Try every face of a small cone in rational arithmetic."""
-    A, z, n = _fractions(A), _fractions(z), A.shape[1]
-    coefficients = _fractions(np.zeros(n))
+    A, z, n = fractions(A), fractions(z), A.shape[1]
+    coefficients = fractions(np.zeros(n))
     if (A.T @ z <= 0).all():
         return coefficients
     for face in itertools.chain.from_iterable(itertools.combinations(range(n), size) for size in range(1, n + 1)):
         part = A[:, list(face)]
-        x = _solve_exactly(part.T @ np.column_stack([part, z]))
+        x = solve_exactly(part.T @ np.column_stack([part, z]))
         if x is not None and (x >= 0).all() and (A.T @ (z - part @ x) <= 0).all():
             coefficients[list(face)] = x
             return coefficients

@@ -7,6 +7,7 @@ import scipy.optimize
 
 import gpuproj
 from gpuproj.backends.cpu import threads
+from tests.reference import by_daqp
 from tests.support import assert_close, host
 
 pytestmark = pytest.mark.kernels
@@ -140,3 +141,54 @@ def test_stored_results_open():
     assert (old.x.tolist(), old.weights, old.blocks) == ([1, 2.25, 2.25], None, None)
     new = pickle.loads(pickle.dumps(gpuproj.isotonic_regression([1, 3, 2], [1, 1, 3])))
     assert (new.x.tolist(), new.weights.tolist(), new.blocks.tolist()) == ([1, 2.25, 2.25], [1, 4], [0, 1, 3])
+
+
+@pytest.mark.parametrize("increasing", [True, False])
+@pytest.mark.parametrize("shape", [(30,), (3, 30)])
+@pytest.mark.parametrize("levels", [8, 10**9], ids=["ties", "no ties"])
+def test_abscissae(device, rng, increasing, shape, levels):
+    Y, weights, at = rng.standard_normal((3, 30)), rng.random(30) + 0.1, rng.integers(levels, size=shape)
+    X = host(gpuproj.isotonic_regression(device(Y), weights, increasing, at=at).x)
+    for x, y, own in zip(X, Y, np.broadcast_to(at, Y.shape), strict=True):
+        group = np.unique(own, return_inverse=True)[1]
+        masses = np.bincount(group, weights)
+        means = np.bincount(group, weights * y) / masses
+        assert_close(
+            x, scipy.optimize.isotonic_regression(means, weights=masses, increasing=increasing).x[group], 1e-13
+        )
+
+
+def test_blocks_are_in_the_order_of_the_abscissae(device):
+    fit = gpuproj.isotonic_regression([4, 1, 2, 3], [8, 4, 1, 1], at=[9, 0, 5, 5], device=device.name)
+    assert (fit.x.tolist(), fit.blocks.tolist(), fit.weights.tolist()) == ([4, 1, 2.5, 2.5], [0, 1, 3, 4], [4, 2, 8])
+
+
+def test_bounds_along_another_axis(device, rng):
+    Y, weights, upper = rng.standard_normal((8, 2)) + np.arange(8)[:, None] / 4, rng.random((8, 2)) + 0.1, [1, np.inf]
+    X = host(gpuproj.isotonic_regression(device(Y), weights, at=np.arange(8), bounds=(0.5, upper), axis=0).x)
+    steps = np.diff(np.eye(8), axis=0), 0, np.inf
+    for x, y, own, most in zip(X.T, Y.T, weights.T, upper, strict=True):
+        assert_close(x, by_daqp(np.diag(own), -own * y, (0.5, most), steps))
+
+
+def test_labels_along_another_axis():
+    import pandas as pd
+
+    y = pd.DataFrame({"u": [3.0, 1, 2], "v": [1.0, 2, 3]}, ["a", "b", "c"])
+    at, weights = pd.Series([1, 0, 2], ["c", "b", "a"]), (y * 0).add([1, 1, 3], axis=0)[["v", "u"]][::-1]
+    assert_close(gpuproj.isotonic_regression(y, weights, at=at, axis=0).x, [[3, 2.5], [1, 2], [2, 2.5]])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"at": [1, 2]}, "at must have the shape of y"),
+        ({"at": [1, np.nan, 2]}, r"at\[1\]"),
+        ({"bounds": (2, 1)}, "lower above upper"),
+        ({"bounds": ([0, 1, 2], 3)}, "use solve_lsq with constraints"),
+        ({"axis": 1}, "axis 1 is out of bounds"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(ValueError, match=message):
+        gpuproj.isotonic_regression([1, 2, 3], **options)

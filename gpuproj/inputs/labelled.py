@@ -84,10 +84,19 @@ def unwrapped(value: Source, stays_lazy: bool = False) -> Unwrapped:
     return Unwrapped(values, tuple(axes))
 
 
+def moved_last(value: Source, axis: int) -> Source:
+    """Put an axis last, with any labels that it has."""
+    if axis == np.ndim(value) - 1 or not np.ndim(value):
+        return value
+    if is_data_array(value):
+        return value.transpose(..., value.dims[axis])
+    return value.T if _is_labelled(value) else np.moveaxis(arrays.real_array(value, "y"), axis, -1)
+
+
 def _index(axis: Axis) -> Source:
     if is_data_array(axis.source):
         return axis.source.indexes.get(axis.source.dims[axis.place])
-    return None if axis.source is None else axis.source.axes[axis.place]
+    return axis.labels if axis.source is None else axis.source.axes[axis.place]
 
 
 def like(z: Source, x: Array, batch: Sequence[Axis], generators: Axis) -> Source:

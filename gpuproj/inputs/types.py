@@ -49,6 +49,11 @@ class SciPyBounds(Protocol):
     def ub(self) -> object: ...
 
 
+class SciPyConstraint(SciPyBounds, Protocol):
+    @property
+    def A(self) -> object: ...
+
+
 ArrayInput: TypeAlias = ArrayLike | Sequence[object] | CudaArray | DLPackArray
 MatrixInput: TypeAlias = ArrayInput | SparseLike | LinearOperator
 Start: TypeAlias = ArrayInput | Projection[Any, Any, Any]
@@ -56,6 +61,9 @@ QPStart: TypeAlias = Start | QPResult[Any, Any, Any]
 LSQStart: TypeAlias = Start | LSQResult[Any, Any, Any] | DaskArray
 Numbers: TypeAlias = ArrayInput | DaskArray
 Bounds: TypeAlias = Sequence[Numbers | None] | SciPyBounds
+StoredInput: TypeAlias = Numbers | SparseLike
+Constraint: TypeAlias = tuple[StoredInput, Numbers | None, Numbers | None] | SciPyConstraint
+Constraints: TypeAlias = Constraint | Sequence[Constraint]
 Callback: TypeAlias = Callable[[Iterate[Any, Any]], object]
 
 
@@ -79,13 +87,26 @@ class LCPKeywords(_SolverKeywords, total=False):
 class QPKeywords(LCPKeywords, total=False):
     bounds: Bounds
     total: Numbers | None
+    constraints: Constraints | None
 
 
-class LSQKeywords(_SolverKeywords, total=False):
+class FitKeywords(_SolverKeywords, total=False):
     bounds: Bounds
     total: Numbers | None
+    constraints: Constraints | None
     weights: Numbers | None
-    ridge: Numbers
+    penalty: StoredInput | None
     l1: Numbers
     nan_policy: str
     x0: LSQStart | None
+
+
+class LSQKeywords(FitKeywords, total=False):
+    ridge: Numbers
+
+
+class IsotonicKeywords(TypedDict, total=False):
+    at: ArrayInput | None
+    bounds: Bounds | None
+    axis: int
+    device: str | None
