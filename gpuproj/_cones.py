@@ -20,7 +20,7 @@ from .inputs.alignment import Alignment
 from .inputs.options import Options
 from .inputs.types import ArrayInput, Callback, CudaArray, CuPyArray, DaskArray, MatrixInput, ProjectKeywords, Start
 from .operators.scaling import tame
-from .problem import judge
+from .problem import blocks, judge
 from .problem.description import ITSELF, Caller, Side
 from .problem.generators import Generators
 
@@ -68,6 +68,27 @@ class Cone:
             self._adopt(arrays.generators(arrays.private_copy(matrix, backend) if copy else matrix), device, ITSELF)
         self._generators.on(backend)  # so that a bad A or device is reported now
 
+    @staticmethod
+    def from_inequalities(C: MatrixInput, device: str | None = None, *, copy: bool = True) -> Cone:
+        """Return the cone {y : Cy >= 0}. It is the dual of the cone that the rows of C generate.
+
+        C has shape (k, m), and any rank. The `coefficients` of a projection are ``C @ point``. The other arguments are
+        those of `Cone`.
+
+        Examples
+        --------
+        >>> convex = gpuproj.Cone.from_inequalities([[1, -2, 1]])
+        >>> convex.project([0, 3, 0]).point
+        array([1., 1., 1.])
+        """
+        matrix = arrays.matrix(C, "C")
+        if arrays.is_linear_operator(matrix):
+            rows: object = blocks.block_of(backends.home_of(matrix), arrays.generators(matrix)).T
+        else:
+            matrix = arrays.stored_matrix(matrix, "C")
+            rows = cast(Array, C if labelled.any_has_labels(C) else matrix).T
+        return Cone(cast(MatrixInput, rows), device, copy=copy).dual()
+
     def _adopt(self, generators: Generators, device: str | None, side: Side) -> None:
         self._generators, self._device, self._side = generators, device, side
 
@@ -109,9 +130,21 @@ class Cone:
     def _solve(
         self, z: object, options: Options, x0: object = None, caller: Caller[Solution] = call.PROJECT
     ) -> Solution:
-        if options.device is None and self._device is not None:
-            options = replace(options, device=self._device)
-        return call.solve(caller, self._generators, z, options, x0, self._side)
+        return call.solve(caller, self._generators, z, self._on_own_device(options), x0, self._side)
+
+    def _on_own_device(self, options: Options) -> Options:
+        return replace(options, device=self._device) if options.device is None and self._device else options
+
+    def _as_matrix(self) -> labelled.Unwrapped:
+        """Return the generators, with their labels, for a fit."""
+        if self._side != ITSELF or self._generators.matrix is None:
+            raise TypeError(
+                f"A is {self!r}, which has no matrix of generators to fit by: call its project, or state its "
+                "inequalities as constraints"
+            )
+        return labelled.Unwrapped(
+            cast(Array, self._generators), tuple(labelled.Axis(labels=own) for own in self._labels)
+        )
 
     @overload
     def project(

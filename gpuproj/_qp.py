@@ -1,7 +1,9 @@
-"""The QP (4), with bounds and a sum, and the LCP (5)."""
+"""The QP (4), with bounds, a sum and linear constraints, and the LCP (5)."""
 
 from __future__ import annotations
 
+import itertools
+from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack, overload
 
@@ -10,14 +12,25 @@ import numpy as np
 from . import backends
 from ._errors import NotSemidefinite
 from ._results import QPResult
-from .backends.types import Array
+from .backends.types import Array, Matrix
 from .engine.solution import QuadraticSolution
-from .inputs import arrays, call, convexity, labelled
+from .inputs import arrays, call, complementarity, convexity, labelled
+from .inputs import constraints as linear
 from .inputs.advice import warn_of_failures
 from .inputs.alignment import QuadraticAlignment
 from .inputs.options import Options
-from .inputs.statement import NONNEGATIVE, state
-from .inputs.types import ArrayInput, Bounds, CudaArray, LCPKeywords, MatrixInput, Numbers, QPKeywords, QPStart
+from .inputs.statement import NONNEGATIVE, PLAIN, Statement, state
+from .inputs.types import (
+    ArrayInput,
+    Bounds,
+    Constraints,
+    CudaArray,
+    LCPKeywords,
+    MatrixInput,
+    Numbers,
+    QPKeywords,
+    QPStart,
+)
 from .problem.description import Caller
 
 _QP = Caller[QuadraticSolution]("b", wants_parts=False, is_quadratic=True)
@@ -46,6 +59,7 @@ def solve_qp(
     *,
     bounds: Bounds = NONNEGATIVE,
     total: Numbers | None = None,
+    constraints: Constraints | None = None,
     method: str = "auto",
     device: str | None = None,
     tol: float | None = None,
@@ -53,7 +67,7 @@ def solve_qp(
     x0: QPStart | None = None,
     progress: bool = False,
 ) -> QPResult[Any, Any, Any]:
-    """Minimise ``x'Qx / 2 + b'x`` over ``x >= 0``, or within other bounds and with a fixed sum.
+    """Minimise ``x'Qx / 2 + b'x`` over ``x >= 0``, or within other bounds, and with a fixed sum or linear constraints.
 
     Parameters
     ----------
@@ -62,8 +76,8 @@ def solve_qp(
         the total. A stack of matrices broadcasts against b.
     b : (n,) or (..., n) array
         One problem in each row.
-    bounds, total
-        As for `solve_lsq`.
+    bounds, total, constraints
+        As for `solve_lsq`. Several totals make a batch: for a sum within a range, use `constraints`.
     method, device, tol, max_iter, x0, progress
         As for `project`. `tol` bounds the error of x in the norm of Q, and also the residual.
 
@@ -80,6 +94,8 @@ def solve_qp(
     -----
     RuntimeWarning
         If Q had to be repaired, because it was saved with few digits or worked out in float32.
+    ConvergenceWarning
+        As for `solve_lsq`.
 
     Examples
     --------
@@ -87,25 +103,43 @@ def solve_qp(
     array([0.75, 0.25])
     """
     options = Options(method, device, tol, max_iter, progress=progress)
-    statement = state(bounds, total)
-    if labelled.any_has_labels(Q, b, x0, *statement):
+    matrix, b, statement, x0 = _without_labels(Q, b, state(bounds, total), x0, linear.listed(constraints))
+    return _result(_minimised(matrix, b, statement, x0, options), options)
+
+
+def _without_labels(
+    Q: object, b: object, statement: Statement, x0: object, parts: list[linear.Constraint]
+) -> tuple[Matrix, Any, Statement, Any]:
+    if labelled.any_has_labels(Q, b, x0, *statement, *itertools.chain(*parts)):
         given = QuadraticAlignment(Q, b)
         Q, b, statement, x0 = given.matrix, given.points, given.statement(statement), given.start(x0)
+        parts = [given.constraint(part) for part in parts]
     matrix = arrays.matrix(Q, "Q", allows_stack=True)
     if matrix.shape[-2] != matrix.shape[-1]:
         raise ValueError(f"Q must be a square matrix, or a stack of them, but has shape {matrix.shape}")
+    return matrix, b, linear.added(statement, parts, matrix.shape[-1], "Q") if parts else statement, x0
+
+
+def _minimised(matrix: Matrix, b: object, statement: Statement, x0: object, options: Options) -> QuadraticSolution:
     try:
-        found = call.solve(_QP, matrix, b, options, x0, statement=statement)
+        return call.solve(_QP, matrix, b, options, x0, statement=statement)
     except NotSemidefinite as error:
         solve = partial(call.solve, _QP, options=options, x0=x0, statement=statement)
-        found = convexity.solve_mended(error, matrix, b, statement.total, solve)
+        return convexity.solve_mended(error, matrix, b, statement.total, solve)
+
+
+def _result(found: QuadraticSolution, options: Options) -> QPResult[Any, Any, Any]:
     if found.is_unbounded is not np.False_:  # the usual answer for one small problem, which has no time to spare
         with backends.home_of(found.is_unbounded).active():
             _refuse_unbounded(found.is_unbounded.reshape(-1), found.is_unbounded.shape)
     if not found.all_converged:
         warn_of_failures(found, options)
-    reals = found.coefficients, found.gradient, found.objective, found.residual
-    return QPResult(*reals, found.converged, found.iterations, found.method)
+    fields = found.coefficients, found.gradient, found.objective, found.residual, found.converged, found.iterations
+    result = QPResult(*fields, found.method, found.multipliers, call.infeasible(found))
+    if found.infeasible is None:
+        return result
+    with backends.home_of(found.infeasible).active():
+        return call.blanked(result, found.infeasible, "x", "y", "objective", "residual", "multipliers")
 
 
 @overload
@@ -123,13 +157,25 @@ def solve_lcp(
     x0: QPStart | None = None,
     progress: bool = False,
 ) -> QPResult[Any, Any, Any]:
-    """Find ``x >= 0`` with ``y = Qx + b >= 0`` and ``x'y = 0``, for a symmetric positive-semidefinite Q.
+    """Find ``x >= 0`` with ``y = Qx + b >= 0`` and ``x'y = 0``, where ``Q + Q.T`` is positive semidefinite.
 
-    These are the optimality conditions of `solve_qp`, whose result and other arguments it shares.
+    For a symmetric Q these are the optimality conditions of `solve_qp`, whose result and other arguments it shares.
+    For any other, it minimises ``x'y`` under the constraint ``y >= 0``. A problem that has no solution is then marked
+    `infeasible`, with a warning.
 
     Examples
     --------
     >>> gpuproj.solve_lcp([[2, 1], [1, 2]], [-2, 1]).x
     array([1., 0.])
+    >>> gpuproj.solve_lcp([[1, 2], [-2, 1]], [-3, 1]).x.round(6)
+    array([1., 1.])
     """
-    return solve_qp(Q, b, method=method, device=device, tol=tol, max_iter=max_iter, x0=x0, progress=progress)
+    options = Options(method, device, tol, max_iter, progress=progress)
+    matrix, b, statement, x0 = _without_labels(Q, b, PLAIN, x0, [])
+    try:
+        return _result(_minimised(matrix, b, statement, x0, options), options)
+    except NotSemidefinite as error:
+        if not error.is_asymmetric:
+            raise
+    found = complementarity.solve(matrix, b, options, partial(_minimised, x0=x0, options=options))
+    return replace(_result(found, options), multipliers=None)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 else:  # a TypeVar takes a default only from Python 3.13
     Reals, Flags, Counts = TypeVar("Reals"), TypeVar("Flags"), TypeVar("Counts")
 
+_NONE_IS: Any = np.False_
 PROJECTION_ARRAYS = ("point", "polar", "coefficients", "distance", "residual", "converged", "iterations")
 
 
@@ -90,6 +91,13 @@ class Iterate(Generic[Reals, Counts]):
     residual: Reals
 
 
+def _restore(result: LSQResult[Any, Any, Any] | QPResult[Any, Any, Any], state: tuple[None, dict[str, Any]]) -> None:
+    """A stored result may lack the fields for constraints."""
+    converged = state[1]["converged"]
+    for name, value in ({"multipliers": None, "infeasible": converged != converged} | state[1]).items():
+        setattr(result, name, value)
+
+
 @dataclass(eq=False, slots=True)
 class LSQResult(Generic[Reals, Flags, Counts]):
     """A least-squares fit to points z of shape (..., m).
@@ -104,6 +112,11 @@ class LSQResult(Generic[Reals, Flags, Counts]):
         Half its square, plus the penalties.
     residual, converged, iterations, method
         As in `Projection`. A point without data has a false `converged`, and NaN in `x` and the other real fields.
+    multipliers : (..., k) array or None
+        One for each row of the constraints: positive at a lower limit, negative at an upper one, and otherwise zero.
+        It is the rate at which the objective rises with that limit. It is None without constraints.
+    infeasible : (...) array of bool
+        Whether the point's constraints have been proved to conflict. It is then blank, like a point without data.
 
     Examples
     --------
@@ -119,6 +132,10 @@ class LSQResult(Generic[Reals, Flags, Counts]):
     converged: Flags
     iterations: Counts
     method: str
+    multipliers: Reals | None = None
+    infeasible: Flags = _NONE_IS
+
+    __setstate__ = _restore
 
 
 @dataclass(eq=False, slots=True)
@@ -135,6 +152,8 @@ class QPResult(Generic[Reals, Flags, Counts]):
         How far x is from meeting the conditions for a minimum, whatever the scale of Q and b.
     converged, iterations, method
         As in `Projection`.
+    multipliers, infeasible
+        As in `LSQResult`.
 
     Examples
     --------
@@ -150,6 +169,10 @@ class QPResult(Generic[Reals, Flags, Counts]):
     converged: Flags
     iterations: Counts
     method: str
+    multipliers: Reals | None = None
+    infeasible: Flags = _NONE_IS
+
+    __setstate__ = _restore
 
 
 @dataclass(eq=False, slots=True)
@@ -163,7 +186,8 @@ class IsotonicResult(Generic[Reals]):
     weights : (B,) array or None
         The total weight of each of the B blocks, which are the runs of equal values in the fit.
     blocks : (B + 1,) array of int or None
-        Block j is ``x[blocks[j]:blocks[j + 1]]``. Like `weights`, it is None unless y is 1-D.
+        Block j is ``x[blocks[j]:blocks[j + 1]]``, once x is in the order of any abscissae. Like `weights`, it is None
+        unless y is 1-D.
 
     Examples
     --------

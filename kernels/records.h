@@ -97,6 +97,7 @@ struct QuadraticJob {
     PerPoint norm;
     PerPoint noise;
     PerPoint reach;
+    PerPoint below_zero;
     index_t max_steps;
     index_t warm;
 };
@@ -141,6 +142,11 @@ struct Coefficients {
 };
 
 namespace {
+
+// The rows of a point's own matrix: all m, unless damping goes below those that are fitted.
+DEVICE inline index_t own_rows(const PointMatrices& own, index_t fitted_rows, index_t m) {
+    return own.damping.data ? fitted_rows : m;
+}
 
 DEVICE inline const double* row_of(PerPoint array, index_t point) {
     return array.data ? array.data + point * array.stride : nullptr;

@@ -9,11 +9,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import gpuproj
 from gpuproj._bench import workloads
 from gpuproj.engine import plan
-from tests.support import METHODS, assert_close, assert_right, host, scipy_coefficients
+from gpuproj.problem.generators import DenseGenerators
+from tests.reference import by_enumeration
+from tests.support import METHODS, assert_close, assert_right, host, matrix_free, scipy_coefficients
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -164,3 +167,30 @@ def test_work_that_cannot_fit_is_refused_with_its_size():
         gpuproj.project(np.broadcast_to(1.0, (10**6, 10**6)), np.ones(10**6))
     with pytest.raises(MemoryError, match="The result needs"):
         gpuproj.project(np.eye(2), np.broadcast_to(1.0, (10**12, 2)))
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, matrix_free])
+def test_a_cone_from_inequalities(device, rng, form):
+    C, z = rng.standard_normal((9, 6)) + 1, rng.standard_normal(6)
+    result = gpuproj.Cone.from_inequalities(form(C), device.name).project(z)
+    assert_close(result.point, z + scipy_coefficients(C.T, -z)[0] @ C)
+    assert_close(result.coefficients, C @ result.point)
+    with pytest.raises(ValueError, match=r"C\[0, 1\]"):
+        gpuproj.Cone.from_inequalities([[1, np.nan]])
+
+
+def test_a_cone_keeps_its_work_for_fits(device, rng, monkeypatch):
+    A, Z, built = rng.standard_normal((9, 5)) * [1, 1, 0, 1, 1], rng.standard_normal((3, 9)), []
+    cone, build = gpuproj.Cone(A, device.name), DenseGenerators._build
+    monkeypatch.setattr(DenseGenerators, "_build", lambda *arguments: built.append(1) or build(*arguments))
+    for terms in 2 * [{"total": 2}, {"upper": 0.1}, {}]:
+        fit = gpuproj.solve_lsq(cone, Z, bounds=(0, terms.get("upper")), total=terms.get("total"))
+        assert_close(fit.x @ A.T, [A @ by_enumeration(A.T @ A, -z @ A, **terms) for z in Z])
+    assert len(built) == 1  # for a total, in which the zero generator counts
+    assert_right(cone.project(Z), A, Z)
+
+
+@pytest.mark.parametrize("cone", [gpuproj.Cone(np.eye(2)).dual(), gpuproj.MonotoneCone(2).dual()])
+def test_a_cone_without_a_matrix_cannot_be_fitted_by(cone):
+    with pytest.raises(TypeError, match="no matrix of generators"):
+        gpuproj.solve_lsq(cone, [1, 2])

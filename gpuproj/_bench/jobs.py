@@ -46,7 +46,7 @@ class Job(NamedTuple):
         return float(np.max(np.linalg.norm(apart, axis=1) / np.linalg.norm(self.Z, axis=1)))
 
 
-def _rician(rng: Rng, signal: np.ndarray, noise: float) -> np.ndarray:
+def rician(rng: Rng, signal: np.ndarray, noise: float) -> np.ndarray:
     real, imaginary = noise * rng.standard_normal((2, *signal.shape))
     return np.hypot(signal + real, imaginary)
 
@@ -89,7 +89,7 @@ def _water_fractions(rng: Rng, voxels: int) -> np.ndarray:
 def relaxometry(rng: Rng, voxels: int = 20_000) -> Job:
     """Myelin-water MRI: 32 echoes and 60 decay times, at a signal-to-noise ratio of 200."""
     A = np.exp(-_ECHO_SPACING * np.arange(1, _ECHOES + 1)[:, None] / _DECAY_TIMES)
-    return Job(A, _rician(rng, _water_fractions(rng, voxels) @ A.T, 1 / 200))
+    return Job(A, rician(rng, _water_fractions(rng, voxels) @ A.T, 1 / 200))
 
 
 def relaxometry_by_voxel(rng: Rng, voxels: int = 20_000) -> Job:
@@ -97,10 +97,10 @@ def relaxometry_by_voxel(rng: Rng, voxels: int = 20_000) -> Job:
     X = _water_fractions(rng, voxels)
     table, place = _echo_trains(np.linspace(130, 180, 101), _DECAY_TIMES), rng.uniform(0, 100, voxels)
     A = table[place.astype(int)] + (place % 1)[:, None, None] * np.diff(table, axis=0)[place.astype(int)]
-    return Job(A, _rician(rng, np.einsum("kmn,kn->km", A, X), 1 / 200))
+    return Job(A, rician(rng, np.einsum("kmn,kn->km", A, X), 1 / 200))
 
 
-def _hemisphere(count: int) -> np.ndarray:
+def hemisphere(count: int) -> np.ndarray:
     height, turn = (np.arange(count) + 0.5) / count, np.arange(count) * np.pi * (3 - 5**0.5)
     radius = np.sqrt(1 - height**2)
     return np.column_stack([radius * np.cos(turn), radius * np.sin(turn), height])
@@ -108,7 +108,7 @@ def _hemisphere(count: int) -> np.ndarray:
 
 def diffusion(rng: Rng, voxels: int = 5000) -> Job:
     """Fibre orientations: 100 gradients and 300 tensors, with one to three fibres in a voxel."""
-    gradients, strengths = _hemisphere(100), np.tile([1.0, 2.5], 50)
+    gradients, strengths = hemisphere(100), np.tile([1.0, 2.5], 50)
 
     def response(axes: np.ndarray) -> np.ndarray:
         return np.exp(-strengths * (0.3 + 1.4 * (axes @ gradients.T) ** 2))
@@ -117,7 +117,7 @@ def diffusion(rng: Rng, voxels: int = 5000) -> Job:
     fibres /= np.linalg.norm(fibres, axis=-1, keepdims=True)
     shares = rng.uniform(0.3, 1, (voxels, 3)) * (np.arange(3) < rng.integers(1, 4, (voxels, 1)))
     signal = np.einsum("kf,kfm->km", shares / shares.sum(axis=1, keepdims=True), response(fibres))
-    return Job(response(_hemisphere(300)).T.copy(), _rician(rng, signal, 1 / 30))
+    return Job(response(hemisphere(300)).T.copy(), rician(rng, signal, 1 / 30))
 
 
 def factorisation(rng: Rng, cells: int = 5000, genes: int = 2000, rank: int = 20) -> Job:

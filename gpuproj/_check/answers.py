@@ -68,6 +68,15 @@ def _quadratic(target: Target, n: int) -> None:
     require_planted(problem, result, result.x)
 
 
+def _with_constraints(target: Target, rows: int) -> None:
+    """Bounds become ranges on rows of C. Unless all do, A is a stack, which takes the lifted form."""
+    problem, xp = target.problem("gauss", 32, 16, 3), target.backend.xp
+    lower, constraints = xp.where(xp.arange(16) < rows, -np.inf, 0.0), (xp.eye(rows, 16), 0, 2 * float(problem.X.max()))
+    matrix = problem.A if rows == 16 else xp.stack([problem.A] * 3)
+    result = solve_lsq(matrix, problem.Z, bounds=(lower, None), constraints=constraints)
+    require_planted(problem, result, result.x.clip(0, None))
+
+
 def _sparse(target: Target, points: int) -> None:
     """Its blocks are too many for it to be made dense."""
     block, copies, xp = target.problem("orthogonal", 20, 20, points), 30, target.backend.xp
@@ -126,6 +135,8 @@ def items(target: Target) -> Iterator[Item]:
     yield from small_items(target)
     for points in (1, 3):
         yield Item(f"a sparse A, {_counted(points)}", partial(_sparse, target, points))
+    yield Item("constraints in the dual form", partial(_with_constraints, target, 16))
+    yield Item("constraints in the lifted form", partial(_with_constraints, target, 5))
     yield Item("a QP in global memory", partial(_quadratic, target, 100))
     yield item("Picard in one pass", "orthogonal", 1, target.size(4000, 520), speeds=_NO_GRAM, check_interval=1)
     yield item("Picard 2 to the end", "gauss", 40)

@@ -17,7 +17,7 @@ from .._lsq import fit
 from .._results import PROJECTION_ARRAYS, LSQResult
 from ..engine.solution import Solution
 from ..inputs import arrays
-from ..inputs.advice import failure_advice
+from ..inputs.advice import conflicting_rows, failure_advice
 from ..inputs.labels import LabelMismatch
 from ..inputs.options import Options
 from ..inputs.statement import ENTRY_AXES, PLAIN, Statement
@@ -40,6 +40,9 @@ class _Tally:
     points: int = 0
     failed: int = 0
     void: int = 0
+    infeasible: int = 0
+    conflict: str = ""
+    """What is wrong with the first of those."""
     worst: float = 0.0
     advice: str = ""
     methods: dict[str, None] = field(default_factory=dict)
@@ -73,8 +76,9 @@ class _Run:
             .astype(x.dtype)
             .reshape(*result.x.shape[:-1], z.shape[-1])
         )
-        self.tally.void += int(is_void.sum())
-        scalars = {name: getattr(result, name) for name in LSQResult.__dataclass_fields__ if name != "x"}
+        self.tally.void += int(is_void.sum() - result.infeasible.sum())
+        left_out = ("x",) if result.multipliers is not None else ("x", "multipliers", "infeasible")
+        scalars = {name: getattr(result, name) for name in LSQResult.__dataclass_fields__ if name not in left_out}
         return {"point": point, "polar": z - point, "coefficients": result.x, **scalars}, found
 
     def _project(self, z: np.ndarray, options: Options) -> dict[str, Any]:
@@ -87,11 +91,16 @@ class _Run:
         fields, result = self._solve(z, options)
         if fields["point"].shape != z.shape:
             raise ValueError(f"an option has more rows than {self.arguments.points_file} has points")
-        tally.points += len(rows)
-        tally.worst = max(tally.worst, float(np.max(result.residual, initial=0)))
+        is_infeasible = np.reshape(fields.get("infeasible", np.zeros(len(rows), "bool")), -1)
+        if is_infeasible.any() and result.multipliers is not None and not tally.infeasible:
+            first = int(is_infeasible.argmax())
+            conflict = conflicting_rows(result.multipliers.reshape(len(rows), -1)[first], first=1)
+            tally.conflict = f"For point {tally.points + first + 1}, nothing within the bounds meets {conflict}"
+        tally.points, tally.infeasible = tally.points + len(rows), tally.infeasible + int(is_infeasible.sum())
+        tally.worst = max(tally.worst, float(np.max(np.ravel(result.residual)[~is_infeasible], initial=0)))
         tally.methods.update(dict.fromkeys(result.method.split("+")))
         tally.devices[result.device] = None
-        if failed := np.count_nonzero(~result.converged):
+        if failed := np.count_nonzero(~np.ravel(result.converged) & ~is_infeasible):
             tally.failed += int(failed)
             tally.advice = failure_advice(result, options)
         return fields
@@ -135,7 +144,8 @@ def _summary(job: _Run, output: Output, seconds: float) -> str:
         "points": "; ".join([f"{tally.points}, from {arguments.points_file}", *job.points.notes]),
         "method": "+".join(tally.methods),
         "device": ", ".join(tally.devices),
-        "converged": f"{tally.points - tally.failed - tally.void} of {tally.points}"
+        "converged": f"{tally.points - tally.failed - tally.void - tally.infeasible} of {tally.points}"
+        + f"; {tally.infeasible} infeasible" * bool(tally.infeasible)
         + f"; {tally.void} without data" * bool(tally.void),
         "worst residual": f"{tally.worst:.1e}",
         "time": f"{seconds:.2f} s",
@@ -175,8 +185,11 @@ def run(arguments: argparse.Namespace) -> int:
     for name, table in zip(names, (job.a, job.points), strict=True):
         if GUESSED_ENCODING in table.notes and output.format != ".npy":
             print(f"gpuproj: warning: check the labels in the output: {name} is {GUESSED_ENCODING}", file=sys.stderr)
+    if job.tally.infeasible:
+        count = f"{job.tally.infeasible} of {job.tally.points}"
+        print(f"gpuproj: {count} points are infeasible. {job.tally.conflict} of --constraints.", file=sys.stderr)
     if not job.tally.failed:
-        return 0
+        return NOT_CONVERGED if job.tally.infeasible else 0
     advice = (
         job.tally.advice.replace("max_iter", "--max-iter")
         .replace(" tol", " --tol")

@@ -7,7 +7,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from ..inputs import constraints
 from ..inputs.statement import NAN_POLICIES, PLAIN, Statement, state
+from . import matrices
 from .files.dialect import Dialect
 from .files.read import Inputs
 from .files.table import Table
@@ -17,17 +19,19 @@ HELP = {
     "lower": "the lower bounds (default: 0); a file has one for each generator",
     "upper": "the upper bounds (default: inf)",
     "total": "the sum of a point's coefficients; a file has one for each point",
-    "ridge": "adds this times half the sum of their squares",
+    "ridge": "adds this times half the sum of their squares, or of those of the penalty's rows",
     "l1": "adds this times their sum",
     "weights": "multiply the squared errors; a file has one for each coordinate",
 }
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    about = "Each takes a number or a file. A file of bounds or weights may also have a row for each point."
-    group = parser.add_argument_group("bounds, sums, weights and penalties", about)
+    about = "A VALUE is a number or a file. A file of bounds or weights may also have a row for each point."
+    group = parser.add_argument_group("bounds, constraints, weights and penalties", about)
     for name, meaning in HELP.items():
         group.add_argument(f"--{name}", metavar="VALUE", help=meaning)
+    for name, meaning in matrices.HELP.items():
+        group.add_argument(f"--{name}", metavar="FILE", help=meaning)
     meaning = "for an empty, NA or NaN cell of a point: stop (the default), leave it out, or give the point NaN"
     group.add_argument("--missing", choices=NAN_POLICIES, default="raise", help=meaning)
 
@@ -51,7 +55,8 @@ def with_negative_numbers(arguments: Sequence[str]) -> list[str]:
 
 
 def files(arguments: argparse.Namespace) -> list[str]:
-    return [text for name in HELP if (text := getattr(arguments, name)) is not None and _number(text) is None]
+    values = [text for name in HELP if (text := getattr(arguments, name)) is not None and _number(text) is None]
+    return values + [text for name in matrices.HELP if (text := getattr(arguments, name)) is not None]
 
 
 def _value(
@@ -77,5 +82,11 @@ def _value(
 def statement(arguments: argparse.Namespace, a: Table, points: Table, inputs: Inputs, dialect: Dialect) -> Statement:
     """Return PLAIN itself if none of these options was given."""
     lower, upper, total, ridge, l1, weights = (_value(name, arguments, a, points, inputs, dialect) for name in HELP)
-    found = state((0 if lower is None else lower, upper), total, weights, ridge, l1, arguments.missing)
+    if arguments.penalty is not None and ridge is None:
+        raise ValueError("--penalty needs --ridge, which is its strength")
+    penalty = None if arguments.penalty is None else matrices.penalty(arguments, a, inputs, dialect)
+    found = state((0 if lower is None else lower, upper), total, weights, ridge, l1, arguments.missing, penalty)
+    if arguments.constraints is not None:
+        rows = matrices.constraint(arguments, a, inputs, dialect)
+        found = constraints.added(found, [rows], a.values.shape[1], arguments.a_file)
     return found if found.given() or found.nan_policy != "raise" else PLAIN

@@ -81,7 +81,7 @@ class PointJob(NamedTuple):
     whole: Array
     """(n, n): the Cholesky factor of G and its transpose, in one matrix; or empty to start from no generator."""
     rows: int
-    """Those that count towards the distance. Any others are damping."""
+    """Those that count towards the distance. Any others are those of damping or of a penalty."""
     max_steps: int
     warm: bool
     """Start from the x that the answers hold."""
@@ -172,6 +172,9 @@ class QuadraticJob(NamedTuple):
     """The share of the gradient's terms that may be left of it. The judge sets it."""
     reach: PerPoint
     """A start is dropped if it is so many times longer than what b and the bounds force on x."""
+    below_zero: PerPoint
+    """(n,), or empty. If given, each coefficient has a *kink* at zero in place of bounds. This is its linear term below
+    zero, and that of the terms is the one above. An infinite one closes its side."""
     max_steps: int
     warm: bool
 

@@ -42,7 +42,7 @@ class Case:
         self.tuning = operator.backend.tuning
         self.rows, self.generators = operator.shape
         self.has_total = problem.terms is not None and problem.terms.total is not None
-        self.is_quadratic = problem.is_quadratic
+        self.is_quadratic, self.is_stiff = problem.is_quadratic, problem.is_stiff
         self.dense = isinstance(operator, FactoredOperator)
 
     @functools.cached_property
@@ -79,13 +79,13 @@ class Case:
         return is_in_range and n >= self.tuning.one_by_one_generators and operator.has_room(_SINGLE_BYTES * n * n)
 
     def suits_pivoting(self) -> bool:
-        tuning, m, n = self.tuning, self.rows, self.generators
+        tuning, rank, n = self.tuning, self._problem.rank or self.rows, self.generators
         is_batch = (
             self.points >= tuning.batch_points
             and n >= tuning.batch_generators
             and self.points * n * n >= tuning.batch_work
         )
-        return (n <= tuning.per_point_generators and not is_batch) or has_small_faces(tuning, m, n)
+        return (n <= tuning.per_point_generators and not is_batch) or has_small_faces(tuning, rank, n)
 
     def suits_reduction(self) -> bool:
         """It saves some passes over A for each point, and a copy of A. It costs the eigenvalues of G."""

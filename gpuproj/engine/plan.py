@@ -85,7 +85,7 @@ def for_varying(problem: Problem, backend: Backend) -> Plan:
     """Return the stages for points whose matrices differ. If there are none, each point is solved alone."""
     generators, tuning, weighting = problem.generators, backend.tuning, problem.weighting
     m, n = generators.shape
-    m += n if weighting and weighting.ridge else 0
+    m += weighting.damping_rows if weighting else 0
     is_small = n <= SPECTRUM_UP_TO or has_small_faces(tuning, m, n)
     is_at_hand = not isinstance(generators, ImplicitGenerators) or Storage(generators, backend, 1).copy_is_small()
     group = points_in_a_launch(tuning, m, n)
@@ -195,10 +195,11 @@ def _by_products(method: str, case: Case, storage: Storage) -> list[Stage]:
     else:
         stages = [*recipes.by_products_alone(case, patience, reruns=2), *recipes.iterative_check(cg_steps)]
     by_factor = recipes.by_sparse_factor(factor_cost) if factor_cost else []
-    if case.is_quadratic and storage.nonzeros:  # G is at hand, so a factor comes before any long run without one
-        can_scout = by_factor and not case.has_total
+    if (case.is_quadratic or case.is_stiff) and storage.nonzeros:  # a factor comes before any long run without one
+        can_scout = by_factor and not (case.has_total or case.is_stiff)
         scouting = recipes.picard_then_sparse_factor(case, factor_cost, storage.nonzeros) if can_scout else []
-        quick = [] if method == "newton" else recipes.by_products_alone(case, tuning.picard_patience, reruns=2)
+        quick_patience = tuning.quick_patience if case.is_stiff else tuning.picard_patience
+        quick = [] if method == "newton" else recipes.by_products_alone(case, quick_patience, reruns=2)
         stages = [*quick, *scouting, *by_factor, *stages]
     else:
         stages += by_factor

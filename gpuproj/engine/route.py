@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any, Protocol
+
 from .. import backends
 from .._errors import NotFinite, warn
 from ..backends import tuning
@@ -9,13 +12,23 @@ from ..backends.base import Backend
 from ..backends.finite import not_finite
 from ..backends.lanes import Lane
 from ..backends.types import Array
+from ..problem.answers import Found
 from ..problem.description import Problem
 from ..problem.generators import DenseGenerators, Generators, StackedGenerators
-from .chunks import Delivery, in_chunks
+from .chunks import Delivery, Loaded, in_chunks
 from .observers import Observer
-from .run import Loaded, Run
+from .run import Run
 from .solution import Collector, QuadraticSolution, Solution
 from .varying import VaryingRun
+
+
+class Runner(Protocol[Loaded]):
+    """Takes the chunks of one problem."""
+
+    chunk_points: int
+
+    def load(self, rows: slice) -> Loaded: ...
+    def answer(self, rows: slice, loaded: Loaded, observer: Observer) -> Found: ...
 
 
 def _repays_moving(generators: Generators, points: int, wants_parts: bool) -> bool:
@@ -65,14 +78,22 @@ def _among_all_points(error: NotFinite, problem: Problem) -> ValueError:
     return ValueError(f"weights are too large: {error.name} times their square roots overflows")
 
 
+def _runner(problem: Problem) -> Callable[[Problem, Backend], Runner[Any]]:
+    if problem.constraints is None:
+        return VaryingRun if problem.varies else Run
+    from .constraints.run import ConstrainedRun  # a call without constraints need not wait for this import
+
+    return ConstrainedRun
+
+
 def _solve_on(backend: Backend, problem: Problem) -> Solution | QuadraticSolution:
     with backend.active():
-        run = VaryingRun(problem, backend) if problem.varies else Run(problem, backend)
+        run: Runner[Any] = _runner(problem)(problem, backend)
     collector = Collector(problem, backend)
     crosses_often = backends.home_of(problem.z) is backends.CPU and len(problem.z) > run.chunk_points
     with backend.active(), Observer(problem) as observer, backend.host_lane() if crosses_often else Lane() as lane:
 
-        def solve_chunk(rows: slice, loaded: Loaded) -> Delivery:
+        def solve_chunk(rows: slice, loaded: object) -> Delivery:
             delivery = collector.delivery(rows, run.answer(rows, loaded, observer))
             observer.chunk_done(rows)
             return delivery

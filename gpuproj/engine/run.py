@@ -55,6 +55,17 @@ class Run:
     def solve(self, chunk: Chunk, observer: Observer) -> Found:
         return self._minimise(chunk, observer) if self._problem.is_quadratic else self._fit(chunk, observer)
 
+    def by_stages(self, chunk: Chunk, observer: Observer) -> Found:
+        """Do the same for a QP without measuring its answers, or looking for a ray."""
+        if not (self._problem.is_quadratic and isinstance(self._operator, GramOperator)):
+            return self.solve(chunk, observer)
+        if chunk.terms.below_zero is None:
+            return self._through_stages(QUADRATIC, chunk, observer)
+        return through_stages(QUADRATIC, self._problem, self._operator, chunk, self._plan.stages[:1], observer)
+
+    def takes_kinks(self) -> bool:
+        return self._problem.is_quadratic and any(stage.opens for stage in self._plan.stages[:1])
+
     def _through_stages(self, kind: Kind[AnyFound], chunk: Chunk, observer: Observer) -> AnyFound:
         return through_stages(kind, self._problem, self._operator, chunk, self._plan.stages, observer, self._fall_back)
 

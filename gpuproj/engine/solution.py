@@ -70,6 +70,8 @@ class Collector:
         else:
             parts = {"point": vectors, "polar": vectors} if problem.wants_parts else {}
             self._layout |= {"distance": numbers, **parts}
+        if problem.constraints is not None:
+            self._layout |= {"multipliers": ((k, problem.constraints.C.shape[0]), real), "infeasible": flags}
         size = sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in self._layout.values())
         with self._home.active():
             self._home.require_memory(size, "The result", "Project fewer points at once.")

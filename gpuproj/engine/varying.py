@@ -6,10 +6,12 @@ point that is left then becomes a problem of its own, with the plan for its own 
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 
 from ..backends.base import Backend
-from ..backends.types import Array, rows_of
+from ..backends.types import EVERY, Array, rows_of
 from ..operators.base import Operator
 from ..operators.gram import GramOperator
 from ..operators.stacked import VaryingOperator
@@ -26,29 +28,61 @@ from .run import Loaded, Run
 from .stages import FIT, QUADRATIC, hand_on, through_stages
 
 
-class VaryingRun:
+class OwnMatrices:
+    """Makes the matrices of some points, with their weights and damping."""
+
     def __init__(self, problem: Problem, backend: Backend) -> None:
         self._problem, self._backend = problem, backend
+
+    @functools.cached_property
+    def _shared(self) -> tuple[Array, Callable[[], None]]:
+        backend, generators = self._backend, self._problem.generators
+        entries = generators.entries(backend) if isinstance(generators, ImplicitGenerators) else generators.matrix
+        shared = backend.xp.ascontiguousarray(backend.asarray(entries, "float64"))[None]  # type: ignore[arg-type]
+        return shared, backend.mark()  # the next chunk may be loaded on another stream
+
+    def _unweighted(self, rows: slice) -> Array:
+        if isinstance(generators := self._problem.generators, StackedGenerators):
+            return generators.stack.take(rows, self._backend, None)
+        shared, wait = self._shared
+        wait()
+        return shared
+
+    def _damping(self, rows: slice) -> Array | None:
+        return self._problem.weighting and self._problem.weighting.damping(rows, self._backend)
+
+    def _varying(self, rows: slice, factors: Array | None) -> VaryingOperator:
+        return VaryingOperator(
+            self._backend, rows.stop - rows.start, self._unweighted(rows), factors, self._damping(rows)
+        )
+
+    def operator(self, rows: slice, factors: Array | None) -> Operator:
+        if isinstance(generators := self._problem.generators, StackedQuadratic):
+            return generators.operator(rows, self._backend)
+        return self._varying(rows, factors)
+
+    def entries(self, rows: slice, factors: Array | None) -> Array:
+        return self._varying(rows, factors).columns_of(EVERY).swapaxes(1, 2)
+
+    def generators(self, row: slice, factors: Array | None) -> Generators:
+        """Return those of one point."""
+        generators = self._problem.generators
+        if isinstance(generators, StackedGenerators):
+            matrix = generators.stack.take(row, self._backend, None)[0]
+            kind = DenseQuadratic if isinstance(generators, StackedQuadratic) else DenseGenerators
+            generators = kind(matrix, matrix.shape)
+            generators.zeros_count = self._problem.generators.zeros_count
+        return weighted(generators, factors, self._damping(row))
+
+
+class VaryingRun:
+    def __init__(self, problem: Problem, backend: Backend) -> None:
+        self._problem, self._backend, self._own = problem, backend, OwnMatrices(problem, backend)
         self._stages, self.chunk_points, *_ = plan.for_varying(problem, backend)
-        self._shared: Array | None = None
-        generators = problem.generators
-        if self._stages and not isinstance(generators, StackedGenerators):
-            entries = generators.entries(backend) if isinstance(generators, ImplicitGenerators) else generators.matrix
-            self._shared = backend.xp.ascontiguousarray(backend.asarray(entries, "float64"))[None]  # type: ignore[arg-type]
 
     def load(self, rows: slice) -> Loaded:
         chunk, factors = self._problem.chunk(rows, self._backend)
-        return Loaded(chunk, factors, self._operator(rows, factors) if self._stages else None)
-
-    def _operator(self, rows: slice, factors: Array | None) -> Operator:
-        backend, generators = self._backend, self._problem.generators
-        if isinstance(generators, StackedQuadratic):
-            return generators.operator(rows, backend)
-        matrices = (
-            generators.stack.take(rows, backend, None) if isinstance(generators, StackedGenerators) else self._shared
-        )
-        assert matrices is not None
-        return VaryingOperator(backend, rows.stop - rows.start, matrices, factors, self._damping(rows))
+        return Loaded(chunk, factors, self._own.operator(rows, factors) if self._stages else None)
 
     def answer(self, rows: slice, loaded: Loaded, observer: Observer) -> Found:
         problem, backend, (chunk, factors, operator) = self._problem, self._backend, loaded
@@ -75,20 +109,8 @@ class VaryingRun:
             return Quadratic(self._problem, operator).answer(chunk, stages, seeks_rays=False)[0]
         return through_stages(FIT, self._problem, operator, chunk, self._stages, observer)
 
-    def _damping(self, rows: slice) -> Array | None:
-        return self._problem.weighting and self._problem.weighting.damping(rows, self._backend)
-
-    def _own_generators(self, rows: slice, factors: Array | None) -> Generators:
-        generators = self._problem.generators
-        if isinstance(generators, StackedGenerators):
-            matrix = generators.stack.take(rows, self._backend, None)[0]
-            kind = DenseQuadratic if isinstance(generators, StackedQuadratic) else DenseGenerators
-            generators = kind(matrix, matrix.shape)
-            generators.zeros_count = self._problem.generators.zeros_count
-        return weighted(generators, factors, self._damping(rows))
-
     def _alone(self, row: int, chunk: Chunk, factors: Array | None, observer: Observer) -> Found:
         problem, rows = self._problem, slice(row, row + 1)
-        own = replace(problem, generators=self._own_generators(rows, factors), z=problem.z[rows])
+        own = replace(problem, generators=self._own.generators(rows, factors), z=problem.z[rows])
         observer.first_row = row
         return Run(own, self._backend).solve(chunk, observer)

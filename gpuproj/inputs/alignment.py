@@ -10,6 +10,7 @@ import numpy as np
 from .._results import Projection
 from ..backends.types import Array
 from . import arrays, labelled, labels
+from .constraints import Constraint
 from .labelled import Axis, Source, Unwrapped
 from .statement import ENTRY_AXES, NAMES, Statement
 
@@ -131,7 +132,32 @@ class Alignment:
             return (self.by_row if name == "weights" else self._bound)(value, NAMES.get(name, name))
 
         found = {name: aligned(name, value) for name, value in statement.given().items()}
+        if statement.penalty is not None:
+            found["penalty"] = self._with_columns(statement.penalty, "penalty")[0]
         return statement._replace(**found)  # type: ignore[arg-type]
+
+    def _with_columns(self, value: Source, name: str) -> tuple[Array, Axis]:
+        """Line up a row, a matrix or a stack with a column for each coefficient. Return the axis of its rows too."""
+        given = labelled.unwrapped(value, self._stays_lazy)
+        if len(given.axes) < 2:
+            return self._bound(value, name), _NO_AXIS
+        if self._is_by_name and _has_dimensions(given.axes):
+            ranks = {axis.name: 0 for axis in self._batch} | {self._columns.name: 2}
+            given = given.transposed(
+                np.argsort([ranks.get(axis.name, 1) for axis in given.axes], kind="stable").tolist()
+            )
+            if ranks.get(given.axes[-2].name) == 0:  # each point has one row
+                return self._bound(value, name)[..., None, :], _NO_AXIS
+        *_, rows, columns = given.axes
+        values = self._lined_up(given, [], name, own_axes=2)
+        order = labels.match(self._columns.labels, columns.labels, (f"the columns of {self._names[0]}", name))
+        return _taken(values, values.ndim - 1, order) if columns.labels is not None else self._bound(values, name), rows
+
+    def constraint(self, part: Constraint) -> Constraint:
+        C, rows = self._with_columns(part.C, part.name_of(0))
+        entry = [(rows, f"the rows of {part.name_of(0)}")]
+        lower, upper = (self._option(part[place], entry, part.name_of(place)) for place in (1, 2))
+        return Constraint(C, lower, upper, part.name)
 
     def in_order_of_z(self, result: Projection) -> Projection:
         if self._order is None:

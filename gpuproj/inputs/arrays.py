@@ -14,7 +14,7 @@ from .. import backends
 from .._results import LSQResult, QPResult
 from ..backends import foreign, imported
 from ..backends.base import Backend
-from ..backends.finite import check_finite
+from ..backends.finite import check_finite, not_finite_sparse
 from ..backends.types import Array, LinearOperator, Matrix, SparseMatrix, check_real, is_single
 from ..problem.generators import DenseGenerators, Generators, MatrixFreeGenerators, SparseGenerators, StackedGenerators
 from ..problem.quadratic import DenseQuadratic, MatrixFreeQuadratic, SparseQuadratic, StackedQuadratic
@@ -137,6 +137,23 @@ def matrix(value: object, name: str = "A", allows_stack: bool = False) -> Matrix
             f"{name} must be a 2-D matrix{' or a dense stack of them' * allows_stack}, but has shape {checked.shape}"
         )
     return checked
+
+
+def stored_matrix(value: object, name: str) -> Array | SparseMatrix:
+    """Return a dense array or a sparse matrix, of any shape, whose entries are finite."""
+    value = _unwrapped(value)
+    if is_linear_operator(value):
+        raise TypeError(f"{name} must be a dense or sparse matrix, not a LinearOperator")
+    if not is_sparse(value):
+        check_finite(name, array := real_array(value, name))
+        return array
+    check_real(getattr(value, "dtype", None), name)
+    _check_indices(value, name)
+    if len(value.shape) == 1:
+        return stored_matrix(value.toarray(), name)
+    if len(value.shape) == 2 and not np.isfinite(backends.CPU.csr(value).data).all():
+        raise not_finite_sparse(name, value)
+    return value
 
 
 def private_copy(A: Matrix, backend: Backend = backends.CPU) -> Matrix:

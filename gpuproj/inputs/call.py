@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 import math
-from typing import Any, cast
+from dataclasses import replace
+from typing import Any, TypeVar, cast
+
+import numpy as np
 
 from .. import backends
-from .._results import Projection
+from .._results import LSQResult, Projection, QPResult
 from ..backends.finite import check_finite
 from ..backends.types import Array, is_single
 from ..engine import route, small
-from ..engine.solution import Solution
+from ..engine.solution import QuadraticSolution, Solution
 from ..problem.description import ITSELF, Caller, Problem, Result, Side
 from ..problem.generators import Generators
 from ..problem.spread import Spread
-from ..problem.weighting import Weighting, weighted
-from . import arrays, gaps
+from ..problem.weighting import Weighting, weighted, with_penalty
+from . import arrays, constraints, gaps, penalties
 from . import statement as stated
 from .advice import warn_of_failures
 from .options import Options
 
 PROJECT = Caller[Solution]()
+Fit = TypeVar("Fit", LSQResult[Any, Any, Any], QPResult[Any, Any, Any])
+_FALSE = cast(Array, np.False_)
 
 
 def solve(
@@ -33,11 +38,11 @@ def solve(
     statement: stated.Statement = stated.PLAIN,
 ) -> Result:
     """Solve, without a warning for points that are not certified. A may be the `Generators` that a cone keeps."""
-    if side == ITSELF and options.suit_small_call():
+    if side == ITSELF and options.suit_small_call() and statement.penalty is statement.C is None:
         if statement.nan_policy == "raise":  # otherwise a list may hold masked rows
             A, z = arrays.unlisted(A, "A"), arrays.unlisted(z, caller.name)
         start = None if x0 is None else arrays.coefficients_of(x0)
-        terms = None if statement is stated.PLAIN else statement[:-1]
+        terms = None if statement is stated.PLAIN else statement[: stated.KERNEL_TERMS]
         if (solution := small.solve(A, z, start, terms, options.tol, options.max_iter, caller)) is not None:
             return solution  # type: ignore[return-value]  # a cast would be one more call
     return cast(Result, route.solve(describe(A, z, options, x0, side, caller, statement)))
@@ -60,12 +65,14 @@ def describe(
     arrays.check_points(z.shape, matrix.shape, caller.name, matrix_name)
     home, (m, n) = backends.home_of(z), matrix.shape[-2:]
     given = stated.as_arrays(statement.given(), home) if statement is not stated.PLAIN else {}
-    batch = stated.batch_shape(matrix_name, matrix.shape, z.shape, {name: value.shape for name, value in given.items()})
+    shapes = {name: value.shape for name, value in given.items()}
+    batch = stated.batch_shape(matrix_name, matrix.shape, z.shape, shapes, statement.C)
     if given:
         stated.check_values(given, n, home)
         options.check_keeps_total("total" in given)
     generators = matrix if isinstance(matrix, Generators) else arrays.as_generators(matrix, batch, caller.is_quadratic)
     single = caller.allows_single and generators.allows_single() and is_single(z)
+    penalty = None if statement.penalty is None else penalties.checked(statement.penalty, n, "ridge" in given)
     with home.active():
         rows = (z if batch == z.shape[:-1] else home.xp.broadcast_to(z, (*batch, m))).reshape(math.prod(batch), m)
         problem = Problem(
@@ -86,12 +93,16 @@ def describe(
             is_quadratic=caller.is_quadratic,
         )
         if given or has_policy or caller.is_quadratic:
-            problem.terms, generators.zeros_count = stated.terms(given, n, batch, single), "total" in given
-            _add_weighting(problem, given, statement.nan_policy)
+            problem.terms = stated.terms(given, n, batch, single)
+            _add_weighting(problem, given, penalty, statement.nan_policy)
+            if "total" in given:
+                problem.generators = problem.generators.counting_zeros()
+            if statement.C is not None:
+                problem.constraints = constraints.stated(statement.C, given, batch)
     return problem
 
 
-def _add_weighting(problem: Problem, given: dict[str, Array], nan_policy: str) -> None:
+def _add_weighting(problem: Problem, given: dict[str, Array], penalty: Generators | None, nan_policy: str) -> None:
     (m, n), batch, home = problem.generators.shape, problem.batch_shape, backends.home_of(problem.z)
     weights, ridge = stated.spread(given, "weights", batch), stated.spread(given, "ridge", batch)
     found = None if nan_policy == "raise" else gaps.find(problem.z, batch, weights, nan_policy)
@@ -104,7 +115,10 @@ def _add_weighting(problem: Problem, given: dict[str, Array], nan_policy: str) -
             weights = Spread(~found.common * (1.0 if weights is None else weights.take(slice(0, 1), home)[0]), batch, 1)
     if not (weights or ridge or found):
         return
-    problem.weighting = weighting = Weighting(m, n, weights, ridge, found is not None, gaps_differ)
+    penalty_rows = None
+    if ridge and penalty:
+        problem.generators, penalty_rows = with_penalty(problem.generators, penalty, batch), penalty.shape[0]
+    problem.weighting = weighting = Weighting(m, n, weights, ridge, found is not None, gaps_differ, penalty_rows)
     if not problem.varies:
         first = slice(0, 1)
         problem.generators = weighted(
@@ -117,3 +131,22 @@ def projection(solution: Solution, options: Options) -> Projection:
     if not solution.all_converged:
         warn_of_failures(solution, options)
     return solution.projection()
+
+
+def infeasible(found: Solution | QuadraticSolution) -> Array:
+    if found.infeasible is not None:
+        return found.infeasible
+    if type(found.converged) is np.bool_:  # one small problem has no time to spare
+        return _FALSE
+    with (home := backends.home_of(found.converged)).active():
+        return home.xp.zeros(found.converged.shape, "bool")
+
+
+def blanked(result: Fit, is_blank: Array, *names: str) -> Fit:
+    """Put NaN in these fields, for the points that have no answer."""
+    xp, changes = backends.home_of(is_blank).xp, {}
+    for name in names if is_blank.any() else ():
+        if (field := getattr(result, name)) is not None:
+            mask = is_blank[..., None] if field.ndim > is_blank.ndim else is_blank
+            changes[name] = xp.where(mask, xp.asarray(math.nan, field.dtype), field)[()]
+    return replace(result, **changes)  # type: ignore[arg-type]

@@ -16,7 +16,7 @@ from .._results import Projection
 from ..backends import CPU
 from ..backends.finite import check_finite
 from ..backends.types import Array, Matrix, Shaped, check_real, is_single
-from . import arrays
+from . import arrays, penalties
 from . import statement as stated
 from .options import Options
 
@@ -63,8 +63,8 @@ def map_problems(
     arrays.check_points(z.shape, A.shape)
     lazy = {name: value for name, value in statement.given().items() if arrays.is_dask(value)}
     known = stated.as_arrays({name: value for name, value in statement.given().items() if name not in lazy}, CPU)
-    given = {name: array.copy() for name, array in known.items()} | lazy
-    batch = stated.batch_shape("A", A.shape, z.shape, {name: value.shape for name, value in given.items()})
+    given: dict[str, Shaped] = {**{name: array.copy() for name, array in known.items()}, **lazy}
+    batch = stated.batch_shape("A", A.shape, z.shape, {name: value.shape for name, value in given.items()}, statement.C)
     if not lazy.keys() & {"lower", "upper"}:  # or else each block checks its own
         stated.check_values(known, A.shape[-1])
     z = z if z.numblocks[-1] == 1 else z.rechunk({z.ndim - 1: -1})
@@ -72,7 +72,12 @@ def map_problems(
         z = z.map_blocks(_checked, meta=z._meta)
     z, axes = z if batch == z.shape[:-1] else da.broadcast_to(z, (*batch, z.shape[-1])), _axes(len(batch))
     start = (None, None) if x0 is None else (_start(x0, z, A.shape[-1]), (*axes, "n"))
-    others = (part for name, value in given.items() for part in _by_block(name, value, stated.ENTRY_AXES[name], z))
+    if statement.penalty is not None:
+        given["penalty"] = kept_matrix(penalties.checked(statement.penalty, A.shape[-1], "ridge" in given).matrix)
+    if statement.C is not None:
+        given["C"] = kept_matrix(statement.C)
+    entry_axes = stated.ENTRY_AXES | {"penalty": 2, "C": 2}
+    others = (part for name, value in given.items() for part in _by_block(name, value, entry_axes[name], z))
     task = functools.partial(_solve_block, solve, list(given), statement.nan_policy)
     meta = np.empty((0,) * len(axes), object)
     return da.blockwise(

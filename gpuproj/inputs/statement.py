@@ -1,4 +1,4 @@
-"""The arguments that state a problem beyond A and z: bounds, a total, weights and penalties. They are checked here."""
+"""The arguments that state a problem beyond A and z, such as bounds, weights and penalties. They are checked here."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from ..backends import CPU, home_of
 from ..backends.base import Backend
 from ..backends.finite import check_finite
-from ..backends.types import Array
+from ..backends.types import Array, Shaped
 from ..problem.quadratic import precision_of
 from ..problem.spread import Spread
 from ..problem.terms import StatedTerms, sum_rounding
@@ -19,9 +19,17 @@ from . import arrays
 
 NAN_POLICIES = ("raise", "omit", "propagate")
 NONNEGATIVE = (0, math.inf)
-ENTRY_AXES = {"lower": 1, "upper": 1, "weights": 1, "total": 0, "ridge": 0, "l1": 0}
+ENTRY_AXES = {"lower": 1, "upper": 1, "weights": 1, "total": 0, "ridge": 0, "l1": 0, "C_lower": 1, "C_upper": 1}
 """How many of an argument's last axes belong to one point."""
-NAMES = {"lower": "bounds[0]", "upper": "bounds[1]"}
+NAMES = {
+    "lower": "bounds[0]",
+    "upper": "bounds[1]",
+    "C": "constraints[0]",
+    "C_lower": "constraints[1]",
+    "C_upper": "constraints[2]",
+}
+KERNEL_TERMS = 6
+"""So many of a statement's first members are those that the small call takes."""
 
 
 class Statement(NamedTuple):
@@ -34,8 +42,14 @@ class Statement(NamedTuple):
     ridge: object = None
     l1: object = None
     nan_policy: str = "raise"
+    penalty: object = None
+    C: object = None
+    """The rows of all the constraints, whose limits are the next two."""
+    C_lower: object = None
+    C_upper: object = None
 
     def given(self) -> dict[str, object]:
+        """Return the dense arrays that broadcast against the points."""
         return {name: value for name in ENTRY_AXES if (value := getattr(self, name)) is not None}
 
 
@@ -54,6 +68,7 @@ def state(
     ridge: object = None,
     l1: object = None,
     nan_policy: str = "raise",
+    penalty: object = None,
 ) -> Statement:
     if nan_policy not in NAN_POLICIES:
         raise ValueError(f"nan_policy must be one of {', '.join(map(repr, NAN_POLICIES))}, but is {nan_policy!r}")
@@ -69,9 +84,9 @@ def state(
         lower = upper = None
     else:
         lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
-    ridge, l1 = None if _is_number(ridge, 0) else ridge, None if _is_number(l1, 0) else l1
-    is_plain = lower is weights is total is ridge is l1 is None and nan_policy == PLAIN.nan_policy
-    return PLAIN if is_plain else Statement(lower, upper, weights, total, ridge, l1, nan_policy)
+    ridge, l1 = None if _is_number(ridge, 0) and penalty is None else ridge, None if _is_number(l1, 0) else l1
+    is_plain = lower is weights is total is ridge is l1 is penalty is None and nan_policy == PLAIN.nan_policy
+    return PLAIN if is_plain else Statement(lower, upper, weights, total, ridge, l1, nan_policy, penalty)
 
 
 def as_arrays(given: Mapping[str, object], home: Backend) -> dict[str, Array]:
@@ -79,7 +94,7 @@ def as_arrays(given: Mapping[str, object], home: Backend) -> dict[str, Array]:
         return {name: home.asarray(arrays.real_array(value, NAMES.get(name, name))) for name, value in given.items()}
 
 
-def _broadcast(batch: tuple[int, ...], name: str, shape: tuple[int, ...], entry_axes: int) -> tuple[int, ...]:
+def broadcast(batch: tuple[int, ...], name: str, shape: tuple[int, ...], entry_axes: int) -> tuple[int, ...]:
     lead = shape[: max(len(shape) - entry_axes, 0)]
     for back, (length, wanted) in enumerate(zip(reversed(lead), reversed(batch), strict=False), 1):
         if length != wanted and 1 not in (length, wanted):
@@ -91,19 +106,34 @@ def _broadcast(batch: tuple[int, ...], name: str, shape: tuple[int, ...], entry_
 
 
 def batch_shape(
-    name: str, matrix: tuple[int, ...], points: tuple[int, ...], shapes: Mapping[str, tuple[int, ...]]
+    name: str, matrix: tuple[int, ...], points: tuple[int, ...], shapes: Mapping[str, tuple[int, ...]], C: object = None
 ) -> tuple[int, ...]:
     """Return the shape to which the points, a stack of matrices and the other arguments broadcast."""
-    batch, (m, n) = _broadcast(points[:-1], name, matrix, 2), matrix[-2:]
+    batch, (m, n) = broadcast(points[:-1], name, matrix, 2), matrix[-2:]
+    lengths = {"weights": (m, "row"), "lower": (n, "column"), "upper": (n, "column")}
     for key, shape in shapes.items():
-        length, of_what = (m, "row") if key == "weights" else (n, "column")
-        if ENTRY_AXES[key] and shape[-1:] not in ((), (1,), (length,)):
-            raise ValueError(
-                f"{NAMES.get(key, key)} has shape {shape}, which does not broadcast to (..., {length}): "
-                f"its axis {len(shape) - 1} must have an entry for each {of_what} of {name}"
-            )
-        batch = _broadcast(batch, NAMES.get(key, key), shape, ENTRY_AXES[key])
-    return batch
+        if key in lengths:
+            check_entries(NAMES.get(key, key), shape, *lengths[key], name)
+        batch = broadcast(batch, NAMES.get(key, key), shape, ENTRY_AXES[key])
+    if C is None:
+        return batch
+    shape = cast(Shaped, C).shape
+    check_columns("constraints[0]", shape, n, name)
+    return broadcast(batch, "constraints[0]", shape, 2)
+
+
+def check_entries(name: str, shape: tuple[int, ...], length: int, of_what: str, matrix_name: str) -> None:
+    if shape[-1:] not in ((), (1,), (length,)):
+        raise ValueError(
+            f"{name} has shape {shape}, which does not broadcast to (..., {length}): "
+            f"its axis {len(shape) - 1} must have an entry for each {of_what} of {matrix_name}"
+        )
+
+
+def check_columns(name: str, shape: tuple[int, ...], n: int, matrix_name: str) -> None:
+    if shape[-1] != n:
+        hint = ". It looks transposed" * (shape[-2:-1] == (n,))
+        raise ValueError(f"{name} must have {n} columns, as {matrix_name} has, but has shape {shape}{hint}")
 
 
 def _first(is_bad: Array) -> tuple[int, ...] | None:
@@ -122,16 +152,17 @@ def _first_at(index: tuple[int, ...]) -> str:
     return f", first at index {list(index)}" if index else ""
 
 
-def _check_bounds(lower: Array, upper: Array) -> None:
-    for name, bound, side in (("lower", lower, -1), ("upper", upper, 1)):
-        if (index := _first(~(side * bound.astype("float64") > -math.inf))) is not None:
+def check_range(lower: Array, upper: Array, name: str, sides: tuple[str, str], noun: str) -> None:
+    """Check the bounds, or the limits of a constraint. `sides` are the names of the two arrays."""
+    for side, limit, word, sign in zip(sides, (lower, upper), ("lower", "upper"), (-1, 1), strict=True):
+        if (index := _first(~(sign * limit.astype("float64", copy=False) > -math.inf))) is not None:
             raise ValueError(
-                f"{_entry(name, bound, index)}, but each {name} bound must be a number or {side * math.inf}"
+                f"{_entry(side, limit, index)}, but each {word} {noun} must be a number or {sign * math.inf}"
             )
     if (index := _first(lower > upper)) is not None:
         raise ValueError(
-            f"bounds has lower above upper{_first_at(index)}: "
-            f"{_entry('lower', lower, index)} and {_entry('upper', upper, index)}"
+            f"{name} has lower above upper{_first_at(index)}: "
+            f"{_entry(sides[0], lower, index)} and {_entry(sides[1], upper, index)}"
         )
 
 
@@ -153,7 +184,9 @@ def check_values(given: Mapping[str, Array], n: int, home: Backend = CPU) -> Non
     with home.active():
         lower, upper = given.get("lower", home.xp.zeros(())), given.get("upper", home.xp.full((), math.inf))
         if "lower" in given:
-            _check_bounds(lower, upper)
+            check_range(lower, upper, "bounds", ("lower", "upper"), "bound")
+        if "C_lower" in given and "C_upper" in given:
+            check_range(given["C_lower"], given["C_upper"], "constraints", ("C_lower", "C_upper"), "limit")
         for name in ("weights", "total", "ridge", "l1"):
             if name in given:
                 check_finite(name, given[name])

@@ -133,8 +133,9 @@ class QuadraticActiveSet(PerPoint):
         operator, judge = self._operator, self._batch.judge
         assert isinstance(operator, GramOperator) and isinstance(judge, GramJudge)
         floor, norm, _ = operator.curvature
-        tolerances = floor, norm, judge.noise, judge.reach
-        job = QuadraticJob(operator.stack(), self._scale(), *tolerances, self._limit(allowed), self._warm)
+        tolerances, below_zero = (floor, norm, judge.noise, judge.reach), self._terms.below_zero
+        below_zero = self.xp.empty((0, 0)) if below_zero is None else below_zero
+        job = QuadraticJob(operator.stack(), self._scale(), *tolerances, below_zero, self._limit(allowed), self._warm)
         self.backend.quadratic_active_set(job, self._terms.for_kernel(), Coefficients(self._x, self.exact, self.pivots))
 
     def answers(self) -> Found:

@@ -92,12 +92,20 @@ def _reach(backend: Backend, shrinkages: list[tuple[Array, Array]]) -> Array:
 
 @fused
 def _start(
-    backend: Backend, lower: Array, upper: Array, has_upper: bool, x: Array, gradient: Array, guess: Array, n: int
+    backend: Backend,
+    lower: Array,
+    upper: Array,
+    has_upper: bool,
+    x: Array,
+    gradient: Array,
+    guess: Array,
+    n: int,
+    least_margin: float,
 ) -> tuple[_Sides, _State]:
     xp, is_held = backend.xp, upper - lower <= _NARROW
     bounds = [(1.0, lower), (-1.0, upper)][: 1 + has_upper]
     signs = [xp.where(xp.isfinite(bound) & ~is_held, sign, 0.0) for sign, bound in bounds]
-    margin = xp.maximum(abs(x).sum(axis=1) / n, 1 / n)[:, None]
+    margin = xp.maximum(abs(x).sum(axis=1) / n, least_margin)[:, None]
     least_y = xp.maximum(abs(gradient).sum(axis=1) / n, _LEAST_START)[:, None]
     ys = [xp.maximum(sign * gradient, 0) + least_y for sign in signs]
     # A bound that is far off must not dominate the sum of slacks times multipliers.
@@ -181,7 +189,9 @@ class InteriorPoint(Method):
         self._b, (x, gradient) = batch.right_side(rows), backend.take_rows(rows, batch.x, batch.gradient)
         lower, upper = (xp.broadcast_to(bound, x.shape) for bound in self.region.bounds(n))
         has_upper = self.region.box is not None and bool(xp.isfinite(upper).any())
-        self._sides, self._state = _start(backend, lower, upper, has_upper, x, gradient, batch.guess(rows), n)
+        # From too near the bounds, many steps go into leaving them. With a stiff G, x is far longer than z.
+        margin = 1.0 if batch.problem.is_stiff else 1 / n
+        self._sides, self._state = _start(backend, lower, upper, has_upper, x, gradient, batch.guess(rows), n, margin)
         self.aim = xp.zeros(len(rows))
         self._first_solver: Solve | None = self._operator.factor_with_diagonals(self._state.diagonal)
 

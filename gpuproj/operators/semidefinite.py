@@ -75,8 +75,8 @@ def allowed_dip(n: int, precision: float, asymmetry: float) -> float:
 def asymmetric(evidence: str) -> ValueError:
     return NotSemidefinite(
         f"Q is not symmetric: {evidence}. For a QP, pass (Q + Q.T) / 2, which has the same objective, or fill in the "
-        "other triangle if Q holds only one. An LCP with an asymmetric matrix is a different problem, which gpuproj "
-        "does not solve.",
+        "other triangle if Q holds only one. An LCP with an asymmetric matrix is a different problem, which is for "
+        "solve_lcp.",
         is_asymmetric=True,
     )
 

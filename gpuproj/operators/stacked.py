@@ -31,7 +31,10 @@ class VaryingOperator(Operator):
         return self.of(EVERY).adjoint(r)
 
     def of(self, rows: Rows) -> Operator:
-        """Write out the matrices of these points."""
+        return StackedOperator(self.backend, self.columns_of(rows))
+
+    def columns_of(self, rows: Rows) -> Array:
+        """Write out the matrices of these points, with their generators in rows."""
         xp, (_, m, n) = self.backend.xp, self.matrices.shape
         columns = xp.zeros((len(xp.arange(self._points)[rows]), n, self.shape[0]))
         columns[:, :, :m] = rows_of(self.matrices, rows).swapaxes(1, 2)
@@ -39,7 +42,7 @@ class VaryingOperator(Operator):
             columns[:, :, :m] *= rows_of(self.row_factors, rows)[:, None]
         if self.damping is not None:
             columns[:, :, m:] = rows_of(self.damping, rows)[:, None, None] * xp.eye(n)
-        return StackedOperator(self.backend, columns)
+        return columns
 
 
 class StackedOperator(Operator):

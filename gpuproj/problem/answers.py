@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Self
 
 from ..backends.types import Array, Rows
@@ -16,12 +16,15 @@ class Found:
     coefficients: Array
     converged: Array
     iterations: Array
+    multipliers: Array | None = field(default=None, kw_only=True)
+    """With constraints. Those of an infeasible point are the proof that it is."""
+    infeasible: Array | None = field(default=None, kw_only=True)
 
     def arrays(self) -> Iterator[tuple[str, Array]]:
         """Yield the arrays that are present, with their names."""
-        for field in fields(self):
-            if (array := getattr(self, field.name)) is not None:
-                yield field.name, array
+        for member in fields(self):
+            if (array := getattr(self, member.name)) is not None:
+                yield member.name, array
 
     def put(self, rows: Rows, others: Self) -> None:
         for name, array in others.arrays():

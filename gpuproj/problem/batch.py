@@ -186,7 +186,12 @@ class Batch:
         return self.judge.aim(*self.backend.take_rows(rows, self.distance))
 
     def measure(self, rows: Rows, x: Array) -> Measurement:
-        backend, z, (region, linear), operator = self.backend, self.z[rows], self.terms.of(rows), self.operator.of(rows)
+        backend, z, (region, linear, _), operator = (
+            self.backend,
+            self.z[rows],
+            self.terms.of(rows),
+            self.operator.of(rows),
+        )
         image, gradient = operator.image_and_gradient(x, z)
         merit = distance = _distances(backend, image, z)
         if linear is not None:

@@ -10,6 +10,7 @@ from .._results import Iterate
 from ..backends.base import Backend
 from ..backends.types import Array, Rows
 from .generators import Generators, StackedGenerators
+from .spread import Spread
 from .terms import StatedTerms, Terms
 from .weighting import Weighting
 
@@ -53,6 +54,14 @@ class Chunk(NamedTuple):
         return Chunk(self.z[rows], x0, self.terms.of(rows), spent)
 
 
+class StatedConstraints(NamedTuple):
+    """lower <= Cx <= upper, as the caller gave them. They have been checked."""
+
+    C: Generators
+    lower: Spread
+    upper: Spread
+
+
 @dataclass(slots=True)
 class Problem:
     """Everything in it has been checked, except that z is finite. That shows when z is first read."""
@@ -88,6 +97,11 @@ class Problem:
     """The points that have no data. They are solved as if their gaps were zeros, and the caller blanks them."""
     is_quadratic: bool = False
     """`generators` is Q, and `z` is b."""
+    constraints: StatedConstraints | None = None
+    rank: int | None = None
+    """A bound on that of Q, if one is known. No face is larger."""
+    is_stiff: bool = False
+    """G is known to be ill-conditioned, as it is in the rounds for constraints."""
 
     @property
     def varies(self) -> bool:

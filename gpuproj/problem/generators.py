@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from typing import Self
 
 from ..backends.base import Backend, format_bytes
 from ..backends.types import Array, LinearOperator, Matrix, SparseMatrix, is_single
@@ -27,7 +29,7 @@ class Generators(ABC):
 
     def __init__(self, matrix: Matrix | None, shape: tuple[int, ...]) -> None:
         self.matrix, self.shape = matrix, (int(shape[0]), int(shape[1]))
-        self._operators: dict[tuple[Backend, str], tuple[Operator, Callable[[], None]]] = {}
+        self._operators: dict[tuple[Backend, str, bool], tuple[Operator, Callable[[], None]]] = {}
         self._lock = threading.RLock()
 
     @abstractmethod
@@ -45,14 +47,20 @@ class Generators(ABC):
         """Return whether float32 points get float32 answers."""
         return is_single(self.matrix)
 
+    def counting_zeros(self) -> Self:
+        """Return the same A for a problem with a total. What the two keep, they keep together."""
+        twin = copy.copy(self)
+        twin.zeros_count = True
+        return twin
+
     def _kept(self, backend: Backend, form: str, build: Callable[[Backend], Operator]) -> Operator:
         with self._lock, backend.active(), self.explaining_memory(backend):
-            if (backend, form) not in self._operators:
+            if (key := (backend, form, self.zeros_count)) not in self._operators:
                 operator = build(backend)
                 if self.zeros_count:
                     operator.count_zeros()
-                self._operators[backend, form] = operator, backend.mark()  # another thread may use another stream
-            operator, wait = self._operators[backend, form]
+                self._operators[key] = operator, backend.mark()  # another thread may use another stream
+            operator, wait = self._operators[key]
             wait()
             return operator
 
@@ -61,7 +69,8 @@ class Generators(ABC):
 
     def release(self, backend: Backend) -> None:
         with self._lock:
-            self._operators = {key: kept for key, kept in self._operators.items() if key[0] is not backend}
+            for key in [key for key in self._operators if key[0] is backend]:
+                del self._operators[key]
 
     @contextlib.contextmanager
     def explaining_memory(self, backend: Backend) -> Iterator[None]:
@@ -107,7 +116,7 @@ class ImplicitGenerators(Generators):
         return self._kept(backend, "dense", lambda backend: self._as_dense(backend, self.entries(backend)))
 
     def has_dense_copy(self, backend: Backend) -> bool:
-        return (backend, "dense") in self._operators
+        return (backend, "dense", self.zeros_count) in self._operators
 
 
 class SparseGenerators(ImplicitGenerators):

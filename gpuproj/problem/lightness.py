@@ -43,10 +43,19 @@ def lightness(operator: Operator, z: Array) -> float:
     if squares is None or not (z.size and operator.shape[1]):
         return 1.0
     of_matrix = operator.cached("lightness", lambda: _of_matrix(operator, squares))
-    if operator.evenness > _UNEVEN:
+    return _with_points(backend, of_matrix, operator.evenness, z)
+
+
+def of_lengths(backend: Backend, row_squares: Array, lengths: Array, z: Array) -> float:
+    """Do the same from the squared lengths of the rows, and the lengths of the generators."""
+    return _with_points(backend, _of_rows(backend, row_squares, LOST_ROW), float(lengths.min() / lengths.max()), z)
+
+
+def _with_points(backend: Backend, of_matrix: float, evenness: float, z: Array) -> float:
+    if evenness > _UNEVEN:
         return of_matrix
     sample = abs(z[:: max(len(z) // _SAMPLED_POINTS, 1)].astype("float64"))
     peaks = sample.max(axis=1, keepdims=True)
     least = backend.xp.where(peaks > 0, sample / peaks, 1.0).min(axis=0)
     of_points = _of_rows(backend, least**2, lost=0) if least.any() else 0.0  # a zero leaves its row's weight open
-    return min(of_matrix, max(of_points, of_matrix * operator.evenness, LOST_ROW))
+    return min(of_matrix, max(of_points, of_matrix * evenness, LOST_ROW))

@@ -24,6 +24,8 @@ class Terms(NamedTuple):
     region: Region
     linear: Array | None
     """It has a row for each point."""
+    below_zero: Array | None = None
+    """As in `QuadraticJob`. Only the pivots that open a QP's plan know of kinks."""
 
     @staticmethod
     def plain(backend: Backend) -> Terms:
@@ -34,7 +36,8 @@ class Terms(NamedTuple):
         return self.linear is None and isinstance(self.region, Orthant)
 
     def of(self, rows: Rows) -> Terms:
-        return Terms(self.region.of(rows), None if self.linear is None else rows_of(self.linear, rows))
+        slopes = (None if slope is None else rows_of(slope, rows) for slope in (self.linear, self.below_zero))
+        return Terms(self.region.of(rows), *slopes)
 
     def for_kernel(self) -> PointTerms:
         region, xp = self.region, self.region.xp

@@ -1,7 +1,8 @@
 """Weights, gaps and a ridge only change the rows of A and z.
 
 A row is multiplied by the root of its weight, and a gap has the weight zero. A ridge adds rows of *damping*: its root
-times the identity below A, and zeros below z.
+times the identity below A, and zeros below z. With a penalty L, the rows below A are those of L, and the ridge is their
+weight.
 """
 
 from __future__ import annotations
@@ -10,13 +11,13 @@ from typing import NamedTuple, cast
 
 from ..backends import home_of
 from ..backends.base import Backend
-from ..backends.types import Array, CsrMatrix, LinearOperator
-from ..operators.matrix_free import Products
-from .generators import DenseGenerators, Generators, MatrixFreeGenerators, SparseGenerators
+from ..backends.types import Array, CsrMatrix
+from . import blocks
+from .blocks import SMALL_BLOCK, DenseBlock, StoredBlock
+from .generators import DenseGenerators, Generators, MatrixFreeGenerators, SparseGenerators, StackedGenerators
 from .spread import Spread
 
-_SMALL_DAMPING = 1 << 23  # entries; a larger block below a wide A would be most of the matrix, so it is kept sparse
-_WIDE = 2  # generators a row
+_WIDE = 2  # generators a row; damping below such an A would be most of the matrix, so a large block is kept sparse
 
 
 class Weighting(NamedTuple):
@@ -28,52 +29,62 @@ class Weighting(NamedTuple):
     """Whether z has NaN, which is then taken for zero."""
     gaps_differ: bool
     """Whether such an entry also needs its weight set to zero, point by point."""
+    penalty_rows: int | None = None
+    """Those of L, which are below A already."""
 
     @property
     def varies(self) -> bool:
         return self.gaps_differ or any(part is not None and not part.is_shared for part in (self.weights, self.ridge))
 
-    def row_factors(self, rows: slice, backend: Backend) -> Array | None:
-        if self.weights is None:
-            return None
-        xp, weights = backend.xp, self.weights.take(rows, backend)
-        return xp.sqrt(xp.broadcast_to(weights, (len(weights), self.rows)), out=xp.empty((len(weights), self.rows)))
+    @property
+    def damping_rows(self) -> int:
+        return self.n if self.ridge is not None and self.penalty_rows is None else 0
+
+    def row_factors(self, rows: slice, backend: Backend, is_gap: Array | None = None) -> Array | None:
+        xp, m = backend.xp, self.rows
+        weights = None if self.weights is None else self.weights.take(rows, backend)
+        if is_gap is not None:
+            weights = xp.where(is_gap, 0.0, 1.0 if weights is None else weights)
+        if self.penalty_rows is None or self.ridge is None:
+            return None if weights is None else xp.ascontiguousarray(xp.sqrt(weights + xp.zeros(m)))
+        ridge, weights = self.ridge.take(rows, backend), xp.ones((1, 1)) if weights is None else weights
+        factors = xp.empty((max(len(weights), len(ridge)), m + self.penalty_rows))
+        factors[:, :m], factors[:, m:] = xp.sqrt(weights), xp.sqrt(ridge)[:, None]
+        return factors
 
     def damping(self, rows: slice, backend: Backend) -> Array | None:
-        return None if self.ridge is None else backend.xp.sqrt(self.ridge.take(rows, backend))
+        return backend.xp.sqrt(self.ridge.take(rows, backend)) if self.ridge and self.penalty_rows is None else None
 
     def apply(self, z: Array, rows: slice, backend: Backend) -> tuple[Array, Array | None]:
         """Return some points as the solvers see them, and the factors of their rows."""
-        xp, factors = backend.xp, self.row_factors(rows, backend)
+        xp, m, is_gap = backend.xp, self.rows, None
         if self.has_gaps:
             is_gap = xp.isnan(z)
             z = xp.where(is_gap, 0, z)
-            if self.gaps_differ:
-                factors = xp.ascontiguousarray(xp.where(is_gap, 0.0, 1.0 if factors is None else factors))
+        factors = self.row_factors(rows, backend, is_gap if self.gaps_differ else None)
         if factors is None and self.ridge is None:
             return z, None
-        extended = xp.zeros((len(z), self.rows + (0 if self.ridge is None else self.n)))
-        xp.multiply(z, 1.0 if factors is None else factors, out=extended[:, : self.rows])
+        extended = xp.zeros((len(z), m + self.damping_rows + (self.penalty_rows or 0)))
+        xp.multiply(z, 1.0 if factors is None else factors[:, :m], out=extended[:, :m])
         return extended, factors
 
 
-class _WeightedOperator:
-    """A LinearOperator with weighted rows and damping. It takes and returns arrays of one device."""
+def with_penalty(generators: Generators, penalty: Generators, batch: tuple[int, ...]) -> Generators:
+    """Return A with L below it, where A is."""
+    home = home_of(generators.matrix)
+    with home.active():
+        top = blocks.block_of(home, generators)
+        whole = blocks.above(top, blocks.like(top, cast(StoredBlock, blocks.block_of(home, penalty))))
+    if isinstance(generators, StackedGenerators):
+        return StackedGenerators(cast(DenseBlock, whole).entries, batch)
+    return whole.generators()
 
-    def __init__(self, backend: Backend, operator: LinearOperator, factors: Array, damping: float | None) -> None:
-        self._backend, self._products = backend, Products(backend, operator, "A")
-        self._factors, self._damping, (m, n) = factors, damping, operator.shape
-        self.gpuproj_home = backend
-        self.shape = (m if damping is None else m + n, n)
 
-    def matvec(self, x: Array) -> Array:
-        image = self._products("matvec", x[None])[0] * self._factors
-        return image if self._damping is None else self._backend.xp.concatenate([image, self._damping * x])
-
-    def rmatvec(self, r: Array) -> Array:
-        m = len(self._factors)
-        product = self._products("rmatvec", (r[:m] * self._factors)[None])[0]
-        return product if self._damping is None else product + self._damping * r[m:]
+def _weighted_free(home: Backend, generators: Generators, factors: Array, damping: float | None) -> Generators:
+    block, n = blocks.block_of(home, generators).scaled(factors[None]), generators.shape[1]
+    if damping is not None:
+        block = blocks.above(block, blocks.FreeBlock(home, (n, n), lambda x: damping * x, lambda r: damping * r))
+    return block.generators()
 
 
 def _weighted_dense(home: Backend, matrix: Array, factors: Array, damping: float | None) -> Array:
@@ -108,12 +119,11 @@ def weighted(generators: Generators, factors: Array | None, damping: Array | Non
         xp = home.xp
         factors = xp.ones(m) if factors is None else home.asarray(factors[0])
         if isinstance(generators, MatrixFreeGenerators):
-            operator = _WeightedOperator(home, generators.matrix, factors, root)
-            result = MatrixFreeGenerators(operator, operator.shape)
+            result = _weighted_free(home, generators, factors, root)
         elif isinstance(generators, SparseGenerators):
             rows = _weighted_sparse(home, home.csr(generators.matrix), factors, root)
             result = SparseGenerators(rows, rows.shape)
-        elif root is not None and n > _WIDE * m and n * n > _SMALL_DAMPING:
+        elif root is not None and n > _WIDE * m and n * n > SMALL_BLOCK:
             values = cast(Array, matrix).astype("float64").ravel()
             rows = home.csr_from_parts(values, xp.tile(xp.arange(n), m), n * xp.arange(m + 1), n)
             result = SparseGenerators(_weighted_sparse(home, rows, factors, root), (m + n, n))

@@ -31,14 +31,16 @@ void active_set(nb::handle given_job, nb::handle rule, nb::handle terms, nb::han
     Record job{given_job}, own{given_own}, answers{given_answers};
     Sizes sizes = sizes_of(answers, shape_of(z, "z").columns);
     index_t points = sizes.points, m = sizes.m, n = sizes.n, rows = job.number<index_t>("rows");
+    PointMatrices matrices{{}, {}, own.per_point("damping", points, 1)};
+    matrices.matrix = own.per_point("matrix", points, own_rows(matrices, rows, m) * n);
+    matrices.row_factors = own.per_point("row_factors", points, own_rows(matrices, rows, m));
     FitCall call{.job = {job.optional<const double>("columns", n * m), job.optional<const double>("scale", n),
                          job.optional<const double>("diagonal", n), job.optional<const double>("gram", n * n),
                          job.optional<const double>("whole", n * n), rows, job.number<index_t>("max_steps"),
                          job.number<bool>("warm"), job.number<bool>("single"), job.number<bool>("in_lanes")},
                  .rule = rule_of<FitRule>(rule),
                  .terms = terms_of({terms}, sizes),
-                 .own = {own.per_point("matrix", points, rows * n), own.per_point("row_factors", points, rows),
-                         own.per_point("damping", points, 1)},
+                 .own = matrices,
                  .z = data_of<const double>(z, points * m, "z"),
                  .answers = {answers.array<double>("x", points * n), answers.optional<double>("image", points * m),
                              answers.optional<double>("rest", points * m), answers.array<double>("distance", points),
@@ -47,7 +49,7 @@ void active_set(nb::handle given_job, nb::handle rule, nb::handle terms, nb::han
                  .sizes = sizes,
                  .column_pitch = m,
                  .stop = flag_of(stop)};
-    require(rows == m || (rows > 0 && rows + n == m), "rows");
+    require(matrices.damping.data ? rows > 0 && rows + n == m : rows >= 0 && rows <= m, "rows");
     require(call.own.matrix.data ? !call.job.gram && !call.job.whole : call.job.columns && call.job.scale, "columns");
     require(!call.answers.image == !call.answers.rest, "rest");
     run(solvers().fit_points, call);
@@ -63,6 +65,7 @@ void quadratic_active_set(nb::handle given_job, nb::handle terms, nb::handle ans
                       job.needed_per_point("norm", points, 1),
                       job.needed_per_point("noise", points, 1),
                       job.needed_per_point("reach", points, 1),
+                      job.per_point("below_zero", points, n),
                       job.number<index_t>("max_steps"),
                       job.number<bool>("warm")};
     run(solvers().minimise_points, read, terms_of({terms}, sizes), coefficients_of({answers}, sizes), sizes,

@@ -60,7 +60,7 @@ void pivot_each(const FitCall& call) {
     bool has_limits = false;
     for (index_t p = 0; p < points; ++p) {
         if (call.answers.certified[p]) continue;
-        if (has_own) solver.lightness = own.load_point(call.own, p, call.job.rows, call.rule);
+        if (has_own) solver.lightness = own.load_point(call.own, p, own_rows(call.own, call.job.rows, m), call.rule);
         if (TERMS && solver.lightness > 0 && (limits_differ || !has_limits)) solver.load_limits(terms, p, solver.scale);
         has_limits = true;
         solver.answer(terms, call.z, call.answers, p);
@@ -78,7 +78,7 @@ inline void fit_points(const FitCall& call) {
 // Takes a QP's point to the end.
 __attribute__((noinline)) inline Verdict minimise(Quadratic& solver, const QuadraticJob& job, const PointTerms& terms,
                                                   const double* start, index_t p, Interrupt interrupt) {
-    solver.take_matrix(job, p);
+    solver.take_matrix(job, terms, p);
     Verdict verdict = solver.begin(job, terms, start, p);
     while (verdict == Verdict::GOING && !interrupt.is_requested()) verdict = solver.advance(job);
     return verdict;

@@ -178,8 +178,9 @@ class SmallQuadratic {
     }
 
     QuadraticJob job(const SmallCall& call) const {
-        return {{gram, 0},   {scale, 0},  {&floor, 0},    {&norm, 0},
-                {&noise, 0}, {&reach, 0}, call.max_steps, call.start.data != nullptr};
+        return {{gram, 0},  {scale, 0},     {&floor, 0},
+                {&norm, 0}, {&noise, 0},    {&reach, 0},
+                {},         call.max_steps, call.start.data != nullptr};
     }
 
     // Entry j of Qx, for the unit coefficients x.

@@ -7,7 +7,7 @@
 KERNEL active_set_with_terms(PointJob job, FitRule rule, PointTerms terms, PointMatrices own, const double* z,
                              PointAnswers answers, index_t points, index_t m, int n, index_t doubles, double* spill) {
     TEAM_STORE(doubles, spill);
-    AnyEntries shared_entries{job.columns, nullptr, nullptr, nullptr, 0, (int)job.rows, (int)m, n};
+    AnyEntries shared_entries{job.columns, nullptr, nullptr, nullptr, 0, (int)own_rows(own, job.rows, m), (int)m, n};
     LeastSquares<true, Generators<AnyEntries>> solver(job, rule, {shared_entries, n, (int)m, nullptr}, {});
     double *scale = solver.lay_out(store, n, m + 1), *diagonal = scale + n, *own_image = diagonal + n;
     solver.scale = scale;

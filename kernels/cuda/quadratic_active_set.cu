@@ -26,7 +26,7 @@ KERNEL quadratic_active_set(QuadraticJob job, PointTerms terms, Coefficients ans
     }
     FOR_POINTS(p, points) {
         if (points_seen++ < points_done) continue;
-        solver.take_matrix(job, p);
+        solver.take_matrix(job, terms, p);
         Verdict verdict = has_begun ? Verdict::GOING : solver.begin(job, terms, answers.x + p * n, p);
         ROLLED for (; verdict == Verdict::GOING && left > 0; left -= saved != nullptr) verdict = solver.advance(job);
         has_begun = verdict == Verdict::GOING;

@@ -26,9 +26,12 @@ struct Quadratic : Pivoting<true>, QuadraticProgress {
     static constexpr double MAX_LENGTH = 1e100;  // squares stay in range, even over the floor
 
     const double *gram, *scale;
+    const double *above_zero, *below_zero;  // the slopes beside a kink, or null
     double floor, norm, noise;
 
-    DEVICE void take_matrix(const QuadraticJob& job, index_t p) {
+    DEVICE void take_matrix(const QuadraticJob& job, const PointTerms& terms, index_t p) {
+        above_zero = row_of(terms.linear, p);
+        below_zero = row_of(job.below_zero, p);
         gram = row_of(job.gram, p);
         scale = row_of(job.scale, p);
         floor = *row_of(job.floor, p);
@@ -63,9 +66,38 @@ struct Quadratic : Pivoting<true>, QuadraticProgress {
         return team_sum(squares) + by_sum * by_sum;
     }
 
+    // A coefficient with a kink is on one side of it at a time, and has zero for a bound.
+    DEVICE void take_side(int j, bool is_above) {
+        double slope = (is_above ? above_zero[j] : below_zero[j]) * scale[j];
+        bool is_open = is_finite(slope), is_smooth = above_zero[j] == below_zero[j];
+        linears()[j] = is_open ? slope : 0;
+        lowers()[j] = is_smooth || (is_open && !is_above) ? -infinity() : 0;
+        uppers()[j] = is_smooth || (is_open && is_above) ? infinity() : 0;
+    }
+
+    // Turns over those that are held at a kink and are pulled from its other side. Returns whether there were any.
+    DEVICE bool turns_any(double least_pull) {
+        bool turns = false;
+        team_sync();
+        FOR_THREADS(j, n) {
+            bool is_above = lowers()[j] == 0;
+            double other_pull = pull[j] + linear(j) - (is_above ? below_zero[j] : above_zero[j]) * scale[j];
+            if (x[j] != 0 || lowers()[j] == uppers()[j] || above_zero[j] == below_zero[j]) continue;
+            if (!((is_above ? -other_pull : other_pull) > least_pull)) continue;
+            take_side(j, !is_above);
+            pull[j] = other_pull;
+            turns = true;
+        }
+        return team_any(turns);
+    }
+
     DEVICE Verdict begin(const QuadraticJob& job, const PointTerms& terms, const double* start, index_t p) {
         load_start(job.warm ? start : nullptr, scale);
         load_limits(terms, p, scale);
+        if (below_zero) {
+            FOR_THREADS(j, n) take_side(j, above_zero[j] < -below_zero[j]);
+            team_sync();
+        }
         bool is_unforced;
         forced = forced_length(is_unforced, [](int) { return 1.0; });
         steps = round = size = 0;
@@ -125,7 +157,7 @@ struct Quadratic : Pivoting<true>, QuadraticProgress {
         double cold = round < rounds_from_zero() ? COLD_NOISE * lesser(so_far, forced / norm) : 0;
         Entry least{0, noise * norm * greater(so_far / (ENTRY_MARGIN * sqrt((double)n)), cold), 0};
         int j = steps < job.max_steps ? next_to_enter(least) : -1;
-        if (j < 0) return end_round(job);
+        if (j < 0) return below_zero && turns_any(least.pull) ? Verdict::GOING : end_round(job);
         enter(j, gram_row(j));
         ++steps;
         return Verdict::GOING;
@@ -133,7 +165,9 @@ struct Quadratic : Pivoting<true>, QuadraticProgress {
 
     DEVICE void report(const PointTerms& terms, const Coefficients& answers, index_t p, Verdict verdict) const {
         team_sync();
-        store_coefficients(terms, p, scale, answers.x + p * n);
+        if (below_zero)
+            FOR_THREADS(j, n) answers.x[p * n + j] = x[j] * scale[j];
+        else store_coefficients(terms, p, scale, answers.x + p * n);
         if (team_rank() == 0) {
             answers.finished[p] = verdict == Verdict::SOLVED;
             answers.pivots[p] = steps;

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gpuproj._cli.main import main
-from tests.reference import by_enumeration
+from tests.reference import by_daqp, by_enumeration
 from tests.support import assert_close, scipy_coefficients
 
 A, Z = np.array([[1.0, 0], [1, 1], [0, 2]]), np.array([[1.5, 2, 1], [3, -1, 2.5]])
@@ -79,6 +79,9 @@ def test_from_npy_to_npy(total):
         ("--total -1", "ruled out by the bounds"),
         ("--ridge -1e-3", "ridge must not be negative"),
         ("--weights upper.csv", "--weights upper.csv must have 3 entries"),
+        ("--penalty upper.csv", "--penalty needs --ridge"),
+        ("--constraints z.csv", "with 2 columns for the generators and then two for the limits"),
+        ("--constraints upper.csv", "NaN or infinity"),
         ("--weights nowhere.csv", "no such file"),
         ("--weights weights.csv -o weights.csv", "is also an input"),
     ],
@@ -86,3 +89,53 @@ def test_from_npy_to_npy(total):
 def test_bad_options(capsys, options, message):
     assert main(["project", "a.csv", "z.csv", "-o", "out.npz", *options.split()]) == 2
     assert message in capsys.readouterr().err
+
+
+ROWS = np.array([[1.0, 2], [1, -1]]), np.array([-np.inf, 0.25]), np.array([2, np.inf])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1,2,-inf,2\n1,-1,0.25,inf\n",
+        "name,upper,blue,red,lower\ncost,2,2,1,-inf\ngap,inf,-1,1,0.25\n",
+        "blue;red;min;max\n2;1;-inf;2\n-1;1;0,25;inf\n",
+        "%%MatrixMarket matrix coordinate real general\n2 4 8\n"
+        "1 1 1\n1 2 2\n1 3 -1e30\n1 4 2\n2 1 1\n2 2 -1\n2 3 0.25\n2 4 1e30\n",
+    ],
+)
+def test_constraints(folder, text):
+    (folder / "rows.txt").write_text(text)
+    out = run("--constraints rows.txt")
+    assert_close(out["coefficients"], [by_daqp(A.T @ A, -z @ A, (0, np.inf), ROWS) for z in Z])
+    assert out["multipliers"].shape == (2, 2) and not out["infeasible"].any()
+
+
+def test_constraints_without_limits(folder):
+    (folder / "rows.csv").write_text("blue,red\n1,-3\n")
+    expected = [by_daqp(A.T @ A, -z @ A, (0, np.inf), ([-3, 1], 0, np.inf)) for z in Z]
+    assert_close(run("--constraints rows.csv")["coefficients"], expected)
+
+
+def test_constraints_that_conflict(folder, capsys):
+    (folder / "rows.csv").write_text("1,0,0,9\n1,1,0,1.5\n")
+    assert (
+        main(["project", "a.csv", "z.csv", "-o", "out.npz", "--constraints", "rows.csv", "--total", "total.csv"]) == 3
+    )
+    said = capsys.readouterr()
+    assert "1 of 2; 1 infeasible" in said.out and "For point 2, nothing within the bounds meets row 2 " in said.err
+    assert np.isnan(np.load("out.npz")["coefficients"]).any(axis=1).tolist() == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("text", "L"),
+    [
+        ("blue,red\n3,-1\n", [[-1, 3]]),
+        ("name,size\nblue,3\nred,1\n", [[1, 0], [0, 3]]),
+        ("1,2\n0,3\n", [[1, 2], [0, 3]]),
+    ],
+)
+def test_a_penalty(folder, text, L):
+    (folder / "rough.csv").write_text(text)
+    expected = [by_enumeration(A.T @ A + 2 * np.transpose(L) @ L, -z @ A) for z in Z]
+    assert_close(run("--penalty rough.csv --ridge 2")["coefficients"], expected)

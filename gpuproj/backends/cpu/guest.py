@@ -23,6 +23,8 @@ class _Call(threading.local):
     next_look = -math.inf
     allowed = free = blas_threads = 1
     narrowing: ExitStack | None = None
+    holds_blas = False
+    """BLAS is being kept to one thread. A look would take that for the caller's limit."""
 
 
 _call = _Call()
@@ -43,7 +45,7 @@ def _narrow_blas(threads: int) -> None:
 
 
 def _look() -> _Call:
-    if (now := time.monotonic()) >= _call.next_look or not _call.depth:
+    if ((now := time.monotonic()) >= _call.next_look or not _call.depth) and not _call.holds_blas:
         _restore_blas()
         _call.allowed, _call.blas_threads = cores.allowed(), max(cores.blas_limits(), default=1)
         _call.free, _call.next_look = min(_call.allowed, cores.idle()), now + cores.LOAD_SECONDS
@@ -65,7 +67,7 @@ def free() -> int:
 
 def before_blas(cost: float) -> None:
     """Hold BLAS to the free cores until the call ends, if it has more threads than that. `cost` is in multiply-adds."""
-    if cost < _THREADED_FROM or not _call.depth or free() >= _call.blas_threads:
+    if cost < _THREADED_FROM or not _call.depth or _call.holds_blas or free() >= _call.blas_threads:
         return
     _narrow_blas(_call.free)
 
@@ -73,11 +75,16 @@ def before_blas(cost: float) -> None:
 @contextmanager
 def one_blas_thread(cost: float) -> Iterator[None]:
     """BLAS's threads spin for a while after a call, on the cores that our own are about to need."""
+    if _call.holds_blas:
+        yield
+        return
     if cost >= _THREADED_FROM and _look().blas_threads > 1:
         _narrow_blas(1)
+        _call.holds_blas = True
     try:
         yield
     finally:
+        _call.holds_blas = False
         _restore_blas()
 
 

@@ -1,0 +1,193 @@
+"""The lifted form, which takes any problem. It is the method of multipliers, with each round solved exactly.
+
+A round adds the weighted squares of the gaps to the objective, and solves for a correction to u within its bounds. The
+gaps that are left then correct the multipliers. Rows whose gaps fall slowly get more weight.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, fields
+
+from ...backends.types import Array, rows_of
+from ...problem import blocks
+from ...problem.blocks import SMALL_BLOCK, Block, SparseBlock
+from ...problem.constrained import Posed, Standing
+from ...problem.constrained_judge import LEAST_GAP, Measured, has_ray
+from ...problem.description import Chunk
+from ...problem.terms import Terms
+from .feasibility import settle_feasibility
+from .inner import Inner, Setting, moves_within, on_face
+from .lifting import Lifting
+
+_ROUNDS = 60  # about five do, and twenty for a badly scaled problem that is nearly linear
+_ROUNDS_BEFORE_DOUBT = 3  # a point whose gaps are still wide after so many may be infeasible
+_PATIENCE = 12  # rounds in which the residual must fall
+_WIDE_GAP = 1e-9
+_FIRST_WEIGHT = 1e4  # of a unit row; a round then gains about as many digits as its Gram matrix loses
+_SLOW = 0.03  # of a gap or an imbalance, if a round leaves so much of it
+_GROWTH = 30.0  # of a weight, in a round
+_PROXIMITY = 1e-12  # of the diagonal; it keeps rounding in a gradient from sending x far along a flat direction
+_IDLE_CURVATURE = 1e-24  # of a coefficient that is in neither Q nor C, so that b sends it to a bound at once
+_FAINT_MULTIPLIER = 1e-24  # of the weighted terms of its row; one that should be zero only ever comes near it
+_FAR = 1e15  # such a limit stands for infinity
+_LOW_QUANTILE = 4  # one in so many of the others is below the typical one; a stiff start is the safer
+_ROUGH_GAP = 1e-3
+_FILL = 100  # times the nonzeros of sparse rows; a Gram matrix with more is left as a product
+
+
+@dataclass(slots=True)
+class _Live:
+    """The points that are still being solved."""
+
+    rows: Array
+    u: Array
+    y: Array
+    start: Array
+    gaps: Array
+    """Those of the last round, as the judge measured them. So is the next."""
+    imbalance: Array
+    starts_afresh: Array
+    """The next round starts from the shortest x. So it forgets a rough one that has run off along a flat direction, and
+    can show the need for one that is long."""
+    idle_rounds: Array
+    is_cleared: Array
+    """A proof that the point is infeasible has been sought."""
+
+
+def _stiffness(posed: Posed) -> Array | float:
+    """Return the change in slope over a unit move. For a nearly linear objective, the limits tell how long that is."""
+    matrices, xp = posed.matrices, posed.bounds.xp
+    if not (matrices.is_quadratic and posed.z.size):
+        return 1.0
+    ends = [(posed.bounds, 1 / matrices.units), (posed.limits, matrices.row_factors)]
+    zeros = xp.zeros((len(posed.z), 1))
+    parts = [xp.where(abs(end) < _FAR, abs(end), 0.0) * scale for box, scale in ends for end in (box.lower, box.upper)]
+    sizes = xp.concatenate([part + zeros for part in parts], axis=1)
+    sizes = xp.sort(xp.where(sizes > 0, sizes, math.inf), axis=1)
+    place = xp.isfinite(sizes).sum(axis=1, keepdims=True) // _LOW_QUANTILE
+    slopes = abs(posed.z * matrices.units).max(axis=1, keepdims=True) / xp.take_along_axis(sizes, place, axis=1)
+    stiffness = xp.maximum(slopes, xp.any(matrices.lengths > 0, axis=1)[:, None])
+    stiffness = xp.where(stiffness > 0, stiffness, 1.0)
+    return xp.sort(stiffness, axis=0)[len(stiffness) // 2] if matrices.are_shared else stiffness
+
+
+class Lifted:
+    def __init__(self, setting: Setting, posed: Posed, standing: Standing, rows: Array, x0: Array | None) -> None:
+        """Take these rows of a chunk. `posed` and `x0` have those alone."""
+        self._setting, self._backend, self._xp, self._standing = setting, setting.backend, setting.backend.xp, standing
+        self._lifting = lifting = Lifting(posed)
+        xp, count, k = self._xp, len(rows), posed.matrices.C.shape[0]
+        u = lifting.lifted(posed.shortest())
+        start = on_face(lifting.region.inside(u)) if x0 is None else lifting.lifted(posed.bounds.clip(x0)) - u
+        unknown = xp.full((count, k), float("inf")), xp.full(count, float("inf"))
+        self._live = _Live(
+            rows,
+            u,
+            xp.zeros((count, k)),
+            start,
+            *unknown,
+            *(xp.zeros(count, kind) for kind in ("bool", "int64", "bool")),
+        )
+        self._weights = _FIRST_WEIGHT * _stiffness(posed) * posed.matrices.row_factors**2
+        self._inner: Inner | None = None
+
+    def solve(self, are_cleared: bool) -> None:
+        self._live.is_cleared[...] = are_cleared
+        for number in range(1, _ROUNDS + 1):
+            is_done = self._round(number)
+            is_done |= ~self._setting.has_iterations_left(self._standing.iterations[self._live.rows])
+            if is_done.all():
+                return
+            if is_done.any():
+                self._keep(self._backend.false_rows(is_done))
+
+    def _keep(self, left: Array) -> None:
+        self._live = _Live(*self._backend.take_rows(left, *(getattr(self._live, one.name) for one in fields(_Live))))
+        if not self._lifting.posed.matrices.are_shared:
+            self._weights, self._inner = rows_of(self._weights, left), None
+        self._lifting = self._lifting.of(left)
+
+    def _matrix(self) -> Block:
+        matrices, (C, gap_matrix) = self._lifting.posed.matrices, self._lifting.gap_matrix()
+        (m, n), width, heavy = matrices.objective.shape, self._lifting.width, gap_matrix.scaled(self._weights**0.5)
+        top = blocks.beside(matrices.objective, C.zeros(m, width - n))
+        if matrices.floor is None:
+            return blocks.above(top, heavy)
+        fills_in = isinstance(heavy, SparseBlock) and heavy.gram_terms() > max(_FILL * heavy.entries.nnz, SMALL_BLOCK)
+        whole = blocks.plus(
+            blocks.above(top, C.zeros(width - n, width)), blocks.gram(heavy.free() if fills_in else heavy)
+        )
+        diagonal = matrices.lengths**2 + matrices.C_squares.T.times(self._weights)
+        diagonal = self._xp.where(diagonal > 0, diagonal, _IDLE_CURVATURE / matrices.units**2)
+        damping = _PROXIMITY * diagonal + matrices.floor * matrices.lengths**2
+        return blocks.plus(whole, C.with_diagonal(self._lifting.joined(damping, _PROXIMITY * self._weights)))
+
+    def _chunk(self, y: Array) -> Chunk:
+        """`y` is what the multipliers would become if u stayed."""
+        xp, lifting, live, posed = self._xp, self._lifting, self._live, self._lifting.posed
+        moves, spent = moves_within(lifting.region, live.u), self._standing.iterations[live.rows]
+        if posed.matrices.is_quadratic:
+            gradient = posed.image_and_gradient(lifting.x(live.u))[1] - posed.matrices.C.T.times(y)
+            return Chunk(lifting.joined(gradient, y), live.start, Terms(moves, None), spent)
+        rest = posed.z - posed.matrices.objective.times(lifting.x(live.u))
+        linear = None if posed.linear is None else lifting.joined(posed.linear, xp.zeros(y.shape))
+        return Chunk(xp.concatenate([rest, y / self._weights**0.5], axis=1), live.start, Terms(moves, linear), spent)
+
+    def _round(self, number: int) -> Array:
+        """Return which points are done."""
+        lifting, live, posed, judge = self._lifting, self._live, self._lifting.posed, self._setting.judge
+        xp, matrices, standing = self._xp, posed.matrices, self._standing
+        self._inner = self._inner or Inner(self._setting, self._matrix(), len(live.rows), matrices.is_quadratic)
+        if live.starts_afresh.any():
+            shortest, afresh = lifting.lifted(posed.shortest()), live.starts_afresh[:, None]
+            live.start, live.u = xp.where(afresh, live.u - shortest, live.start), xp.where(afresh, shortest, live.u)
+        y = live.y - self._weights * lifting.gaps(live.u)
+        solved = self._inner.solve(self._chunk(y))
+        move, standing.iterations[live.rows] = solved.coefficients, solved.iterations
+        live.u = lifting.region.moved(live.u, move)
+        live.y = lifting.signed(y - self._weights * lifting.change_in_gaps(move), live.u)
+        live.y *= abs(live.y) > _FAINT_MULTIPLIER * self._weights * matrices.C_sizes.times(abs(lifting.x(live.u)))
+        live.start = on_face(lifting.region.inside(live.u))
+
+        found = judge.measure(posed, lifting.x(live.u), live.y.copy())
+        if matrices.is_quadratic:
+            is_stationary, is_short = judge.is_balanced(posed, found), xp.ones(len(move), "bool")
+        else:
+            is_short = judge.is_short(posed, found)
+            is_stationary = solved.converged & (is_short | live.starts_afresh)
+        live.starts_afresh = ~is_short | (found.gap > _ROUGH_GAP)
+        best = standing.residual[live.rows]
+        live.idle_rounds = (live.idle_rounds + 1) * ~(xp.maximum(found.gap, found.imbalance) < best / 2)
+        is_last = (live.idle_rounds >= _PATIENCE) | (number == _ROUNDS)
+        # A gap that is only just small enough may still move x far. So the rounds go on while they gain.
+        was_small = (live.gaps <= judge.most_gap).all(axis=1)
+        is_stationary = is_stationary & ((found.gap <= LEAST_GAP) | was_small | is_last)
+        is_done = judge.submit(standing, live.rows, posed, found, is_stationary)
+
+        falls = has_ray(posed, found, lifting.x(move)) if matrices.is_quadratic else is_done & False
+        is_in_doubt = falls | (~is_done & (((found.gap > _WIDE_GAP) & (number >= _ROUNDS_BEFORE_DOUBT)) | is_last))
+        if len(doubted := self._backend.true_rows(is_in_doubt & ~live.is_cleared)):
+            settle_feasibility(self._setting, posed.of(doubted), standing, live.rows[doubted])
+            live.is_cleared[doubted] = True
+        standing.has_ray[live.rows] = falls
+        is_done |= is_last | falls | standing.infeasible[live.rows] | ~xp.isfinite(found.gap + found.imbalance)
+        self._reweigh(found, ~is_done)
+        return is_done
+
+    def _reweigh(self, found: Measured, goes_on: Array) -> None:
+        """More weight closes a gap sooner, and less leaves more digits for the objective."""
+        live, judge, xp = self._live, self._setting.judge, self._xp
+        lags = found.imbalance > xp.maximum(found.gap, judge.most_pull(self._lifting.posed))
+        needs_less = goes_on & lags & (found.imbalance > _SLOW * live.imbalance)
+        is_wide = found.gaps > xp.maximum(_SLOW * found.gap, judge.most_gap)[:, None]
+        needs_more = (goes_on & ~lags)[:, None] & is_wide & (found.gaps > _SLOW * live.gaps)
+        live.gaps, live.imbalance = found.gaps, found.imbalance
+        if self._lifting.posed.matrices.are_shared:
+            needs_more, needs_less = xp.any(needs_more, axis=0)[None], xp.any(needs_less)[None]
+        needs_less &= ~needs_more.any(axis=1)
+        if needs_more.any() or needs_less.any():
+            self._weights = self._weights * xp.where(
+                needs_more, _GROWTH, xp.where(needs_less, 1 / _GROWTH, 1.0)[:, None]
+            )
+            self._inner = None
