@@ -21,6 +21,7 @@ from ._nnls import nnls
 from ._project import project
 from ._qp import solve_lcp, solve_qp
 from ._results import IsotonicResult, Iterate, LSQResult, Projection, QPResult
+from ._ridge import choose_ridge
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "MonotoneCone",
     "Projection",
     "QPResult",
+    "choose_ridge",
     "isotonic_regression",
     "nnls",
     "project",

@@ -9,7 +9,7 @@ import gpuproj
 
 PACKAGE = Path(gpuproj.__file__).parent
 ENTRY_POINTS = {"__init__", "paper", "plot", "torch"}
-ENTRY_POINTS |= {"_project", "_cones", "_monotone", "_nnls", "_lsq", "_qp", "_isotonic"}
+ENTRY_POINTS |= {"_project", "_cones", "_monotone", "_nnls", "_lsq", "_qp", "_isotonic", "_ridge"}
 # A module may import its own layer and those after it. The last holds the public types that pickles name.
 LAYERS = [
     {"__main__", "_cli"},

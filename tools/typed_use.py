@@ -26,7 +26,11 @@ def on_the_host(A: NDArray[np.float64], Z: NDArray[np.float64]) -> None:
     assert_type(gpuproj.nnls(A, Z)[0], NDArray[np.float64])
     assert_type(gpuproj.solve_qp(A, Z, x0=gpuproj.solve_lcp(A, Z)).x, Reals)
     assert_type(gpuproj.solve_lsq(A, Z, bounds=(None, [1, 2]), total=1, x0=gpuproj.solve_lsq(A, Z)).x, Reals)
-    assert_type(gpuproj.isotonic_regression(Z).x, Reals)
+    assert_type(gpuproj.solve_qp(A, Z, constraints=[(A, 0, None), (A, Z, 1)]).multipliers, Reals | None)
+    assert_type(gpuproj.solve_lsq(gpuproj.Cone(A), Z, constraints=(A, 0, 1)).infeasible, Flags)
+    assert_type(gpuproj.choose_ridge(A, Z, growth=1.02, penalty=A), NDArray[np.float64])
+    assert_type(gpuproj.Cone.from_inequalities(A), gpuproj.Cone)
+    assert_type(gpuproj.isotonic_regression(Z, at=Z, bounds=(0, None), axis=0).x, Reals)
     assert_type(gpuproj.plot.cone(A), Axes)
 
 
