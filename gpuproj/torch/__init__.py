@@ -23,8 +23,8 @@ from .. import _isotonic, _lsq, _project
 from .._results import IsotonicResult, LSQResult, Projection
 from ..inputs import arrays
 from ..inputs.statement import NAMES, NONNEGATIVE, state
-from ..inputs.types import ArrayInput
-from . import _fit, _pooling, _tensors
+from ..inputs.types import ArrayInput, Constraints
+from . import _constraints, _fit, _pooling, _tensors
 
 __all__ = ["isotonic_regression", "project", "solve_lsq"]
 
@@ -95,8 +95,10 @@ def solve_lsq(
     *,
     bounds: tuple[Tensor | ArrayInput | None, Tensor | ArrayInput | None] = NONNEGATIVE,
     total: Tensor | ArrayInput | None = None,
+    constraints: Constraints | None = None,
     weights: Tensor | ArrayInput | None = None,
-    ridge: Tensor | ArrayInput = 0,
+    ridge: Tensor | ArrayInput = _lsq.NO_RIDGE,
+    penalty: Tensor | ArrayInput | None = None,
     l1: Tensor | ArrayInput = 0,
     nan_policy: str = "raise",
     method: str = "auto",
@@ -113,10 +115,10 @@ def solve_lsq(
         It must be dense.
     z : (m,) or (..., m) tensor
         The points, in rows. The work is done on their device, which must be that of the other tensors.
-    bounds, total, weights, ridge, l1
-        As for `gpuproj.solve_lsq`. Each may be a tensor that needs gradients.
+    bounds, total, constraints, weights, ridge, penalty, l1
+        As for `gpuproj.solve_lsq`, with dense matrices. Each may be, or hold, tensors that need gradients.
     nan_policy, method, tol, max_iter, x0, progress
-        As for `gpuproj.solve_lsq`. A point without data adds nothing to any gradient.
+        As for `gpuproj.solve_lsq`. A point without data, or an infeasible one, adds nothing to any gradient.
 
     Returns
     -------
@@ -131,13 +133,17 @@ def solve_lsq(
     >>> ridge.grad
     tensor(-0.5000)
     """
-    statement = state(bounds, total, weights, ridge, l1, nan_policy)
+    statement = state(bounds, total, weights, None if ridge is _lsq.NO_RIDGE else ridge, l1, nan_policy, penalty)
+    options = {"nan_policy": nan_policy, "method": method, "tol": tol, "max_iter": max_iter, "progress": progress}
 
     def solve(lower: object = 0, upper: object = None, **others: Any) -> LSQResult[Any, Any, Any]:  # noqa: ANN401
-        options = {"nan_policy": nan_policy, "method": method, "tol": tol, "max_iter": max_iter, "progress": progress}
-        return _lsq.solve_lsq(bounds=(lower, upper), **others, **options)  # type: ignore[call-overload]
+        rows = tuple(others.pop(name) for name in _constraints.NAMES) if "C" in others else None
+        return _lsq.solve_lsq(bounds=(lower, upper), constraints=rows, **others, **options)  # type: ignore[call-overload]
 
-    result, tensors = _solved(solve, {"A": A, "z": z, **statement.given(), "x0": arrays.coefficients_of(x0)})
+    given = {"A": A, "z": z, **statement.given(), "penalty": penalty, "x0": arrays.coefficients_of(x0)}
+    result, tensors = _solved(solve, given | _constraints.joined(constraints, A, z))
+    if result.multipliers is not None:
+        tensors["multipliers"] = result.multipliers
     return _attached(result, tensors, "x", "distance", "objective")
 
 

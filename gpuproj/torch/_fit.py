@@ -29,6 +29,12 @@ class Terms(NamedTuple):
     total: Any = None
     ridge: Any = None
     l1: Any = None
+    penalty: Any = None
+    C: Any = None
+    C_lower: Any = None
+    C_upper: Any = None
+    multipliers: Any = None
+    """Those of the solution."""
 
 
 def _times(A: Tensor, x: Tensor) -> Tensor:
@@ -44,10 +50,27 @@ def _filled(terms: Terms, is_void: Tensor) -> Terms:
     defaults = {"lower": 0, "upper": math.inf, "ridge": 0, "l1": 0}
     missing = {name: terms.z.new_tensor(value) for name, value in defaults.items() if getattr(terms, name) is None}
     terms, is_gap = terms._replace(**missing), terms.z.isnan()
+    if terms.multipliers is not None:
+        terms = terms._replace(multipliers=torch.where(is_void, 0, terms.multipliers))
     if not is_gap.any():
         return terms
     weights = torch.where(is_gap | is_void, 0, terms.z.new_ones(()) if terms.weights is None else terms.weights)
     return terms._replace(z=torch.where(is_gap, 0, terms.z), weights=weights)
+
+
+def _with_penalty_as_rows(terms: Terms) -> Terms:
+    """The ridge becomes their weight."""
+    A, z, ridge, L = terms.A, terms.z, terms.ridge, terms.penalty
+    L = torch.diag(L) if L.ndim == 1 else L
+    weights = z.new_ones(()) if terms.weights is None else terms.weights
+    lead = torch.broadcast_shapes(weights.shape[:-1], ridge.shape)
+    return terms._replace(
+        A=torch.cat([A, L.expand(*A.shape[:-2], *L.shape)], dim=-2),
+        z=torch.cat([z, z.new_zeros(*z.shape[:-1], len(L))], dim=-1),
+        weights=torch.cat([weights.expand(*lead, z.shape[-1]), ridge[..., None].expand(*lead, len(L))], dim=-1),
+        ridge=z.new_zeros(()),
+        penalty=L,
+    )
 
 
 def _weighted(terms: Terms, rows: Tensor) -> Tensor:
@@ -61,9 +84,10 @@ def _output(name: str, terms: Terms, x: Tensor, precision: float) -> Tensor:
     point = _times(terms.A, x)
     if name in ("point", "polar"):
         return point if name == "point" else terms.z - point
-    squares = _weighted(terms, (terms.z - point).square()).sum(-1)
+    squares = _weighted(terms, (terms.z - point).square())
     if name == "objective":
-        return (squares + terms.ridge * x.square().sum(-1)) / 2 + terms.l1 * x.sum(-1)
+        return (squares.sum(-1) + terms.ridge * x.square().sum(-1)) / 2 + terms.l1 * x.sum(-1)
+    squares = squares[..., : squares.shape[-1] - (0 if terms.penalty is None else len(terms.penalty))].sum(-1)
     is_zero = squares <= (_ROUNDINGS_OF_ZERO * precision) ** 2 * _weighted(terms, terms.z.square()).sum(-1)
     return torch.where(is_zero, 1, squares).sqrt()  # the distance; a constant has no gradient
 
@@ -94,29 +118,46 @@ def _at_bounds(terms: Terms, weights: Tensor, x: Tensor, slope: Tensor) -> tuple
     return at_lower, at_upper
 
 
-def _through_constraints(terms: Terms, rest: Tensor, at_lower: Tensor, at_upper: Tensor, is_free: Tensor) -> Tensor:
-    """The bounds and the total take up `rest`, the part of the gradient that the face does not."""
-    held = torch.where(at_lower, terms.lower, torch.where(at_upper, terms.upper, 0))
-    if terms.total is None:
-        return (rest * held).sum()
-    of_total = _mean(rest, is_free.to(rest.dtype))
-    return ((rest - of_total) * held).sum() + (of_total[..., 0] * terms.total).sum()
+def _held_rows(terms: Terms, x: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Return the rows that are on their limits, with that of a total, and those limits. Zeros pad them."""
+    batch, n, rows, limits = x.shape[:-1], x.shape[-1], [], []
+    if terms.total is not None:
+        rows.append(x.new_ones(*batch, 1, n))
+        limits.append(terms.total.expand(batch)[..., None])
+    if terms.C is not None and terms.multipliers.numel():
+        y = terms.multipliers
+        is_held = (y != 0) | (terms.C_lower == terms.C_upper)
+        order = torch.argsort(is_held.to(torch.int8), descending=True, stable=True)[..., : int(is_held.sum(-1).max())]
+        is_kept, limit = is_held.gather(-1, order), torch.where(y < 0, terms.C_upper, terms.C_lower).gather(-1, order)
+        C = terms.C[order] if terms.C.ndim == 2 else terms.C.expand(*y.shape, n).take_along_dim(order[..., None], -2)
+        rows.append(C * is_kept[..., None])
+        limits.append(torch.where(is_kept, limit, 0))
+    return (torch.cat(rows, dim=-2), torch.cat(limits, dim=-1)) if sum(part.shape[-1] for part in limits) else None
 
 
 def _through_solution(terms: Terms, x: Tensor, gradient: Tensor, is_void: Tensor) -> Tensor:
     """Return a sum that moves with the terms as gradient . x does when x follows them."""
     slope = _pulled_back(terms, _times(terms.A, x) - terms.z, x) + terms.l1[..., None]  # of the objective
+    if terms.C is not None:
+        slope = slope - _transpose_times(terms.C, terms.multipliers)
+    normals, limits = _held_rows(terms, x) or (None, None)
     with torch.no_grad():
         weights = _weighted(terms, x.new_ones(terms.A.shape[-2]))
         at_lower, at_upper = _at_bounds(terms, weights, x, slope)
         is_free = ~(at_lower | at_upper | is_void)
-        v = _face.solve(terms.A, weights, terms.ridge, is_free, gradient, keeps_sum=terms.total is not None)
+        v = _face.solve(terms.A, weights, terms.ridge, is_free, gradient, normals)
     moved = -(v * slope).sum()
-    if any(term is not None and term.requires_grad for term in (terms.lower, terms.upper, terms.total)):
-        with torch.no_grad():
-            rest = gradient - _pulled_back(terms, _times(terms.A, v), v)
-        moved = moved + _through_constraints(terms, rest, at_lower, at_upper, is_free)
-    return moved
+    if not any(term is not None and term.requires_grad for term in (terms.lower, terms.upper, normals, limits)):
+        return moved
+    # The held rows and the bounds take up the part of the gradient that the face does not.
+    rest = (gradient - _pulled_back(terms, _times(terms.A, v), v)).detach()
+    if normals is not None and limits is not None:
+        shares = _face.shares(normals.detach(), is_free, rest)
+        moved, rest = (
+            moved + (shares * (limits - _times(normals, x))).sum(),
+            rest - _transpose_times(normals.detach(), shares),
+        )
+    return moved + (rest * torch.where(at_lower, terms.lower, torch.where(at_upper, terms.upper, 0))).sum()
 
 
 class Attach(torch.autograd.Function):
@@ -144,6 +185,7 @@ class Attach(torch.autograd.Function):
         ]
         with torch.enable_grad():
             terms = _filled(Terms(*leaves), is_void)
+            terms = terms if terms.penalty is None else _with_penalty_as_rows(terms)
             precision, direct = torch.finfo(solution.dtype).eps, x.new_zeros(())
             for name, gradient in zip(context.names, incoming, strict=True):
                 if gradient is not None:

@@ -55,6 +55,21 @@ TERMS = {
         "ridge": 0.2,
         "l1": 0.1,
     },
+    "a penalty": lambda rng: {"ridge": 0.3, "penalty": rng.standard_normal((2, 4)), "weights": rng.random(7) + 0.1},
+    "a diagonal for each": lambda rng: {"ridge": rng.random(3) + 0.1, "penalty": rng.random(4) + 0.1},
+    "constraints": lambda rng: {
+        "C": np.eye(3, 4) + rng.random((3, 4)) / 4,
+        "low": 0.4 + 0.1 * rng.random((3, 3)),
+        "high": 0.7,
+    },
+    "own rows and a sum": lambda rng: {
+        "C": rng.standard_normal((3, 2, 4)),
+        "low": [-0.3, -np.inf],
+        "high": [0.3, 0.2],
+        "total": 1.0,
+        "lower": -2.0,
+        "upper": 0.9,
+    },
     "a path of penalties": lambda rng: {"ridge": [[0.1], [2.0]]},
 }
 
@@ -66,6 +81,8 @@ def test_solve_lsq(tensor, rng, terms, matrix):
 
     def outputs(*values):
         named = dict(zip(given, values, strict=True))
+        if "C" in named:
+            named["constraints"] = tuple(named.pop(name) for name in ("C", "low", "high"))
         fit = gt.solve_lsq(bounds=(named.pop("lower", 0), named.pop("upper", None)), **named, tol=TOL)
         return fit.x, fit.distance, fit.objective
 
@@ -193,3 +210,28 @@ def test_other_kinds_of_differentiation_are_refused(tensor):
         torch.func.grad(loss)(z)
     with pytest.raises(NotImplementedError), torch.autograd.forward_ad.dual_level():
         loss(torch.autograd.forward_ad.make_dual(z, torch.ones_like(z)))
+
+
+def test_a_list_of_constraints_with_a_repeated_equality(tensor, rng):
+    def outputs(A, z, row, value, rows, most):
+        constraints = [(row, value, value), (2 * row, 2 * value, 2 * value), (rows, None, most)]
+        return gt.solve_lsq(A, z, bounds=(None, None), constraints=constraints, tol=TOL).x
+
+    given = (
+        rng.standard_normal((7, 4)),
+        rng.standard_normal((3, 7)),
+        rng.random(4),
+        1.0,
+        rng.standard_normal((2, 4)),
+        0.0,
+    )
+    assert gradcheck(outputs, tuple(map(tensor, given)))
+
+
+def test_an_infeasible_point_adds_nothing(tensor):
+    z, upper = tensor(np.full((2, 2), 3.0)), tensor([[2.0], [-1.0]])
+    with pytest.warns(UserWarning, match="infeasible"):
+        fit = gt.solve_lsq(tensor(np.eye(2)), z, constraints=([1, 1], None, upper))
+    fit.x[:, 0].sum().backward()
+    assert_close(upper.grad.cpu(), [[0.5], [0]])
+    assert_close(z.grad.cpu(), [[0.5, -0.5], [0, 0]])
