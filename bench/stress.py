@@ -13,10 +13,11 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 import gpuproj
 
-from . import common, exact_problems, hard_problems, planted, verdicts
+from . import common, constrained_problems, exact_problems, hard_problems, planted, verdicts
 from .hard_problems import Rng
 
 UNCONVERGED = "unconverged"
@@ -24,14 +25,15 @@ OUTCOMES = (verdicts.RIGHT, verdicts.NEARER, verdicts.ILL_POSED, verdicts.NO_REF
 # With their shares. The first are judged against SciPy or a rounded answer, and the others against an exact one.
 _ROUNDED_KINDS = {"plain": 0.3, "weighted rows": 0.2, "semidefinite QP": 0.1, "`solve_lsq`": 0.3, "QP with bounds": 0.1}
 _EXACT_KINDS = ("groups", "wild fit", "wild QP")
-KINDS = (*_ROUNDED_KINDS, *_EXACT_KINDS)
+_CONSTRAINED_KINDS = ("fit with constraints", "QP with constraints", "cone as constraints")
+KINDS = (*_ROUNDED_KINDS, *_EXACT_KINDS, *_CONSTRAINED_KINDS)
 _EXACT_ONE_IN = 4  # problems of a run
 _OPTIONS = ("total", "weights", "gaps", "ridge", "l1")
 _JUDGED_POINTS = 3  # of a batch; all of its points must converge
 
 _SHORTEST_PLANTED = 1e-100  # a shorter column is set to zero, since planting a solution would underflow
 
-SIZES = ("small", "large", "tall", "batch", "large batch")
+SIZES = ("small", "large", "tall", "batch", "large batch", "constrained", "large constrained")
 _LARGEST_SMALL = 120
 _LANE_GENERATORS, _LANE_POINTS = 26, 9  # just past the most that get a lane for each point, and the fewest points
 # The last size before each change of plan, in generators, rows and points. One more is drawn as often.
@@ -41,6 +43,8 @@ _ROW_EDGE, _WIDE_RATIO, _BATCH_EDGE = 1024, 1.5, 31
 _TALL_GENERATORS, _TALL_ENTRIES = 150, {1: 500_000, 40: 100_000}
 # The fewest generators at which a batch stays with the Picard methods, and points on both sides of a sixteenth of them.
 _LARGE_BATCH_GENERATORS, _LARGE_BATCH_POINTS = 513, (4, 16, 32, 40)
+# The most generators, and rows of C. Large ones lie on both sides of the sizes at which a form changes its storage.
+_CONSTRAINED_SIZES = {"constrained": ((1, 40), (1, 80)), "large constrained": ((20, 600), (20, 1300))}
 
 
 def _shape(size: str, rng: Rng) -> tuple[int, int, int]:
@@ -179,8 +183,67 @@ def exact_trial(number: int, size: str, seed: int, **options: Any) -> Counter[tu
     return _tally(kind, [outcome], f"seed {seed}, {size} problem {number}, {kind}, {m} x {n}")
 
 
-def _either_trial(number: int, **arguments: Any) -> Counter[tuple[str, str]]:
-    return (trial if number % _EXACT_ONE_IN else exact_trial)(number, **arguments)
+def _planted_with_constraints(m: int, n: int, k: int, is_quadratic: bool, rng: Rng, options: dict[str, Any]) -> str:
+    """A batch is one problem at several scales."""
+    problem = constrained_problems.draw(m, n, k, is_quadratic, rng)
+    matrix, points, given, units = constrained_problems.in_other_units(problem, rng)
+    form, C_form = (
+        _FORMS[rng.integers(len(_FORMS))],
+        rng.choice([np.asarray, np.asarray, scipy.sparse.csr_array, _stacked]),
+    )
+    scales = 2.0 ** rng.integers(-3, 4, 2 if _stacked in (form, C_form) else rng.choice([1, 1, 3]))
+    C, *limits = given["constraints"]
+    given["constraints"] = C_form(C), *(np.outer(scales, limit) for limit in limits)
+    given["bounds"] = tuple(np.outer(scales, bound) for bound in given["bounds"])
+    given["total"] = None if given["total"] is None else scales * given["total"]
+    solve: Any = gpuproj.solve_qp if is_quadratic else gpuproj.solve_lsq
+    try:
+        result = solve(form(matrix), np.outer(scales, points), **given, **options)
+    except ValueError as error:
+        is_right = problem.fate == constrained_problems.UNBOUNDED and "unbounded" in str(error)
+        return verdicts.RIGHT if is_right else verdicts.WRONG
+    if result.infeasible.any() and problem.fate != constrained_problems.INFEASIBLE:
+        return verdicts.WRONG
+    answers = (result.x / scales[:, None] * units)[result.converged]
+    if any(constrained_problems.verdict(problem, x) == verdicts.WRONG for x in answers):
+        return verdicts.WRONG
+    return verdicts.RIGHT if (result.converged | result.infeasible).all() else UNCONVERGED
+
+
+def _cone_as_constraints(m: int, n: int, rng: Rng, options: dict[str, Any]) -> str:
+    """A hard cone, for some of whose coefficients x >= 0 is a row of C in place of a bound."""
+    A = hard_problems.CONES[rng.choice(list(hard_problems.CONES))](m, n, rng)
+    z, is_row = hard_problems.point(rng.choice(hard_problems.POINTS), A, rng), rng.random(n) < rng.random()
+    weights = np.ones(len(A))
+    if rng.random() < 0.3:
+        A, (z,), weights = hard_problems.weighted(rng.choice(hard_problems.WEIGHTINGS), A, z[None], rng)
+    given = {"bounds": (np.where(is_row, -np.inf, 0), np.inf), "constraints": (np.eye(n)[is_row], 0, np.inf)}
+    result = gpuproj.solve_lsq(A * weights[:, None], z * weights, **given, **options)
+    if result.infeasible:
+        return verdicts.WRONG
+    return verdicts.of_projection(A, z, weights, result.x.clip(0)) if result.converged else UNCONVERGED
+
+
+def constrained_trial(number: int, size: str, seed: int, **options: Any) -> Counter[tuple[str, str]]:
+    """Do the same for a problem with linear constraints."""
+    rng = np.random.default_rng([seed, SIZES.index(size), number])
+    kind, (n, k) = (
+        rng.choice(_CONSTRAINED_KINDS),
+        (round(np.exp(rng.uniform(*np.log(ends)))) for ends in _CONSTRAINED_SIZES[size]),
+    )
+    m = max(round(n * rng.choice([0.1, 0.5, 1, 2, 3])), 1)
+    with warnings.catch_warnings(action="ignore", category=gpuproj.ConvergenceWarning):
+        if kind == "cone as constraints":
+            outcome = _cone_as_constraints(m, n, rng, options)
+        else:
+            outcome = _planted_with_constraints(m, n, k, kind == "QP with constraints", rng, options)
+    return _tally(kind, [outcome], f"seed {seed}, {size} problem {number}, {kind}, {m} x {n} with {k} rows")
+
+
+def _either_trial(number: int, size: str, **arguments: Any) -> Counter[tuple[str, str]]:
+    if size in _CONSTRAINED_SIZES:
+        return constrained_trial(number, size, **arguments)
+    return (trial if number % _EXACT_ONE_IN else exact_trial)(number, size, **arguments)
 
 
 def run(problems: int, size: str, seed: int, processes: int = 1, **options: Any) -> Counter[tuple[str, str]]:
@@ -189,7 +252,10 @@ def run(problems: int, size: str, seed: int, processes: int = 1, **options: Any)
         return sum(map(solve, range(problems)), Counter())
     # If a worker crashed, a multiprocessing.Pool would wait for ever.
     with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn")) as pool:
-        return sum(pool.map(solve, range(problems), chunksize=500 if size in ("small", "batch") else 1), Counter())
+        return sum(
+            pool.map(solve, range(problems), chunksize=500 if size in ("small", "batch", "constrained") else 1),
+            Counter(),
+        )
 
 
 def main() -> int:
@@ -199,6 +265,8 @@ def main() -> int:
     parser.add_argument("--tall", type=int, default=3000, help="problems of up to 150 generators and many more rows")
     parser.add_argument("--batch", type=int, default=96_000, help="batches of nine points and up to 26 generators")
     parser.add_argument("--large-batch", type=int, default=300, help="batches with just over 512 generators")
+    parser.add_argument("--constrained", type=int, default=40_000, help="problems with up to 80 constraints")
+    parser.add_argument("--large-constrained", type=int, default=300, help="problems with up to 1,300 constraints")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--method", default="auto")
@@ -209,7 +277,7 @@ def main() -> int:
     columns = ("problems", *OUTCOMES)
     common.print_heading(["size", "kind", *columns])
     for size, found in counts.items():
-        for kind in KINDS:
+        for kind in (kind for kind in KINDS if found[kind, "problems"]):
             common.print_row([size, kind, *(f"{found[kind, column]:,}" for column in columns)])
     return int(any(found[kind, verdicts.WRONG] for found in counts.values() for kind in KINDS))
 

@@ -14,12 +14,12 @@ from gpuproj.methods.picard2 import Picard2
 from tests.support import exact_coefficients, scipy_coefficients
 
 
-@pytest.mark.parametrize(("size", "usual"), [("small", 1500), ("batch", 300)])
+@pytest.mark.parametrize(("size", "usual"), [("small", 1500), ("batch", 300), ("constrained", 400)])
 def test_a_short_stress_run(device, monkeypatch, size, usual):
     monkeypatch.setattr(stress, "_LARGEST_SMALL", 25 if size == "small" else 40)
     problems = device.size(usual, 40)
     counts = stress.run(problems, size=size, seed=1, device=device.name)
-    for kind in stress.KINDS:
+    for kind in (kind for kind in stress.KINDS if ("constraints" in kind) == (size == "constrained")):
         assert counts[kind, "right"] >= 0.9 * counts[kind, "problems"] > 0
         assert counts[kind, "wrong"] == counts[kind, "unconverged"] == 0
 
