@@ -79,6 +79,7 @@ cross: $(VENV)/cross.stamp
 bench: $(VENV)/bench.stamp $(GPU)
 	$(TIMED) -m bench.race
 	$(TIMED) -m bench.bounds
+	$(TIMED) -m bench.constraints
 	$(TIMED) -m bench.compare
 	$(TIMED) -m bench.scaling
 	$(TIMED) -m bench.large

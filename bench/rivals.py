@@ -25,8 +25,8 @@ from . import peers
 Rival = Callable[[Job], np.ndarray]
 
 _TALL = 20  # rows a generator, from which A is reduced to the Cholesky factor of A'A first
-_UNBOUNDED = 1e30  # DAQP's infinity
-_EQUALITY = 5  # DAQP's code for that kind of constraint
+UNBOUNDED = 1e30  # DAQP's infinity
+EQUALITY = 5  # DAQP's code for that kind of constraint
 
 
 def _prepared(solve: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
@@ -64,7 +64,7 @@ def daqp_polar(A: np.ndarray, Z: np.ndarray) -> np.ndarray:
         "progress_tol": 1e-30,
         "cycle_tol": 1000,
     }
-    model.setup(np.eye(m), np.zeros(m), A.T.copy(), np.zeros(n), np.full(n, -_UNBOUNDED), np.zeros(n, np.intc))
+    model.setup(np.eye(m), np.zeros(m), A.T.copy(), np.zeros(n), np.full(n, -UNBOUNDED), np.zeros(n, np.intc))
 
     def solve(z: np.ndarray) -> np.ndarray:
         model.update(f=-z)
@@ -88,8 +88,8 @@ def spams_simplex(job: Job) -> np.ndarray:
 def daqp_call_by_call(job: Job) -> np.ndarray:
     """Forms A'A for each point, and scales nothing, since in a small call that would take longer than the solve."""
     A, n, sums = job.A, job.A.shape[1], [] if job.total is None else [job.total]
-    upper, lower = np.array([_UNBOUNDED] * n + sums), np.array([0.0] * n + sums)
-    rows, kinds = np.ones((len(sums), n)), np.array([0] * n + [_EQUALITY] * len(sums), np.intc)
+    upper, lower = np.array([UNBOUNDED] * n + sums), np.array([0.0] * n + sums)
+    rows, kinds = np.ones((len(sums), n)), np.array([0] * n + [EQUALITY] * len(sums), np.intc)
     return np.array([daqp.solve(A.T @ A, -(z @ A), rows, upper, lower, kinds, primal_tol=1e-10)[0] for z in job.Z])
 
 
