@@ -25,7 +25,7 @@ _TO_BOUNDARY = 0.995  # the share of the longest step that is taken, so as to st
 
 # The face is believed once it stops changing, if the steps are long and x'y is small.
 _LONG_STEP = 0.5
-_SMALL_GAP = 1e-7
+SMALL_GAP = 1e-7
 _ROUNDING_GAP = 1e-17  # below this no step can tell more
 
 
@@ -37,22 +37,22 @@ class _Side(NamedTuple):
     bound: Array
     slack: Array
     y: Array
+    lack: Array
+    """How far x is from leaving that slack. Between two bounds, it need not start inside."""
+    absent: Array
+    """One where there is no bound, and otherwise zero."""
 
-    def lack(self, x: Array) -> Array:
-        """Between two bounds, x need not start inside."""
-        return self.sign * (x - self.bound) - self.slack * (self.sign != 0)
-
-    def push(self, x: Array, target: Array | float) -> Array:
+    def push(self, target: Array | float) -> Array:
         """Return its share of the right-hand side, if each slack times its y is to become the target."""
-        return self.sign * (target - self.y * self.lack(x)) / self.slack
+        return self.sign * (target - self.y * self.lack) / self.slack
 
-    def follow(self, x: Array, dx: Array, target: Array | float) -> tuple[Array, Array]:
-        """Return the changes in the slacks and in y that go with dx."""
-        ds = self.sign * dx + self.lack(x)
-        return ds, ((target - self.y * ds) / self.slack - self.y) * (self.sign != 0)
+    def follow(self, dx: Array, target: Array | float) -> tuple[Array, Array]:
+        """Return the changes in the slacks and in y that go with dx. The target is zero where there is no bound."""
+        ds = self.sign * dx + self.lack
+        return ds, (target - self.y * ds) / self.slack - self.y
 
-    def shrinkage(self, backend: Backend, ds: Array, dy: Array) -> tuple[Array, Array]:
-        return -ds / self.slack, backend.xp.where(self.sign != 0, -dy / self.y, 0.0)
+    def shrinkage(self, ds: Array, dy: Array) -> tuple[Array, Array]:
+        return -ds / self.slack, -dy / (self.y + self.absent)
 
 
 _Sides = tuple[_Side, ...]
@@ -111,50 +111,65 @@ def _start(
     # A bound that is far off must not dominate the sum of slacks times multipliers.
     most_product = (abs(x).max(axis=1)[:, None] + margin) * _greatest(backend, ys)[:, None]
 
+    shift = margin * _total(signs)
+
     def side(sign: Array, bound: Array, y: Array) -> _Side:
-        bound = xp.where(sign != 0, bound, 0.0)
+        bound, has_bound = xp.where(sign != 0, bound, 0.0), abs(sign)
         slack = sign * (x - bound) + margin
-        return _Side(sign, bound, slack, xp.minimum(y, most_product / slack) * (sign != 0))
+        lack = (sign * shift - margin) * has_bound
+        return _Side(sign, bound, slack, xp.minimum(y, most_product / slack) * has_bound, lack, 1 - has_bound)
 
     sides = tuple(side(sign, bound, y) for sign, (_, bound), y in zip(signs, bounds, ys, strict=True))
     face = (guess > lower) & (guess < upper)
-    return sides, _State(x + margin * _total(signs), guess, face, is_held, _diagonal(sides, is_held))
+    return sides, _State(x + shift, guess, face, is_held, _diagonal(sides, is_held))
 
 
 @fused
-def _predictor(backend: Backend, sides: _Sides, x: Array, product: Array, b: Array) -> tuple[Array, Array]:
+def _predictor(backend: Backend, sides: _Sides, product: Array, b: Array) -> tuple[Array, Array]:
     """Return the gradient, and the right-hand side of the step that would close the duality gap."""
     gradient = product - b
-    return gradient, _total([side.push(x, 0.0) for side in sides]) - gradient
+    return gradient, _total([side.push(0.0) for side in sides]) - gradient
 
 
 @fused
-def _corrector(
-    backend: Backend, sides: _Sides, x: Array, gradient: Array, dx: Array
-) -> tuple[tuple[Array, ...], Array]:
+def _corrector(backend: Backend, sides: _Sides, gradient: Array, dx: Array) -> tuple[tuple[Array, ...], Array]:
     """Return the targets that the predicted step calls for, and the right-hand side for them."""
-    xp, gap, changes = backend.xp, _duality_gap(backend, sides), [side.follow(x, dx, 0.0) for side in sides]
-    shrinkages = [side.shrinkage(backend, *change) for side, change in zip(sides, changes, strict=True)]
+    xp, gap, changes = backend.xp, _duality_gap(backend, sides), [side.follow(dx, 0.0) for side in sides]
+    shrinkages = [side.shrinkage(*change) for side, change in zip(sides, changes, strict=True)]
     reach = xp.minimum(_reach(backend, shrinkages), 1.0)[:, None]
-    left = xp.where(gap != 0, _duality_gap(backend, _moved(sides, changes, reach)) / gap, 0.0)
-    pairs = xp.maximum(_total([(side.sign != 0).sum(axis=1) for side in sides]), 1)
-    targets = tuple((gap / pairs * left**3)[:, None] - ds * dy for ds, dy in changes)
-    return targets, _total([side.push(x, target) for side, target in zip(sides, targets, strict=True)]) - gradient
+    moved = [
+        backend.dots(side.slack + reach * ds, side.y + reach * dy)
+        for side, (ds, dy) in zip(sides, changes, strict=True)
+    ]
+    left, has_bounds = xp.where(gap != 0, _total(moved) / gap, 0.0), [abs(side.sign) for side in sides]
+    centre = (gap / xp.maximum(_total(has_bounds).sum(axis=1), 1) * left**3)[:, None]
+    targets = tuple(centre * has - ds * dy for has, (ds, dy) in zip(has_bounds, changes, strict=True))
+    return targets, _total([side.push(target) for side, target in zip(sides, targets, strict=True)]) - gradient
 
 
 def _moved(sides: _Sides, changes: list[tuple[Array, Array]], reach: Array) -> _Sides:
     pairs = zip(sides, changes, strict=True)
-    return tuple(side._replace(slack=side.slack + reach * ds, y=side.y + reach * dy) for side, (ds, dy) in pairs)
+    return tuple(
+        side._replace(slack=side.slack + reach * ds, y=side.y + reach * dy, lack=(1 - reach) * side.lack)
+        for side, (ds, dy) in pairs
+    )
 
 
 @fused
 def _advance(
-    backend: Backend, sides: _Sides, state: _State, b: Array, dx: Array, targets: tuple[Array, ...], tolerated: int
+    backend: Backend,
+    sides: _Sides,
+    state: _State,
+    b: Array,
+    dx: Array,
+    targets: tuple[Array, ...],
+    tolerated: int,
+    small_gap: float,
 ) -> tuple[_Sides, _State, Array]:
     """Take the step. The last result is the method's `gap`, which is zero for the points that are to stop."""
     xp, is_held = backend.xp, state.is_held
-    changes = [side.follow(state.x, dx, target) for side, target in zip(sides, targets, strict=True)]
-    shrinkages = [side.shrinkage(backend, *change) for side, change in zip(sides, changes, strict=True)]
+    changes = [side.follow(dx, target) for side, target in zip(sides, targets, strict=True)]
+    shrinkages = [side.shrinkage(*change) for side, change in zip(sides, changes, strict=True)]
     reach = xp.minimum(_TO_BOUNDARY * _reach(backend, shrinkages), 1.0)
     x, moved = state.x + reach[:, None] * dx, _moved(sides, changes, reach[:, None])
 
@@ -165,7 +180,7 @@ def _advance(
         u, face = xp.where(is_active, side.bound - side.sign * side.y, u), face & ~is_active
 
     gap = _duality_gap(backend, sides) / xp.maximum(abs(backend.dots(b, state.x)), 1.0)  # a QP's objective may be large
-    is_settled = ((face != state.face).sum(axis=1) <= tolerated) & (reach > _LONG_STEP) & (gap < _SMALL_GAP)
+    is_settled = ((face != state.face).sum(axis=1) <= tolerated) & (reach > _LONG_STEP) & (gap < small_gap)
     is_solved = xp.isfinite(backend.squares(dx, 1))
     goes_on = is_solved & ~is_settled & (gap > _ROUNDING_GAP)
     new_state = _State(x, xp.where(is_solved[:, None], u, state.u), face, is_held, _diagonal(moved, is_held))
@@ -176,21 +191,24 @@ class InteriorPoint(Method):
     name = "interior_point"
     per_point = ("_b",)
 
-    def __init__(self, batch: Batch, rows: Array, tolerated: int = 0, factor_cost: float = math.inf) -> None:
-        """A point's steps end when at most `tolerated` generators change sides in one of them.
+    def __init__(
+        self, batch: Batch, rows: Array, tolerated: int = 0, factor_cost: float = math.inf, small_gap: float = SMALL_GAP
+    ) -> None:
+        """A point's steps end when x'y is below `small_gap`, and at most `tolerated` generators change sides.
 
         They do not start if a sparse factor would cost more than `factor_cost`.
         """
         super().__init__(batch, rows)
         backend, xp, n = self.backend, self.xp, batch.operator.shape[1]
         self._operator, self._tolerated = batch.operator.of(batch.index(rows)), tolerated
+        self._small_gap = small_gap
         self._operator.seek_factor(factor_cost)
         batch.drop_face_solver()
         self._b, (x, gradient) = batch.right_side(rows), backend.take_rows(rows, batch.x, batch.gradient)
         lower, upper = (xp.broadcast_to(bound, x.shape) for bound in self.region.bounds(n))
         has_upper = self.region.box is not None and bool(xp.isfinite(upper).any())
-        # From too near the bounds, many steps go into leaving them. With a stiff G, x is far longer than z.
-        margin = 1.0 if batch.problem.is_stiff else 1 / n
+        # From too near the bounds, many steps go into leaving them. In a round, x is often far longer than z.
+        margin = 1.0 if batch.problem.round else 1 / n
         self._sides, self._state = _start(backend, lower, upper, has_upper, x, gradient, batch.guess(rows), n, margin)
         self.aim = xp.zeros(len(rows))
         self._first_solver: Solve | None = self._operator.factor_with_diagonals(self._state.diagonal)
@@ -203,7 +221,7 @@ class InteriorPoint(Method):
             self.gap = self.xp.zeros((len(x), 1))
             return
         self._first_solver = None
-        gradient, rhs = _predictor(backend, sides, x, self._operator.normal(x), self._b)
+        gradient, rhs = _predictor(backend, sides, self._operator.normal(x), self._b)
         along = solve(self.xp.broadcast_to(region.summands, x.shape).copy()) if region.has_total else None
 
         def direction(rhs: Array) -> Array:
@@ -215,10 +233,10 @@ class InteriorPoint(Method):
                 self._b += multiplier * region.summands
             return dx
 
-        targets, rhs = _corrector(backend, sides, x, gradient, direction(rhs))
+        targets, rhs = _corrector(backend, sides, gradient, direction(rhs))
         dx = direction(rhs)
         self._sides, self._state, self.gap = _advance(
-            backend, sides, self._state, self._b, dx, targets, self._tolerated
+            backend, sides, self._state, self._b, dx, targets, self._tolerated, self._small_gap
         )
 
     def iterate(self) -> Array:
