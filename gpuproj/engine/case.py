@@ -42,7 +42,8 @@ class Case:
         self.tuning = operator.backend.tuning
         self.rows, self.generators = operator.shape
         self.has_total = problem.terms is not None and problem.terms.total is not None
-        self.is_quadratic, self.is_stiff = problem.is_quadratic, problem.is_stiff
+        self.is_quadratic, self.is_stiff = problem.is_quadratic, problem.round is not None
+        self._rank = problem.round and problem.round.rank
         self.dense = isinstance(operator, FactoredOperator)
 
     @functools.cached_property
@@ -79,7 +80,7 @@ class Case:
         return is_in_range and n >= self.tuning.one_by_one_generators and operator.has_room(_SINGLE_BYTES * n * n)
 
     def suits_pivoting(self) -> bool:
-        tuning, rank, n = self.tuning, self._problem.rank or self.rows, self.generators
+        tuning, rank, n = self.tuning, self._rank or self.rows, self.generators
         is_batch = (
             self.points >= tuning.batch_points
             and n >= tuning.batch_generators

@@ -60,7 +60,7 @@ class Driver:
         self.batch, self._backend, self._observer = batch, batch.backend, observer
         self._max_iter = batch.problem.max_iter
         self._steps = 0
-        self._unjudged = False
+        self._unjudged = self._has_scouted_last = False
 
     def open(self, stage: Stage) -> Found:
         """Run an opening stage, which applies the judge's rule itself."""
@@ -80,6 +80,8 @@ class Driver:
         for stage in stages:
             if stage.follow_up and none_settled:
                 continue
+            if not stage.follow_up:
+                self._end_run()
             if (rows := self._unfinished()) is None:
                 break
             rows = self._those(rows, batch.settled) if stage.follow_up else rows
@@ -90,9 +92,15 @@ class Driver:
                     continue
                 rows = rows[stage.trial :]
             self._run_in_groups(stage, rows)
+        self._end_run()
         if self._unjudged and len(left := batch.uncertified()):
             batch.submit(left, batch.terms.region.of(left).feasible(batch.guess(left)))
         self._unjudged = False
+
+    def _end_run(self) -> None:
+        """A stage and its follow-ups are over."""
+        if (round := self.batch.problem.round) and not (round.needs_certificate or self._has_scouted_last):
+            self.batch.accept_settled()
 
     def _run_in_groups(self, stage: Stage, rows: Array) -> None:
         group = stage.group or max(len(rows), 1)
@@ -185,6 +193,7 @@ class Driver:
         self._backend.put_rows(
             batch.index(rows), (batch.iterations, batch.settled), (outcome.iterations, outcome.settled)
         )
+        self._has_scouted_last = outcome.coefficients is None
         if outcome.coefficients is None:
             self._unjudged = True
         else:

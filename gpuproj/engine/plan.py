@@ -35,6 +35,8 @@ _DIGITS_BEFORE_STALLING = 5  # Picard gains a few digits quickly even where it w
 _PRODUCTS_PER_NEWTON_CG_STEP = 500
 _FEWEST_NEWTON_CG_STEPS = 20  # with fewer it has no chance
 
+_FINEST_GAP = 1e-15  # of interior-point steps, for a face so ill-conditioned that their first run has misread it
+
 
 class Fallback(NamedTuple):
     """The points that A's own products leave uncertified go on to a dense copy of it, if that fits."""
@@ -195,6 +197,8 @@ def _by_products(method: str, case: Case, storage: Storage) -> list[Stage]:
     else:
         stages = [*recipes.by_products_alone(case, patience, reruns=2), *recipes.iterative_check(cg_steps)]
     by_factor = recipes.by_sparse_factor(factor_cost) if factor_cost else []
+    if by_factor and case.is_stiff:
+        by_factor += recipes.by_sparse_factor(factor_cost, _FINEST_GAP)
     if (case.is_quadratic or case.is_stiff) and storage.nonzeros:  # a factor comes before any long run without one
         can_scout = by_factor and not (case.has_total or case.is_stiff)
         scouting = recipes.picard_then_sparse_factor(case, factor_cost, storage.nonzeros) if can_scout else []

@@ -9,7 +9,7 @@ from functools import partial
 from ..backends.base import Backend
 from ..methods.active_set import ActiveSet, QuadraticActiveSet, points_in_a_launch
 from ..methods.base import PATIENCE, Stage
-from ..methods.interior_point import InteriorPoint
+from ..methods.interior_point import SMALL_GAP, InteriorPoint
 from ..methods.newton import IterativeNewton, MixedNewton, Newton, PreconditionedNewton
 from ..methods.newton_cg import NewtonCG
 from ..methods.picard import Picard, PicardBeforeFactor, PicardNearFace
@@ -189,9 +189,9 @@ def _preconditioned_newton(most_cost: float) -> Stage:
     return Stage(start, limit=_FINISHING_STEPS, group=1)
 
 
-def by_sparse_factor(most_cost: float) -> list[Stage]:
+def by_sparse_factor(most_cost: float, small_gap: float = SMALL_GAP) -> list[Stage]:
     """These run only if the operator finds a factor within that cost."""
-    return [_interior_point(0, most_cost), *_follow_ups([_preconditioned_newton(most_cost)] * 3)]
+    return [_interior_point(0, most_cost, small_gap), *_follow_ups([_preconditioned_newton(most_cost)] * 3)]
 
 
 def picard_then_sparse_factor(case: Case, most_cost: float, nonzeros: float) -> list[Stage]:
@@ -206,6 +206,6 @@ def newton_cg(steps: int) -> list[Stage]:
     return with_reruns(Stage(NewtonCG, limit=steps, patience=_NEWTON_CG_PATIENCE), reruns=2)
 
 
-def _interior_point(wrong_signs: int, factor_cost: float = math.inf) -> Stage:
-    start = partial(InteriorPoint, tolerated=wrong_signs, factor_cost=factor_cost)
+def _interior_point(wrong_signs: int, factor_cost: float = math.inf, small_gap: float = SMALL_GAP) -> Stage:
+    start = partial(InteriorPoint, tolerated=wrong_signs, factor_cost=factor_cost, small_gap=small_gap)
     return Stage(start, limit=_INTERIOR_POINT_STEPS, scout=True, group=1)

@@ -151,8 +151,9 @@ def stored_matrix(value: object, name: str) -> Array | SparseMatrix:
     _check_indices(value, name)
     if len(value.shape) == 1:
         return stored_matrix(value.toarray(), name)
-    if len(value.shape) == 2 and not np.isfinite(backends.CPU.csr(value).data).all():
-        raise not_finite_sparse(name, value)
+    with backends.home_of(value).active():
+        if len(value.shape) == 2 and not np.isfinite(cast(Any, value).tocsr().data).all():
+            raise not_finite_sparse(name, value)
     return value
 
 

@@ -118,5 +118,6 @@ def added(
 
 def stated(C: object, given: Mapping[str, Array], batch: tuple[int, ...]) -> StatedConstraints:
     limits = (given[name][None] if not given[name].ndim else given[name] for name in ("C_lower", "C_upper"))
-    rows = arrays.as_generators(arrays.stored_matrix(C, "constraints[0]"), batch, is_quadratic=False)
+    matrix = C if arrays.is_sparse(C) else arrays.stored_matrix(C, "constraints[0]")  # a lazy stack is checked only now
+    rows = arrays.as_generators(matrix, batch, is_quadratic=False)
     return StatedConstraints(rows, *(Spread(limit, batch, 1) for limit in limits))

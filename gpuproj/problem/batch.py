@@ -91,7 +91,8 @@ class Batch:
     def _new_judge(self) -> Judge:
         problem, operator = self.problem, self.operator
         has_slope = self.terms.linear is not None
-        return Judge(operator, lightness(operator, self.given), problem.tol, problem.single, self.sums_polar, has_slope)
+        light = (problem.round and problem.round.lightness) or lightness(operator, self.given)
+        return Judge(operator, light, problem.tol, problem.single, self.sums_polar, has_slope)
 
     def normalise(self) -> None:
         """Bring the points to unit length, and judge where they start from."""
@@ -127,6 +128,9 @@ class Batch:
         if self._uncertified is None:
             self._uncertified = self.backend.false_rows(self.converged)
         return self._uncertified
+
+    def accept_settled(self) -> None:
+        self.converged, self._uncertified = self.converged | self.settled, None
 
     def take(self, measured: Measurement) -> None:
         self.image, self.gradient, self.distance, self.residual, merit = measured

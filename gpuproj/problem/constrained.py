@@ -10,6 +10,7 @@ import numpy as np
 
 from ..backends.types import EVERY, Array, Rows, rows_of
 from ..operators.scaling import reciprocal
+from . import lightness
 from .blocks import Block, StoredBlock
 from .region import Region
 
@@ -50,8 +51,10 @@ class Matrices:
 
     @functools.cached_property
     def row_squares(self) -> Array:
-        """Those of a stored A."""
-        return cast(StoredBlock, self.objective.T).column_squares()
+        """Those of A. A matrix-free one is probed."""
+        if isinstance(self.objective, StoredBlock):
+            return cast(StoredBlock, self.objective.T).column_squares()
+        return cast(Array, self.objective.generators().on(self.backend).row_squares)
 
     def _row_factors(self, units: Array) -> Array:
         return reciprocal(self.backend, self.C_squares.times(units * units) ** 0.5)
@@ -111,6 +114,14 @@ class Posed(NamedTuple):
         k, n = self.matrices.C.shape
         return self._replace(bounds=self.bounds.directions(n), limits=self.limits.directions(k))
 
+    def lightness(self) -> float:
+        matrices = self.matrices
+        if not (self.z.size and matrices.lengths.any()):
+            return 1.0
+        return lightness.of_lengths(
+            matrices.backend, matrices.row_squares, matrices.lengths[matrices.lengths > 0], self.z
+        )
+
     def shortest(self) -> Array:
         """Return the shortest coefficients within the bounds."""
         return self.bounds.clip(self.bounds.xp.zeros((len(self.z), self.matrices.C.shape[1])))
@@ -145,13 +156,14 @@ class Standing:
     infeasible: Array
     is_feasible: Array
     """If neither this nor the last is true, it is not known which holds."""
+    may_fall: Array
     has_ray: Array
 
     @staticmethod
     def at_start(posed: Posed) -> Standing:
         xp, count = posed.bounds.xp, len(posed.z)
         y, residual = xp.zeros((count, posed.matrices.C.shape[0])), xp.full(count, float("inf"))
-        flags = (xp.zeros(count, "bool") for _ in range(4))
+        flags = (xp.zeros(count, "bool") for _ in range(5))
         return Standing(
             xp.zeros((count, posed.matrices.C.shape[1])),
             y,

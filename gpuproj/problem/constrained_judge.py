@@ -3,7 +3,7 @@
 They are certified if two things hold.
 
 1. Each row of Cx is within its limits, and on the lower one if y is positive or the upper one if y is negative. It may
-   miss by a *gap* of no more than `MOST_GAP` of its terms.
+   miss by a *gap* of up to `MOST_GAP` of its terms, if the gaps times y are negligible beside the objective.
 2. x minimises the objective less y'Cx, within the bounds alone. That is a problem without constraints. For least
    squares, the witness is that of the lifted problem, or the step through the inverse of G. For a QP, the gradient is
    no more than the rounding of its terms, and hides no slope along a flat direction.
@@ -25,14 +25,12 @@ from typing import NamedTuple
 from ..backends.base import EPS, SINGLE_EPS, Backend
 from ..backends.types import Array
 from ..operators.scaling import reciprocal
-from . import lightness, quadratic_judge
+from . import quadratic_judge
 from .constrained import Matrices, Posed, Standing
 from .judge import lengths_of
 
 MOST_GAP = 1e-12
 """Thousands of roundings, which a solve on a face and then a long sum may leave."""
-LEAST_GAP = 4 * EPS
-"""No round can be expected to leave less."""
 FAINT_ENTRIES = 1e-5, 1e-11
 """Of the greatest in a proof or a ray. A smaller one may be rounding, so each is tried without those."""
 
@@ -56,6 +54,8 @@ class Measured(NamedTuple):
     gaps: Array
     """For each row, relative to its terms."""
     gap: Array
+    worth: Array
+    """By how much closing them could change the objective."""
     imbalance: Array
     """The pull, relative to its terms."""
     size: Array
@@ -91,7 +91,8 @@ def _sizes(posed: Posed, x: Array) -> Array:
     return _padded(matrices.backend, sizes, counted, matrices.units)
 
 
-def _gaps(posed: Posed, x: Array, sizes: Array, y: Array) -> Array:
+def _gaps(posed: Posed, x: Array, sizes: Array, y: Array) -> tuple[Array, Array]:
+    """Return them relative to their terms, and their worth."""
     matrices, limits, xp = posed.matrices, posed.limits, posed.bounds.xp
     values = matrices.C.times(x)
     gaps = limits.clip(values)
@@ -100,7 +101,8 @@ def _gaps(posed: Posed, x: Array, sizes: Array, y: Array) -> Array:
     gaps -= values
     terms = matrices.C_sizes.times(sizes)
     terms += xp.abs(gaps, out=gaps)
-    return _share(matrices.backend, gaps, terms)
+    worth = matrices.backend.dots(abs(y), gaps)
+    return _share(matrices.backend, gaps, terms), worth
 
 
 def _product_terms(matrices: Matrices, sizes: Array) -> Array:
@@ -115,16 +117,16 @@ def _measured(posed: Posed, x: Array, y: Array) -> Measured:
     image, gradient = posed.image_and_gradient(x)
     gradient -= matrices.C.T.times(y)
     is_free, sizes = posed.bounds.is_free(x, gradient), _sizes(posed, x)
-    pull, gaps = xp.multiply(gradient, is_free, out=gradient), _gaps(posed, x, sizes, y)
+    pull, (gaps, worth) = xp.multiply(gradient, is_free, out=gradient), _gaps(posed, x, sizes, y)
     if matrices.is_quadratic:
         terms = _product_terms(matrices, sizes) + abs(posed.z) + matrices.C_sizes.T.times(abs(y))
         imbalance = _greatest(_share(backend, abs(pull), _padded(backend, terms, terms * is_free, 1 / matrices.units)))
         size = xp.sqrt(abs(backend.dots(x, image)))
     else:
         size = lengths_of(backend, posed.z) + lengths_of(backend, image)
-        terms = size + lengths_of(backend, x * matrices.lengths)
+        terms = size + lengths_of(backend, x * matrices.lengths) + lengths_of(backend, y / matrices.row_factors)
         imbalance = _share(backend, lengths_of(backend, pull * matrices.units), terms)
-    return Measured(x, y, image, pull, gaps, _greatest(gaps), imbalance, size)
+    return Measured(x, y, image, pull, gaps, _greatest(gaps), worth, imbalance, size)
 
 
 class ConstrainedJudge:
@@ -150,7 +152,7 @@ class ConstrainedJudge:
 
     def meets_limits(self, posed: Posed, x: Array) -> Array:
         no_multipliers = self._xp.zeros((len(x), posed.matrices.C.shape[0]))
-        return _greatest(_gaps(posed, x, _sizes(posed, x), no_multipliers)) <= self.most_gap
+        return _greatest(_gaps(posed, x, _sizes(posed, x), no_multipliers)[0]) <= self.most_gap
 
     def is_worth_correcting(self, found: Measured) -> Array:
         """More than this is not rounding, but a sign that the limits conflict."""
@@ -162,23 +164,39 @@ class ConstrainedJudge:
         most = min(_MOST_PULL, self._tol)
         return most if floor is None else quadratic_judge.qp_noise(floor[:, 0], self._tol).clip(most, None)
 
+    def _objective_terms(self, posed: Posed, found: Measured) -> Array:
+        return found.size**2 + (self._backend.dots(abs(posed.z), abs(found.x)) if posed.matrices.is_quadratic else 0)
+
+    def _are_gaps_worthless(self, posed: Posed, found: Measured) -> Array:
+        """So are gaps that their rows' own terms explain, and those that the rounding of the objective hides."""
+        is_small = found.worth <= _MISS_SHARE * self._tol * self._objective_terms(posed, found)
+        if is_small.all():
+            return is_small
+        curved, whole = (
+            self._backend.squares(found.x * by, 1) for by in (posed.matrices.lengths, 1 / posed.matrices.units)
+        )
+        own_terms = self._backend.dots(abs(found.y), posed.matrices.C_sizes.times(abs(found.x)))
+        return is_small | (found.worth <= self.most_gap * own_terms + EPS * (curved + EPS * whole))
+
+    def may_fall(self, posed: Posed, found: Measured) -> Array:
+        """Return whether a QP's pull is more than the rounding of b, so that it could be the slope of a ray."""
+        pull, slopes = (lengths_of(self._backend, rows * posed.matrices.units) for rows in (found.pull, posed.z))
+        return quadratic_judge.qp_may_fall(pull, slopes, quadratic_judge.qp_slope_noise(EPS, self._tol))
+
     def is_balanced(self, posed: Posed, found: Measured) -> Array:
-        """For a QP, this is the second half of the certificate."""
-        backend, b, units = self._backend, posed.z, posed.matrices.units
-        is_rounding = found.imbalance <= self.most_pull(posed)
+        """For a QP, this is the second half of the certificate. If it `may_fall`, a search must also find no ray."""
+        is_rounding, dots = found.imbalance <= self.most_pull(posed), self._backend.dots
         if not posed.matrices.is_quadratic:
             return is_rounding
-        noise = quadratic_judge.qp_slope_noise(EPS, self._tol)
-        pull, slopes = lengths_of(backend, found.pull * units), lengths_of(backend, b * units)
-        may_fall = quadratic_judge.qp_may_fall(pull, slopes, noise)
-        objective_terms = found.size**2 + backend.dots(abs(b), abs(found.x))
-        is_negligible = backend.dots(abs(found.pull), abs(found.x)) <= self._tol * objective_terms
-        return is_rounding & (is_negligible | ~may_fall) & self.is_short(posed, found)
+        is_negligible = dots(abs(found.pull), abs(found.x)) <= self._tol * self._objective_terms(posed, found)
+        return is_rounding & (is_negligible | ~self.may_fall(posed, found)) & self.is_short(posed, found)
 
     def is_near(self, posed: Posed, found: Measured, miss: Array) -> Array:
         """`miss` bounds the distance of Ax from that of the best x for these multipliers."""
-        light = lightness.of_lengths(self._backend, posed.matrices.row_squares, posed.matrices.lengths, posed.z)
-        return (miss <= _MISS_SHARE * light * self._tol * found.size) & self.is_short(posed, found)
+        return (miss <= _MISS_SHARE * posed.lightness() * self._tol * found.size) & self.is_short(posed, found)
+
+    def is_negligible(self, posed: Posed, found: Measured, move: Array) -> Array:
+        return lengths_of(self._backend, move * posed.matrices.lengths) <= _MISS_SHARE * self._tol * found.size
 
     def is_short(self, posed: Posed, found: Measured, precision: float = EPS) -> Array:
         """Return whether the rounding of x is harmless."""
@@ -192,6 +210,7 @@ class ConstrainedJudge:
         """Keep what is certified, or nearer to it than before. Return which points are certified."""
         xp = self._xp
         certified = is_stationary & (found.gap <= self.most_gap)
+        certified &= self._are_gaps_worthless(posed, found)
         if self._single:
             certified &= self.is_short(posed, found, SINGLE_EPS)
         residual = xp.maximum(found.gap, found.imbalance)

@@ -62,6 +62,17 @@ class StatedConstraints(NamedTuple):
     upper: Spread
 
 
+class Round(NamedTuple):
+    """What is known of a problem that constraints have made. Its G is ill-conditioned, so its x may be long."""
+
+    needs_certificate: bool = False
+    """If not, their own judge measures its answers, so a point that a method has settled is done."""
+    rank: int | None = None
+    """A bound on that of Q. No face is larger."""
+    lightness: float | None = None
+    """That of the caller's rows, if heavy ones that add nothing to z have been put beside them."""
+
+
 @dataclass(slots=True)
 class Problem:
     """Everything in it has been checked, except that z is finite. That shows when z is first read."""
@@ -98,10 +109,7 @@ class Problem:
     is_quadratic: bool = False
     """`generators` is Q, and `z` is b."""
     constraints: StatedConstraints | None = None
-    rank: int | None = None
-    """A bound on that of Q, if one is known. No face is larger."""
-    is_stiff: bool = False
-    """G is known to be ill-conditioned, as it is in the rounds for constraints."""
+    round: Round | None = None
 
     @property
     def varies(self) -> bool:

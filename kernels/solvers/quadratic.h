@@ -128,7 +128,8 @@ struct Quadratic : Pivoting<true>, QuadraticProgress {
         double residual = measure(is_judged ? floor : 0, slopes);
         double terms = gradient_terms(slopes);
         bool certified = is_judged && feasible && gradient_is_rounding(residual, terms, noise);
-        bool gains_more = residual > LEAST_RESIDUAL * terms && residual < WORTH_A_ROUND * before;
+        // Multipliers, which have kinks, are corrected from the x that they stand for.
+        bool gains_more = !below_zero && residual > LEAST_RESIDUAL * terms && residual < WORTH_A_ROUND * before;
         bool is_last = ++round == ROUNDS || steps >= job.max_steps;
         if ((certified && !gains_more) || is_last) return certified ? Verdict::SOLVED : Verdict::FAILED;
         before = is_judged ? residual : before;

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpuproj
-from bench import exact_problems, experiment_2, extended, limits, references, stress, verdicts
+from bench import constrained_problems, exact_problems, experiment_2, extended, limits, references, stress, verdicts
 from bench.paper_runs import race
 from gpuproj import backends
 from gpuproj._bench import jobs, sweep, workloads
@@ -81,6 +81,37 @@ def test_the_stress_run_can_see_a_wrong_answer():
     answers, expected = (x, x * (1 + 1e-6), x - 1e-30), ["right", "wrong", "wrong"]
     assert [verdicts.of_projection(A, z, np.ones(6), answer) for answer in answers] == expected
     assert [verdicts.of_qp(A, x, answer, {}) for answer in (x, x * (1 + 1e-5), x - 1e-30)] == expected
+
+
+@pytest.mark.parametrize(
+    ("problem", "seed"),
+    [
+        pytest.param(343, 3, id="a ray beside a run to a far limit"),
+        pytest.param(243, 0, id="a flat direction that rounding tilts"),
+        pytest.param(1289, 0, id="heavy rows in the dual form"),
+        pytest.param(437, 1, id="a flat coefficient in wild units"),
+        pytest.param(7721, 0, id="limits that stand for infinity"),
+        pytest.param(783, 0, id="an x that has to be long"),
+    ],
+)
+def test_constrained_problems_at_the_limit_of_rounding(problem, seed):
+    assert not {"wrong", "unconverged"} & {
+        outcome for _, outcome in stress.constrained_trial(problem, "constrained", seed)
+    }
+
+
+def test_the_referee_for_constraints_can_see_a_wrong_answer():
+    constraints, bounds, x = (
+        (np.array([[1.0, -1]]), np.zeros(1), np.ones(1)),
+        (np.zeros(2), np.full(2, 9.0)),
+        np.full(2, 2.0),
+    )
+    fit = constrained_problems.Constrained(
+        np.eye(2), np.array([1.0, 3]), bounds, constraints, None, x, False, "solvable"
+    )
+    answers = x, x + 1e-6, x + np.array([0, 1e-8])
+    assert [constrained_problems.verdict(fit, answer) for answer in answers] == ["right", "wrong", "wrong"]
+    assert constrained_problems.verdict(fit._replace(fate="infeasible"), x) == "wrong"
 
 
 def test_the_exact_referees_can_see_a_wrong_answer():

@@ -9,7 +9,7 @@ import scipy.sparse
 
 import gpuproj
 from bench.constrained_jobs import convex
-from gpuproj.engine.constraints import dual, lifted
+from gpuproj.engine.constraints import dual, lifted, multipliers
 from tests.reference import assert_meets_constraints, by_daqp, exactly_with_constraints
 from tests.support import METHODS, assert_close, host, matrix_free
 
@@ -166,6 +166,26 @@ def test_a_linear_program(device, rng, size, curvature):
     assert_close(fit.x, scipy.optimize.linprog(b, C, upper).x)
 
 
+@pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.parametrize("storage", ["dense", "stack"])
+@pytest.mark.parametrize("sizes", [(1e-200, 1, 1), (1e200, 1e-250, 1), (1, 1e200, 1e-200), (1e-100, 1, 1e250)])
+def test_extreme_scales(device, rng, storage, sizes):
+    (A, Z, (C, lower, upper)), (of_A, of_rows, of_x) = drawn(rng), sizes
+    usual = gpuproj.solve_lsq(A, Z, constraints=(C, lower, upper))
+    matrix, given = (
+        A if storage == "dense" else np.stack([A] * 5),
+        (C * of_rows, lower * of_rows * of_x, upper * of_rows * of_x),
+    )
+    fit = gpuproj.solve_lsq(matrix * of_A, Z * (of_A * of_x), constraints=given, device=device.name)
+    assert_close(fit.x / of_x, usual.x)
+    assert_close(fit.distance / (of_A * of_x), usual.distance)
+    qp = gpuproj.solve_qp(matrix.mT @ matrix * of_A, -Z @ A * (of_A * of_x), constraints=given, device=device.name)
+    assert_close(qp.x / of_x, usual.x)
+    assert_close(qp.y / (of_A * of_x), (usual.x @ A.T - Z) @ A)
+    if of_rows == 1:
+        assert_close(qp.multipliers / (of_A * of_x), usual.multipliers)
+
+
 def test_a_rank_deficient_fit(device, rng):
     A, Z, constraints = drawn(rng, m=3)
     fit = gpuproj.solve_lsq(A, Z, constraints=constraints, device=device.name)
@@ -182,7 +202,7 @@ def test_a_huge_slack_excuses_no_other_row():
 @pytest.mark.parametrize("points", [1, 3])
 def test_far_more_rows_than_coefficients(device, rng, monkeypatch, points):
     """A polynomial that is within a band on a fine grid. Only the rows that it breaks are worked on."""
-    monkeypatch.setattr(dual, "FEW_ROWS", 20)
+    monkeypatch.setattr(multipliers, "FEW_ROWS", 20)
     A, C = (np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, count), 6) for count in (15, 200))
     Z = 2 * rng.standard_normal((points, 15))
     fit = gpuproj.solve_lsq(A, Z, bounds=FREE, constraints=(C, -0.5, 1), device=device.name)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from ...backends.types import Array
 from ...problem.constrained import Posed, Standing
 from ...problem.constrained_judge import FAINT_ENTRIES, conflicts
-from ...problem.description import Chunk
+from ...problem.description import Chunk, Round
 from ...problem.terms import Terms
 from .inner import Inner, Setting, moves_within, on_face
 from .lifting import Lifting
@@ -29,7 +29,7 @@ def settle_feasibility(setting: Setting, posed: Posed, standing: Standing, rows:
         return
     is_empty = posed.matrices.C_sizes.times(xp.ones((len(rows), lifting.n))) == 0
     try_proof(xp.sign(posed.limits.clip(xp.zeros((len(rows), k)))) * is_empty)  # such a row has no scale for a fit
-    inner = Inner(setting, lifting.gap_matrix()[1].scaled(factors), len(rows), is_quadratic=False)
+    inner = Inner(setting, lifting.gap_matrix()[1].scaled(factors), len(rows), is_quadratic=False, round=Round())
     u, start = lifting.lifted(posed.shortest()), None
     gaps = lifting.gaps(u)
     closed = _CLOSED * abs(factors * gaps).max(axis=1)

@@ -10,7 +10,7 @@ from ...backends.types import Array
 from ...problem.answers import Found
 from ...problem.blocks import Block
 from ...problem.constrained_judge import ConstrainedJudge
-from ...problem.description import Chunk, Problem
+from ...problem.description import Chunk, Problem, Round
 from ...problem.judge import tolerance
 from ...problem.region import Region
 from ..observers import Observer
@@ -42,9 +42,7 @@ def moves_within(region: Region, x: Array) -> Region:
 
 
 class Inner:
-    def __init__(
-        self, setting: Setting, matrix: Block, points: int, is_quadratic: bool, rank: int | None = None
-    ) -> None:
+    def __init__(self, setting: Setting, matrix: Block, points: int, is_quadratic: bool, round: Round) -> None:
         outer, self._backend, self._observer = setting.problem, setting.backend, setting.observer
         problem = replace(
             outer,
@@ -58,8 +56,7 @@ class Inner:
             weighting=None,
             is_quadratic=is_quadratic,
             constraints=None,
-            rank=rank,
-            is_stiff=True,
+            round=round,
         )
         self._run = (VaryingRun if problem.varies else Run)(problem, self._backend)
 

@@ -11,10 +11,12 @@ from dataclasses import dataclass, fields
 
 from ...backends.types import Array, rows_of
 from ...problem import blocks
+from ...problem.answers import Found
 from ...problem.blocks import SMALL_BLOCK, Block, SparseBlock
 from ...problem.constrained import Posed, Standing
-from ...problem.constrained_judge import LEAST_GAP, Measured, has_ray
-from ...problem.description import Chunk
+from ...problem.constrained_judge import Measured, has_ray
+from ...problem.description import Chunk, Round
+from ...problem.judge import SPECTRUM_UP_TO
 from ...problem.terms import Terms
 from .feasibility import settle_feasibility
 from .inner import Inner, Setting, moves_within, on_face
@@ -23,16 +25,19 @@ from .lifting import Lifting
 _ROUNDS = 60  # about five do, and twenty for a badly scaled problem that is nearly linear
 _ROUNDS_BEFORE_DOUBT = 3  # a point whose gaps are still wide after so many may be infeasible
 _PATIENCE = 12  # rounds in which the residual must fall
-_WIDE_GAP = 1e-9
+_WIDE_GAP = 1e-9  # one that is not on its way to closing by then
+_SETTLED_GAP = 2e-14  # a hundred roundings
 _FIRST_WEIGHT = 1e4  # of a unit row; a round then gains about as many digits as its Gram matrix loses
 _SLOW = 0.03  # of a gap or an imbalance, if a round leaves so much of it
 _GROWTH = 30.0  # of a weight, in a round
+_COMMON_LEVEL = 1e5  # times the first weight; with much more, a Gram matrix has no digits left for the objective
 _PROXIMITY = 1e-12  # of the diagonal; it keeps rounding in a gradient from sending x far along a flat direction
 _IDLE_CURVATURE = 1e-24  # of a coefficient that is in neither Q nor C, so that b sends it to a bound at once
 _FAINT_MULTIPLIER = 1e-24  # of the weighted terms of its row; one that should be zero only ever comes near it
 _FAR = 1e15  # such a limit stands for infinity
+_ROUNDED_ZERO = 1e-14  # of the greatest limit; such a one stands for zero
 _LOW_QUANTILE = 4  # one in so many of the others is below the typical one; a stiff start is the safer
-_ROUGH_GAP = 1e-3
+_ROUGH_GAP = 1e-3  # with a wider one, x may be far too long
 _FILL = 100  # times the nonzeros of sparse rows; a Gram matrix with more is left as a product
 
 
@@ -64,7 +69,7 @@ def _stiffness(posed: Posed) -> Array | float:
     zeros = xp.zeros((len(posed.z), 1))
     parts = [xp.where(abs(end) < _FAR, abs(end), 0.0) * scale for box, scale in ends for end in (box.lower, box.upper)]
     sizes = xp.concatenate([part + zeros for part in parts], axis=1)
-    sizes = xp.sort(xp.where(sizes > 0, sizes, math.inf), axis=1)
+    sizes = xp.sort(xp.where(sizes > _ROUNDED_ZERO * sizes.max(axis=1, keepdims=True), sizes, math.inf), axis=1)
     place = xp.isfinite(sizes).sum(axis=1, keepdims=True) // _LOW_QUANTILE
     slopes = abs(posed.z * matrices.units).max(axis=1, keepdims=True) / xp.take_along_axis(sizes, place, axis=1)
     stiffness = xp.maximum(slopes, xp.any(matrices.lengths > 0, axis=1)[:, None])
@@ -81,16 +86,15 @@ class Lifted:
         u = lifting.lifted(posed.shortest())
         start = on_face(lifting.region.inside(u)) if x0 is None else lifting.lifted(posed.bounds.clip(x0)) - u
         unknown = xp.full((count, k), float("inf")), xp.full(count, float("inf"))
-        self._live = _Live(
-            rows,
-            u,
-            xp.zeros((count, k)),
-            start,
-            *unknown,
-            *(xp.zeros(count, kind) for kind in ("bool", "int64", "bool")),
-        )
-        self._weights = _FIRST_WEIGHT * _stiffness(posed) * posed.matrices.row_factors**2
+        no, rounds = xp.zeros(count, "bool"), xp.zeros(count, "int64")
+        self._live = _Live(rows, u, xp.zeros((count, k)), start, *unknown, no, rounds, no.copy())
+        self._first_weights = _FIRST_WEIGHT * _stiffness(posed) * posed.matrices.row_factors**2
+        self._levels = xp.ones(self._first_weights.shape)
         self._inner: Inner | None = None
+
+    @property
+    def _weights(self) -> Array:
+        return self._first_weights * self._levels
 
     def solve(self, are_cleared: bool) -> None:
         self._live.is_cleared[...] = are_cleared
@@ -105,7 +109,8 @@ class Lifted:
     def _keep(self, left: Array) -> None:
         self._live = _Live(*self._backend.take_rows(left, *(getattr(self._live, one.name) for one in fields(_Live))))
         if not self._lifting.posed.matrices.are_shared:
-            self._weights, self._inner = rows_of(self._weights, left), None
+            self._first_weights, self._levels = rows_of(self._first_weights, left), rows_of(self._levels, left)
+            self._inner = None
         self._lifting = self._lifting.of(left)
 
     def _matrix(self) -> Block:
@@ -123,6 +128,16 @@ class Lifted:
         damping = _PROXIMITY * diagonal + matrices.floor * matrices.lengths**2
         return blocks.plus(whole, C.with_diagonal(self._lifting.joined(damping, _PROXIMITY * self._weights)))
 
+    def _new_inner(self) -> Inner:
+        posed, matrix = self._lifting.posed, self._matrix()
+        if posed.matrices.is_quadratic:
+            return Inner(self._setting, matrix, len(posed.z), is_quadratic=True, round=Round())
+        # Only the QR method could certify for the weights of the gaps too, and on a large fit it takes minutes.
+        round = Round(
+            needs_certificate=True, lightness=posed.lightness() if self._lifting.width > SPECTRUM_UP_TO else None
+        )
+        return Inner(self._setting, matrix, len(posed.z), is_quadratic=False, round=round)
+
     def _chunk(self, y: Array) -> Chunk:
         """`y` is what the multipliers would become if u stayed."""
         xp, lifting, live, posed = self._xp, self._lifting, self._live, self._lifting.posed
@@ -134,43 +149,59 @@ class Lifted:
         linear = None if posed.linear is None else lifting.joined(posed.linear, xp.zeros(y.shape))
         return Chunk(xp.concatenate([rest, y / self._weights**0.5], axis=1), live.start, Terms(moves, linear), spent)
 
-    def _round(self, number: int) -> Array:
-        """Return which points are done."""
-        lifting, live, posed, judge = self._lifting, self._live, self._lifting.posed, self._setting.judge
-        xp, matrices, standing = self._xp, posed.matrices, self._standing
-        self._inner = self._inner or Inner(self._setting, self._matrix(), len(live.rows), matrices.is_quadratic)
+    def _advance(self) -> Found:
+        """Solve one round's problem, and move u and y. Its coefficients are the move."""
+        xp, lifting, live, posed = self._xp, self._lifting, self._live, self._lifting.posed
+        self._inner = self._inner or self._new_inner()
         if live.starts_afresh.any():
             shortest, afresh = lifting.lifted(posed.shortest()), live.starts_afresh[:, None]
             live.start, live.u = xp.where(afresh, live.u - shortest, live.start), xp.where(afresh, shortest, live.u)
         y = live.y - self._weights * lifting.gaps(live.u)
         solved = self._inner.solve(self._chunk(y))
-        move, standing.iterations[live.rows] = solved.coefficients, solved.iterations
-        live.u = lifting.region.moved(live.u, move)
-        live.y = lifting.signed(y - self._weights * lifting.change_in_gaps(move), live.u)
-        live.y *= abs(live.y) > _FAINT_MULTIPLIER * self._weights * matrices.C_sizes.times(abs(lifting.x(live.u)))
+        self._standing.iterations[live.rows] = solved.iterations
+        live.u = lifting.region.moved(live.u, solved.coefficients)
+        live.y = lifting.signed(y - self._weights * lifting.change_in_gaps(solved.coefficients), live.u)
+        live.y *= abs(live.y) > _FAINT_MULTIPLIER * self._weights * posed.matrices.C_sizes.times(abs(lifting.x(live.u)))
         live.start = on_face(lifting.region.inside(live.u))
+        return solved
 
-        found = judge.measure(posed, lifting.x(live.u), live.y.copy())
-        if matrices.is_quadratic:
-            is_stationary, is_short = judge.is_balanced(posed, found), xp.ones(len(move), "bool")
-        else:
-            is_short = judge.is_short(posed, found)
-            is_stationary = solved.converged & (is_short | live.starts_afresh)
-        live.starts_afresh = ~is_short | (found.gap > _ROUGH_GAP)
-        best = standing.residual[live.rows]
-        live.idle_rounds = (live.idle_rounds + 1) * ~(xp.maximum(found.gap, found.imbalance) < best / 2)
+    def _is_stationary(self, solved: Found, found: Measured) -> Array:
+        live, posed, judge = self._live, self._lifting.posed, self._setting.judge
+        was_afresh, live.starts_afresh = live.starts_afresh, found.gap > _ROUGH_GAP
+        if posed.matrices.is_quadratic:
+            self._standing.may_fall[live.rows] = judge.may_fall(posed, found)
+            return judge.is_balanced(posed, found)
+        is_short = judge.is_short(posed, found)
+        live.starts_afresh |= ~is_short
+        return solved.converged & (is_short | was_afresh)
+
+    def _round(self, number: int) -> Array:
+        """Return which points are done."""
+        xp, live, posed, judge, standing = (
+            self._xp,
+            self._live,
+            self._lifting.posed,
+            self._setting.judge,
+            self._standing,
+        )
+        solved = self._advance()
+        found = judge.measure(posed, self._lifting.x(live.u), live.y.copy())
+        has_gained = xp.maximum(found.gap, found.imbalance) < standing.residual[live.rows] / 2
+        live.idle_rounds = (live.idle_rounds + 1) * ~has_gained
         is_last = (live.idle_rounds >= _PATIENCE) | (number == _ROUNDS)
-        # A gap that is only just small enough may still move x far. So the rounds go on while they gain.
-        was_small = (live.gaps <= judge.most_gap).all(axis=1)
-        is_stationary = is_stationary & ((found.gap <= LEAST_GAP) | was_small | is_last)
-        is_done = judge.submit(standing, live.rows, posed, found, is_stationary)
+        # A gap that is only just small enough may still move x far. So the rounds go on until x stands still.
+        move = self._lifting.x(solved.coefficients)
+        has_settled = (found.gap <= _SETTLED_GAP) | judge.is_negligible(posed, found, move) | is_last
+        is_done = judge.submit(standing, live.rows, posed, found, self._is_stationary(solved, found) & has_settled)
 
-        falls = has_ray(posed, found, lifting.x(move)) if matrices.is_quadratic else is_done & False
-        is_in_doubt = falls | (~is_done & (((found.gap > _WIDE_GAP) & (number >= _ROUNDS_BEFORE_DOUBT)) | is_last))
-        if len(doubted := self._backend.true_rows(is_in_doubt & ~live.is_cleared)):
+        falls = ~is_done & (found.imbalance > _SLOW * live.imbalance) & posed.matrices.is_quadratic
+        if falls.any():
+            falls &= has_ray(posed, found, move)
+            standing.has_ray[live.rows] = falls
+        is_wide = (found.gap > _WIDE_GAP) & (number >= _ROUNDS_BEFORE_DOUBT)
+        if len(doubted := self._backend.true_rows((falls | is_wide | is_last) & ~(is_done | live.is_cleared))):
             settle_feasibility(self._setting, posed.of(doubted), standing, live.rows[doubted])
             live.is_cleared[doubted] = True
-        standing.has_ray[live.rows] = falls
         is_done |= is_last | falls | standing.infeasible[live.rows] | ~xp.isfinite(found.gap + found.imbalance)
         self._reweigh(found, ~is_done)
         return is_done
@@ -180,14 +211,14 @@ class Lifted:
         live, judge, xp = self._live, self._setting.judge, self._xp
         lags = found.imbalance > xp.maximum(found.gap, judge.most_pull(self._lifting.posed))
         needs_less = goes_on & lags & (found.imbalance > _SLOW * live.imbalance)
-        is_wide = found.gaps > xp.maximum(_SLOW * found.gap, judge.most_gap)[:, None]
+        is_wide = found.gaps > xp.maximum(_SLOW * found.gap, _SETTLED_GAP)[:, None]
         needs_more = (goes_on & ~lags)[:, None] & is_wide & (found.gaps > _SLOW * live.gaps)
         live.gaps, live.imbalance = found.gaps, found.imbalance
         if self._lifting.posed.matrices.are_shared:
             needs_more, needs_less = xp.any(needs_more, axis=0)[None], xp.any(needs_less)[None]
-        needs_less &= ~needs_more.any(axis=1)
-        if needs_more.any() or needs_less.any():
-            self._weights = self._weights * xp.where(
-                needs_more, _GROWTH, xp.where(needs_less, 1 / _GROWTH, 1.0)[:, None]
-            )
-            self._inner = None
+        any_needs_more = xp.any(needs_more, axis=1)
+        # Rows take each other's places on their limits, so at first they all gain together.
+        needs_more = needs_more | (any_needs_more[:, None] & (self._levels < _COMMON_LEVEL))
+        if any_needs_more.any() or needs_less.any():
+            others = xp.where(needs_less & ~any_needs_more, 1 / _GROWTH, 1.0)[:, None]
+            self._levels, self._inner = self._levels * xp.where(needs_more, _GROWTH, others), None

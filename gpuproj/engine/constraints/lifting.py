@@ -8,13 +8,15 @@ from __future__ import annotations
 import numpy as np
 
 from ...backends import CPU
+from ...backends.base import EPS
 from ...backends.types import Array, Rows
 from ...problem import blocks
 from ...problem.blocks import Block, DenseBlock, StoredBlock
 from ...problem.constrained import Posed
-from ...problem.constrained_judge import LEAST_GAP
 from ...problem.judge import SPECTRUM_UP_TO
 from ...problem.region import Region
+
+_ROUNDING = 2 * EPS  # of a row's terms
 
 
 class Lifting:
@@ -52,7 +54,7 @@ class Lifting:
         """One that is the rounding of its terms counts as zero, lest closing it stir up rows with smaller terms."""
         matrices, x = self.posed.matrices, self.x(u)
         gaps = matrices.C.times(x) - self._per_row(u, self.posed.limits.lower)
-        return gaps * (abs(gaps) > LEAST_GAP / 2 * matrices.C_sizes.times(abs(x)))
+        return gaps * (abs(gaps) > _ROUNDING * matrices.C_sizes.times(abs(x)))
 
     def change_in_gaps(self, move: Array) -> Array:
         """It keeps the digits of a small move."""

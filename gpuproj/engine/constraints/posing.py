@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import cast
+from typing import NamedTuple, cast
 
 from ..._errors import NotFinite
 from ...backends.base import Backend
@@ -19,9 +19,17 @@ from ...problem.judge import SPECTRUM_UP_TO
 from ...problem.quadratic import StackedQuadratic
 from ...problem.region import Region
 from ..varying import OwnMatrices
-from .dual import FEW_ROWS
+from .multipliers import FEW_ROWS, MOST_ROWS
+from .powers import Powers, tamed_matrices, tamed_points
 
+_BROKEN_ROWS = 8  # for each coefficient, that a point brings in over all its passes
 _WORKING_ARRAYS = 4  # times those of a chunk without constraints
+
+
+class Loaded(NamedTuple):
+    posed: Posed
+    x0: Array | None
+    powers: Powers
 
 
 class Poser:
@@ -29,11 +37,8 @@ class Poser:
         assert problem.constraints is not None and problem.terms is not None
         # Bounds that were moved in to float32 numbers might conflict with the limits.
         self._problem = replace(problem, terms=problem.terms._replace(single=False))
-        self._backend, self._constraints, self._has_total = (
-            backend,
-            problem.constraints,
-            problem.terms.total is not None,
-        )
+        self._backend, self._constraints = backend, problem.constraints
+        self._has_total = problem.terms.total is not None
         (m, n), k, tuning = problem.generators.shape, problem.constraints.C.shape[0], backend.tuning
         m += problem.weighting.damping_rows if problem.weighting and problem.varies else 0
         self._own, self._shared = OwnMatrices(problem, backend), None
@@ -43,17 +48,16 @@ class Poser:
             self.chunk_points = self.chunk_points if n + k <= SPECTRUM_UP_TO else 1
         else:
             self._shared = self._matrices(slice(0, 1), None)
-            self.chunk_points = max(tuning.chunk_bytes // (8 * (m + n + k + 1)), 1)
-            if k * k > 2 * SMALL_BLOCK and isinstance(self._shared.C, DenseBlock):
-                self.chunk_points = min(self.chunk_points, max(FEW_ROWS // (2 * max(n, 1)), 1))
+            self.chunk_points = max(tuning.chunk_bytes // (8 * (m + 2 * (n + k) + 1)), 1)
+            if k > MOST_ROWS and isinstance(self._shared[0].objective, DenseBlock):  # so that few of them get broken
+                self.chunk_points = min(self.chunk_points, max(FEW_ROWS // (_BROKEN_ROWS * max(n, 1)), 1))
 
-    def pose(self, rows: slice) -> tuple[Posed, Array | None]:
-        """Return the start too."""
+    def pose(self, rows: slice) -> Loaded:
         backend, xp = self._backend, self._backend.xp
         chunk, factors = self._problem.chunk(rows, backend)
         z, (region, linear, _) = xp.ascontiguousarray(chunk.z, "float64"), chunk.terms
         check_finite(self._problem.name, z)
-        matrices, k = self._shared or self._matrices(rows, factors), self._constraints.C.shape[0]
+        (matrices, powers), k = self._shared or self._matrices(rows, factors), self._constraints.C.shape[0]
 
         def with_total(limit: Array) -> Array:
             whole = xp.empty((max(len(limit), len(region.total) if self._has_total else 1), k + self._has_total))
@@ -64,9 +68,10 @@ class Poser:
 
         limits = (with_total(limit.take(rows, backend)) for limit in self._constraints[1:])
         bounds = Region(backend, *region.bounds(matrices.C.shape[1]))
-        return Posed(matrices, z, linear, bounds, Region(backend, *limits)), chunk.x0
+        posed, powers = tamed_points(Posed(matrices, z, linear, bounds, Region(backend, *limits)), powers)
+        return Loaded(posed, chunk.x0 if powers.are_zero else None, powers)
 
-    def _matrices(self, rows: slice, factors: Array | None) -> Matrices:
+    def _matrices(self, rows: slice, factors: Array | None) -> tuple[Matrices, Powers]:
         backend, problem = self._backend, self._problem
         generators = problem.generators
         is_stack = rows.stop - rows.start > 1
@@ -86,7 +91,7 @@ class Poser:
             floor = cast(GramOperator, checked or generators.on(backend)).curvature.floor[:, None]
             if isinstance(objective, StoredBlock):
                 objective = cast(StoredBlock, blocks.plus(objective, objective.T)).mapped(lambda twice: twice / 2)
-        return Matrices(objective, self._rows(rows, objective), lengths, floor)
+        return tamed_matrices(Matrices(objective, self._rows(rows, objective), lengths, floor))
 
     def _lengths(self, objective: Block, generators: Generators) -> Array:
         backend, xp = self._backend, self._backend.xp
@@ -98,9 +103,10 @@ class Poser:
             return xp.sqrt(abs(objective.diagonal()))
         squares = objective.column_squares()
         if not xp.isfinite(squares).all():
-            if isinstance(generators, StackedGenerators) or self._problem.varies:
+            if not self._problem.varies:
+                generators.on(backend)  # which names the entry, unless only its square is out of range
+            elif not xp.isfinite(objective.mapped(lambda entries: 0 * entries).column_squares()).all():
                 raise NotFinite("A")
-            generators.on(backend)  # which names the entry
         return xp.sqrt(squares)
 
     def _rows(self, rows: slice, objective: Block) -> StoredBlock:

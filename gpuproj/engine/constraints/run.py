@@ -14,7 +14,8 @@ from . import dual
 from .feasibility import settle_feasibility
 from .inner import Setting
 from .lifted import Lifted
-from .posing import Poser
+from .posing import Loaded, Poser
+from .powers import Powers
 
 _SMALL_MATRICES = 1 << 17  # entries
 
@@ -27,16 +28,17 @@ class ConstrainedRun:
         self._dual: dual.Dual | None = None
         self._chosen_for: tuple[Matrices, bytes] | None = None
 
-    def load(self, rows: slice) -> tuple[Posed, Array | None]:
+    def load(self, rows: slice) -> Loaded:
         return self._poser.pose(rows)
 
-    def answer(self, rows: slice, loaded: tuple[Posed, Array | None], observer: Observer) -> Found:
+    def answer(self, rows: slice, loaded: Loaded, observer: Observer) -> Found:
         """In a small problem, the products are too short to share among threads, and the kernels want the cores."""
-        (m, n), k = loaded[0].matrices.objective.shape, loaded[0].matrices.C.shape[0]
-        with self._backend.setting_up(len(loaded[0].z) * (m + k) * n * ((m + k) * n <= _SMALL_MATRICES)):
-            return self._answer(rows, *loaded, observer)
+        posed, x0, powers = loaded
+        (m, n), k = posed.matrices.objective.shape, posed.matrices.C.shape[0]
+        with self._backend.setting_up(len(posed.z) * (m + k) * n if (m + k) * n <= _SMALL_MATRICES else 0):
+            return self._export(rows, posed, powers, self._solve(posed, x0, observer))
 
-    def _answer(self, rows: slice, posed: Posed, x0: Array | None, observer: Observer) -> Found:
+    def _solve(self, posed: Posed, x0: Array | None, observer: Observer) -> Standing:
         backend = self._backend
         setting, standing = Setting(self._problem, backend, self._judge, observer), Standing.at_start(posed)
         form = self._dual_form(setting, posed)
@@ -49,11 +51,12 @@ class ConstrainedRun:
             Lifted(setting, posed.of(left), standing, left, start).solve(are_cleared=form is not None)
             if self._problem.is_quadratic and form is None:
                 self._seek_rays(setting, posed, standing)
-        return self._export(rows, posed, standing)
+        return standing
 
     def _seek_rays(self, setting: Setting, posed: Posed, standing: Standing) -> None:
         """A step towards a far bound can hide a ray. Over the directions alone, there is no such bound."""
-        is_open = standing.is_feasible & ~(standing.converged | standing.has_ray)
+        standing.is_feasible |= standing.converged
+        is_open = standing.is_feasible & (standing.may_fall | ~standing.converged) & ~standing.has_ray
         if len(rows := self._backend.true_rows(is_open & setting.has_iterations_left(standing.iterations))):
             cone = posed.of(rows).directions()
             found = Standing.at_start(cone)
@@ -69,20 +72,31 @@ class ConstrainedRun:
             self._chosen_for, self._dual = key, form if form and form.suits(posed) else None
         return self._dual
 
-    def _export(self, rows: slice, posed: Posed, standing: Standing) -> Found:
-        problem, backend, x, image = self._problem, self._backend, standing.x, standing.image
+    def _export(self, rows: slice, posed: Posed, powers: Powers, standing: Standing) -> Found:
+        problem, backend, xp, x, image = self._problem, self._backend, self._backend.xp, standing.x, standing.image
         assert problem.terms is not None and problem.constraints is not None
-        if problem.terms.single or not standing.converged.all():  # a point may never have been measured
-            region = problem.terms.take(rows, backend).region
-            x = region.clip(x.astype(problem.dtype).astype("float64"))
-            image = posed.image_and_gradient(x)[0]
-            standing.converged &= backend.xp.isfinite(x).all(axis=1)
+
+        def times(values: Array, power: Array | int) -> Array:
+            return values if powers.are_zero else xp.ldexp(values, power)
+
+        if problem.terms.single or not (
+            powers.are_zero and standing.converged.all()
+        ):  # x may not be as it was measured
+            x = times(x, powers.points - powers.columns).astype(problem.dtype).astype("float64")
+            x = problem.terms.take(rows, backend).region.clip(x)
+            standing.x = times(x, powers.columns - powers.points)
+            image = posed.image_and_gradient(standing.x)[0]
+            standing.converged &= xp.isfinite(x).all(axis=1)
+        y = times(standing.y, powers.points - powers.rows)
         common = x, standing.converged, standing.iterations
-        y = backend.xp.ascontiguousarray(standing.y[:, : problem.constraints.C.shape[0]])
-        marks = {"multipliers": y, "infeasible": standing.infeasible}
-        if problem.is_quadratic:
-            objective = backend.dots(x, image / 2 + posed.z)
-            is_unbounded = standing.has_ray & standing.is_feasible & ~standing.infeasible
-            return QuadraticAnswers(*common, objective, standing.residual, image + posed.z, is_unbounded, **marks)
-        distance = lengths_of(backend, image[:, : problem.fitted_rows])
-        return Answers(*common, distance, standing.residual, **marks)
+        marks = {
+            "multipliers": xp.ascontiguousarray(y[:, : problem.constraints.C.shape[0]]),
+            "infeasible": standing.infeasible,
+        }
+        if not problem.is_quadratic:
+            distance = times(lengths_of(backend, image[:, : problem.fitted_rows])[:, None], powers.points)[:, 0]
+            return Answers(*common, distance, standing.residual, **marks)
+        objective = times(backend.dots(standing.x, image / 2 + posed.z)[:, None], 2 * powers.points)[:, 0]
+        gradient = times(image + posed.z, powers.columns + powers.points)
+        is_unbounded = standing.has_ray & standing.is_feasible & ~standing.infeasible
+        return QuadraticAnswers(*common, objective, standing.residual, gradient, is_unbounded, **marks)
