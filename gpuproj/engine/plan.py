@@ -74,7 +74,8 @@ def choose(problem: Problem, operator: Operator) -> Plan:
     elif isinstance(problem.generators, ImplicitGenerators) and not case.dense:
         storage = Storage(problem.generators, operator.backend, case.points)
         stages = _by_products(method, case, storage)
-        fallback = Fallback(storage, method in FIRST_ORDER) if is_attainable(problem.tol) else None
+        if is_attainable(problem.tol) and not (problem.round and problem.round.is_repeated):
+            fallback = Fallback(storage, method in FIRST_ORDER)
     elif method == "auto":
         stages, reduces = _automatic(problem, case), case.suits_reduction()
     else:

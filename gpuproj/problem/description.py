@@ -71,6 +71,8 @@ class Round(NamedTuple):
     """A bound on that of Q. No face is larger."""
     lightness: float | None = None
     """That of the caller's rows, if heavy ones that add nothing to z have been put beside them."""
+    is_repeated: bool = False
+    """Another round will correct it, which is far cheaper than a dense copy of a sparse matrix."""
 
 
 @dataclass(slots=True)

@@ -24,6 +24,7 @@ from .lifting import Lifting
 
 _ROUNDS = 60  # about five do, and twenty for a badly scaled problem that is nearly linear
 _ROUNDS_BEFORE_DOUBT = 3  # a point whose gaps are still wide after so many may be infeasible
+_STALL = 3  # after so many rounds in which the residual does not fall, they spare no cost
 _PATIENCE = 12  # rounds in which the residual must fall
 _WIDE_GAP = 1e-9  # one that is not on its way to closing by then
 _SETTLED_GAP = 2e-14  # a hundred roundings
@@ -91,6 +92,7 @@ class Lifted:
         self._first_weights = _FIRST_WEIGHT * _stiffness(posed) * posed.matrices.row_factors**2
         self._levels = xp.ones(self._first_weights.shape)
         self._inner: Inner | None = None
+        self._has_stalled = False
 
     @property
     def _weights(self) -> Array:
@@ -130,13 +132,11 @@ class Lifted:
 
     def _new_inner(self) -> Inner:
         posed, matrix = self._lifting.posed, self._matrix()
-        if posed.matrices.is_quadratic:
-            return Inner(self._setting, matrix, len(posed.z), is_quadratic=True, round=Round())
+        is_quadratic = posed.matrices.is_quadratic
         # Only the QR method could certify for the weights of the gaps too, and on a large fit it takes minutes.
-        round = Round(
-            needs_certificate=True, lightness=posed.lightness() if self._lifting.width > SPECTRUM_UP_TO else None
-        )
-        return Inner(self._setting, matrix, len(posed.z), is_quadratic=False, round=round)
+        lightness = posed.lightness() if not is_quadratic and self._lifting.width > SPECTRUM_UP_TO else None
+        round = Round(needs_certificate=not is_quadratic, lightness=lightness, is_repeated=not self._has_stalled)
+        return Inner(self._setting, matrix, len(posed.z), is_quadratic, round)
 
     def _chunk(self, y: Array) -> Chunk:
         """`y` is what the multipliers would become if u stayed."""
@@ -188,6 +188,8 @@ class Lifted:
         found = judge.measure(posed, self._lifting.x(live.u), live.y.copy())
         has_gained = xp.maximum(found.gap, found.imbalance) < standing.residual[live.rows] / 2
         live.idle_rounds = (live.idle_rounds + 1) * ~has_gained
+        if not self._has_stalled and (live.idle_rounds >= _STALL).any():
+            self._has_stalled, self._inner = True, None
         is_last = (live.idle_rounds >= _PATIENCE) | (number == _ROUNDS)
         # A gap that is only just small enough may still move x far. So the rounds go on until x stands still.
         move = self._lifting.x(solved.coefficients)
