@@ -178,6 +178,13 @@ class ConstrainedJudge:
         own_terms = self._backend.dots(abs(found.y), posed.matrices.C_sizes.times(abs(found.x)))
         return is_small | (found.worth <= self.most_gap * own_terms + EPS * (curved + EPS * whole))
 
+    def length_if_harmful(self, posed: Posed, found: Measured) -> Array:
+        """Return the length of a QP's x if its objective is lost in what cancels in b'x, and otherwise zero."""
+        terms = self._backend.dots(abs(posed.z), abs(found.x))
+        noise = found.worth.clip(EPS * terms, terms)
+        value = found.size**2 + abs(self._backend.dots(posed.z, found.x))
+        return lengths_of(self._backend, found.x / posed.matrices.units) * (noise > _MISS_SHARE * self._tol * value)
+
     def may_fall(self, posed: Posed, found: Measured) -> Array:
         """Return whether a QP's pull is more than the rounding of b, so that it could be the slope of a ray."""
         pull, slopes = (lengths_of(self._backend, rows * posed.matrices.units) for rows in (found.pull, posed.z))

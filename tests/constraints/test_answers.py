@@ -260,3 +260,15 @@ def test_public_problems(shared):
         if len(b) + constraints[0].shape[0] <= 520:
             fit = gpuproj.solve_qp(Q, b, bounds=bounds, constraints=constraints)
             assert suites.is_right(fit.x, Q, b, bounds, constraints, objective), name
+
+
+@pytest.mark.parametrize("far", [1e12, 1e13, 1e14])
+def test_far_limits_do_not_hide_the_objective_in_a_long_x(far):
+    """Every x on the lower limits is best, but on a long one the gaps that rounding allows are large."""
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        C, y = rng.integers(-3, 4, (3, 6)) * 1.0, rng.integers(1, 3, 3)
+        limits = C @ rng.integers(-8, 9, 6) / 8
+        result = gpuproj.solve_qp(np.zeros((6, 6)), y @ C, bounds=(-far, far), constraints=(C, limits, far))
+        assert result.converged
+        assert_close(C @ result.x, limits, 1e-9)

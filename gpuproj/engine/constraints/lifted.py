@@ -56,6 +56,8 @@ class _Live:
     starts_afresh: Array
     """The next round starts from the shortest x. So it forgets a rough one that has run off along a flat direction, and
     can show the need for one that is long."""
+    rejected_length: Array
+    """That of the last x of a QP that was given up as perhaps longer than it need be."""
     idle_rounds: Array
     is_cleared: Array
     """A proof that the point is infeasible has been sought."""
@@ -88,7 +90,7 @@ class Lifted:
         start = on_face(lifting.region.inside(u)) if x0 is None else lifting.lifted(posed.bounds.clip(x0)) - u
         unknown = xp.full((count, k), float("inf")), xp.full(count, float("inf"))
         no, rounds = xp.zeros(count, "bool"), xp.zeros(count, "int64")
-        self._live = _Live(rows, u, xp.zeros((count, k)), start, *unknown, no, rounds, no.copy())
+        self._live = _Live(rows, u, xp.zeros((count, k)), start, *unknown, no, unknown[1].copy(), rounds, no.copy())
         self._first_weights = _FIRST_WEIGHT * _stiffness(posed) * posed.matrices.row_factors**2
         self._levels = xp.ones(self._first_weights.shape)
         self._inner: Inner | None = None
@@ -167,13 +169,27 @@ class Lifted:
 
     def _is_stationary(self, solved: Found, found: Measured) -> Array:
         live, posed, judge = self._live, self._lifting.posed, self._setting.judge
-        was_afresh, live.starts_afresh = live.starts_afresh, found.gap > _ROUGH_GAP
+        is_rough = self._xp.minimum(found.gap, self._standing.residual[live.rows]) > _ROUGH_GAP  # and always has been
+        was_afresh, live.starts_afresh = live.starts_afresh, is_rough
         if posed.matrices.is_quadratic:
             self._standing.may_fall[live.rows] = judge.may_fall(posed, found)
             return judge.is_balanced(posed, found)
         is_short = judge.is_short(posed, found)
         live.starts_afresh |= ~is_short
         return solved.converged & (is_short | was_afresh)
+
+    def _reject_long(self, found: Measured, is_final: Array) -> Array:
+        """Rounding drives x along flat directions, less far with more weight. Start again while that shortens it."""
+        live, posed, judge = self._live, self._lifting.posed, self._setting.judge
+        length = judge.length_if_harmful(posed, found)
+        is_long = is_final & (found.gap <= judge.most_gap) & (length > 0) & (length < live.rejected_length / _GROWTH)
+        if is_long.any():
+            live.rejected_length = self._xp.where(is_long, length, live.rejected_length)
+            live.starts_afresh |= is_long
+            live.idle_rounds *= ~is_long
+            gains = True if posed.matrices.are_shared else is_long[:, None]
+            self._levels, self._inner = self._levels * _GROWTH ** (2 * gains), None
+        return is_long
 
     def _round(self, number: int) -> Array:
         """Return which points are done."""
@@ -194,7 +210,11 @@ class Lifted:
         # A gap that is only just small enough may still move x far. So the rounds go on until x stands still.
         move = self._lifting.x(solved.coefficients)
         has_settled = (found.gap <= _SETTLED_GAP) | judge.is_negligible(posed, found, move) | is_last
-        is_done = judge.submit(standing, live.rows, posed, found, self._is_stationary(solved, found) & has_settled)
+        is_final = self._is_stationary(solved, found) & has_settled
+        if posed.matrices.is_quadratic:
+            is_too_long = self._reject_long(found, is_final)
+            is_final, is_last = is_final & ~is_too_long, is_last & ~(is_too_long & (number < _ROUNDS))
+        is_done = judge.submit(standing, live.rows, posed, found, is_final)
 
         falls = ~is_done & (found.imbalance > _SLOW * live.imbalance) & posed.matrices.is_quadratic
         if falls.any():
