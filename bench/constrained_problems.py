@@ -15,6 +15,7 @@ from .verdicts import RIGHT, WRONG
 
 SOLVABLE, INFEASIBLE, UNBOUNDED = "solvable", "infeasible", "unbounded"
 _ACCURACY = 1e-8
+_ROUNDING = 1e-14  # of x; it is all that an objective may be off by if b is zero
 _LEAST_SIZE = 1e-4  # that a coefficient counts as, since the limits give a scale even to one that is zero
 _FEASIBILITY = 1e-10  # in the planted units, in which every entry of C and x is near one
 
@@ -132,5 +133,5 @@ def verdict(problem: Constrained, x: np.ndarray) -> str:
     if not problem.is_quadratic:
         return RIGHT if move <= _ACCURACY * (np.linalg.norm(problem.points) + length) else WRONG
     slope, size = problem.points + A.T @ (A @ problem.x), abs(problem.points).sum()
-    is_least = abs(slope @ (x - problem.x)) <= _ACCURACY * size * scale
+    is_least = abs(slope @ (x - problem.x)) <= (_ACCURACY * size + _ROUNDING * abs(slope).sum()) * scale
     return RIGHT if is_least and move <= _ACCURACY * (length + size) else WRONG
