@@ -205,6 +205,12 @@ class ConstrainedJudge:
     def is_negligible(self, posed: Posed, found: Measured, move: Array) -> Array:
         return lengths_of(self._backend, move * posed.matrices.lengths) <= _MISS_SHARE * self._tol * found.size
 
+    def keeps_fit(self, posed: Posed, found: Measured, move: Array) -> Array:
+        """Return whether a move changes Ax by no more than tol and the allowed gaps explain."""
+        matrices, backend = posed.matrices, self._backend
+        terms = lengths_of(backend, found.x / matrices.units) + lengths_of(backend, found.y / matrices.row_factors)
+        return lengths_of(backend, matrices.objective.times(move)) <= self._tol * found.size + MOST_GAP * terms
+
     def is_short(self, posed: Posed, found: Measured, precision: float = EPS) -> Array:
         """Return whether the rounding of x is harmless."""
         length = lengths_of(self._backend, found.x * posed.matrices.lengths)

@@ -92,12 +92,17 @@ def test_the_stress_run_can_see_a_wrong_answer():
         pytest.param(437, 1, id="a flat coefficient in wild units"),
         pytest.param(7721, 0, id="limits that stand for infinity"),
         pytest.param(783, 0, id="an x that has to be long"),
+        pytest.param(29151, 918273, id="an x that is the rounding of zero"),
     ],
 )
 def test_constrained_problems_at_the_limit_of_rounding(problem, seed):
     assert not {"wrong", "unconverged"} & {
         outcome for _, outcome in stress.constrained_trial(problem, "constrained", seed)
     }
+
+
+def test_a_pull_that_the_weights_of_the_gaps_hide_is_not_certified():
+    assert "wrong" not in {outcome for _, outcome in stress.constrained_trial(35127, "constrained", 918273)}
 
 
 def test_the_referee_for_constraints_can_see_a_wrong_answer():

@@ -23,6 +23,7 @@ from .inner import Inner, Setting, moves_within, on_face
 from .lifting import Lifting
 
 _ROUNDS = 60  # about five do, and twenty for a badly scaled problem that is nearly linear
+_ROUNDS_TO_SHORTEN = 30  # enough for twenty digits; an x that shrinks for longer is the rounding of zero
 _ROUNDS_BEFORE_DOUBT = 3  # a point whose gaps are still wide after so many may be infeasible
 _STALL = 3  # after so many rounds in which the residual does not fall, they spare no cost
 _PATIENCE = 12  # rounds in which the residual must fall
@@ -109,6 +110,21 @@ class Lifted:
                 return
             if is_done.any():
                 self._keep(self._backend.false_rows(is_done))
+
+    def check(self) -> None:
+        """Withdraw the certificate of any fit that a light round can still move.
+
+        The weights lengthen the generators, and a certificate overlooks pulls in proportion to their lengths.
+        """
+        live, lifting, standing = self._live, self._lifting, self._standing
+        x = standing.x[live.rows]
+        live.u, live.y, self._levels = lifting.lifted(x), standing.y[live.rows], self._levels / _FIRST_WEIGHT
+        found, live.start = (
+            self._setting.judge.measure(lifting.posed, x, live.y),
+            on_face(lifting.region.inside(live.u)),
+        )
+        move = lifting.x(self._advance().coefficients)
+        standing.converged[live.rows] = self._setting.judge.keeps_fit(lifting.posed, found, move)
 
     def _keep(self, left: Array) -> None:
         self._live = _Live(*self._backend.take_rows(left, *(getattr(self._live, one.name) for one in fields(_Live))))
@@ -211,9 +227,9 @@ class Lifted:
         move = self._lifting.x(solved.coefficients)
         has_settled = (found.gap <= _SETTLED_GAP) | judge.is_negligible(posed, found, move) | is_last
         is_final = self._is_stationary(solved, found) & has_settled
-        if posed.matrices.is_quadratic:
+        if posed.matrices.is_quadratic and number <= _ROUNDS_TO_SHORTEN:
             is_too_long = self._reject_long(found, is_final)
-            is_final, is_last = is_final & ~is_too_long, is_last & ~(is_too_long & (number < _ROUNDS))
+            is_final, is_last = is_final & ~is_too_long, is_last & ~is_too_long
         is_done = judge.submit(standing, live.rows, posed, found, is_final)
 
         falls = ~is_done & (found.imbalance > _SLOW * live.imbalance) & posed.matrices.is_quadratic

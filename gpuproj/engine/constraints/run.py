@@ -51,6 +51,8 @@ class ConstrainedRun:
             Lifted(setting, posed.of(left), standing, left, start).solve(are_cleared=form is not None)
             if self._problem.is_quadratic and form is None:
                 self._seek_rays(setting, posed, standing)
+            elif not self._problem.is_quadratic and len(done := left[backend.true_rows(standing.converged[left])]):
+                Lifted(setting, posed.of(done), standing, done, None).check()
         return standing
 
     def _seek_rays(self, setting: Setting, posed: Posed, standing: Standing) -> None:
