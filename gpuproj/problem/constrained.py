@@ -14,6 +14,7 @@ from . import lightness
 from .blocks import Block, StoredBlock
 from .region import Region
 
+_FAR = 1e15  # such a limit stands for infinity
 _MEAN_PASSES, _BALANCING_PASSES = 20, 4  # each about halves the digits by which the columns of C differ
 
 
@@ -121,6 +122,12 @@ class Posed(NamedTuple):
         return lightness.of_lengths(
             matrices.backend, matrices.row_squares, matrices.lengths[matrices.lengths > 0], self.z
         )
+
+    def limit_sizes(self, least: float) -> list[Array]:
+        """Return those of the bounds and the limits, for unit generators. One that tells no scale counts as zero."""
+        boxes = (self.bounds, 1 / self.matrices.units), (self.limits, self.matrices.row_factors)
+        ends = [(abs(end), scale) for box, scale in boxes for end in (box.lower, box.upper)]
+        return [self.bounds.xp.where((least < end) & (end < _FAR), end, 0.0) * scale for end, scale in ends]
 
     def shortest(self) -> Array:
         """Return the shortest coefficients within the bounds."""

@@ -13,13 +13,14 @@ it meets those of 2.
 
 Terms may all be zero, or be rounding themselves. So each counts as at least a small share of them all, by whichever
 is stricter of the caller's units and those of unit generators. A coefficient that the objective ignores adds next to
-nothing to that, so a huge slack excuses no other.
+nothing to that, so a huge slack excuses no other. Nor does that share go far beyond the least of the limits.
 
 A point is infeasible only by `conflicts`, and unbounded only by `has_ray`.
 """
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from ..backends.base import EPS, SINGLE_EPS, Backend
@@ -36,6 +37,8 @@ FAINT_ENTRIES = 1e-5, 1e-11
 
 _MOST_PULL = 1e-13  # of the terms that cancel in a gradient
 _LEAST_TERM = 0.01  # of the length of them all
+_MOST_PADDING = 1e4  # times the least limit, so that a coefficient on a huge bound does not excuse the other rows
+_NEARLY_ZERO = 1e-9  # such a limit may be the rounding of zero
 _TINY = 1e-300
 _IGNORED_SHARE = 1e-6  # of a coefficient that the objective ignores, which counts towards that length
 _APEX = 1e-11  # of the gradient at zero; a shorter x may be nothing but the rounding of zero
@@ -73,22 +76,31 @@ def _share(backend: Backend, part: Array, whole: Array) -> Array:
     return part
 
 
-def _padded(backend: Backend, sizes: Array, counted: Array, units: Array) -> Array:
-    """Add to each size its share of the length of those that are counted."""
+def _padded(backend: Backend, sizes: Array, counted: Array, units: Array, most: Array | float = math.inf) -> Array:
+    """Add to each size its share of the length of those that are counted, but at most so many units."""
     in_units, as_given = (_LEAST_TERM * lengths_of(backend, rows)[:, None] for rows in (counted / units, counted))
-    padded = in_units * units
+    padded = backend.xp.minimum(in_units, most) * units
     backend.xp.minimum(padded, as_given, out=padded)
     padded += sizes
     return padded
 
 
+def _least_limit(posed: Posed) -> Array:
+    xp = posed.bounds.xp
+    least = xp.full((1, 1), math.inf)
+    for sizes in posed.limit_sizes(_NEARLY_ZERO):
+        if sizes.shape[1]:
+            least = xp.minimum(least, xp.where(sizes > 0, sizes, math.inf).min(axis=1, keepdims=True))
+    return least
+
+
 def _sizes(posed: Posed, x: Array) -> Array:
-    matrices, sizes = posed.matrices, abs(x)
+    matrices, sizes, most = posed.matrices, abs(x), _MOST_PADDING * _least_limit(posed)
     if not matrices.has_flats:
-        return _padded(matrices.backend, sizes, sizes, matrices.units)
+        return _padded(matrices.backend, sizes, sizes, matrices.units, most)
     is_involved = (matrices.lengths > 0) | (posed.z != 0 if matrices.is_quadratic else False)
     counted = sizes * posed.bounds.xp.where(is_involved, 1.0, _IGNORED_SHARE)
-    return _padded(matrices.backend, sizes, counted, matrices.units)
+    return _padded(matrices.backend, sizes, counted, matrices.units, most)
 
 
 def _gaps(posed: Posed, x: Array, sizes: Array, y: Array) -> tuple[Array, Array]:
@@ -206,10 +218,17 @@ class ConstrainedJudge:
         return lengths_of(self._backend, move * posed.matrices.lengths) <= _MISS_SHARE * self._tol * found.size
 
     def keeps_fit(self, posed: Posed, found: Measured, move: Array) -> Array:
-        """Return whether a move changes Ax by no more than tol and the allowed gaps explain."""
+        """Return whether a move changes x, or else Ax, by no more than tol and the allowed gaps explain."""
         matrices, backend = posed.matrices, self._backend
-        terms = lengths_of(backend, found.x / matrices.units) + lengths_of(backend, found.y / matrices.row_factors)
-        return lengths_of(backend, matrices.objective.times(move)) <= self._tol * found.size + MOST_GAP * terms
+        of_x, of_y, moved = (
+            lengths_of(backend, rows)
+            for rows in (found.x / matrices.units, found.y / matrices.row_factors, move / matrices.units)
+        )
+        sizes = matrices.objective_sizes  # row by row, so that heavy ones hide no others
+        terms = of_x[:, None] if sizes is None else sizes.times(_sizes(posed, found.x) / _LEAST_TERM)
+        excess = (abs(matrices.objective.times(move)) - MOST_GAP * (terms + of_y[:, None])).clip(0, None)
+        keeps_x = moved <= _MISS_SHARE * self._tol * found.size + MOST_GAP * of_x
+        return keeps_x | (lengths_of(backend, excess) <= posed.lightness() * self._tol * found.size)
 
     def is_short(self, posed: Posed, found: Measured, precision: float = EPS) -> Array:
         """Return whether the rounding of x is harmless."""

@@ -101,8 +101,9 @@ def test_constrained_problems_at_the_limit_of_rounding(problem, seed):
     }
 
 
-def test_a_pull_that_the_weights_of_the_gaps_hide_is_not_certified():
-    assert "wrong" not in {outcome for _, outcome in stress.constrained_trial(35127, "constrained", 918273)}
+@pytest.mark.parametrize(("problem", "seed"), [(35127, 918273), (14232, 546372), (39348, 546372)])
+def test_a_pull_that_the_weights_of_the_gaps_hide_is_not_certified(problem, seed):
+    assert "wrong" not in {outcome for _, outcome in stress.constrained_trial(problem, "constrained", seed)}
 
 
 def test_the_referee_for_constraints_can_see_a_wrong_answer():

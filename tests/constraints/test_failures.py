@@ -107,3 +107,11 @@ def test_the_judge_refuses_planted_wrong_answers(x, y, is_right):
 def test_the_judge_refuses_false_proofs(lower, y, is_proof):
     with CPU.active():
         assert conflicts(posed(lower, np.inf), np.array([[y]], float)) == is_proof
+
+
+@pytest.mark.parametrize("huge", [1e14, 1e20])
+def test_a_coefficient_on_a_huge_bound_hides_no_conflict(huge):
+    constraints = [[0, 1, 1], [0, 1, 1]], [1, -np.inf], [np.inf, 0.999]
+    with pytest.warns(gpuproj.ConvergenceWarning, match="infeasible"):
+        result = gpuproj.solve_qp(np.diag([0.0, 1, 1]), [-1, 0, 0], bounds=(0, huge), constraints=constraints)
+    assert result.infeasible

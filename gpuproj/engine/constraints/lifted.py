@@ -36,7 +36,6 @@ _COMMON_LEVEL = 1e5  # times the first weight; with much more, a Gram matrix has
 _PROXIMITY = 1e-12  # of the diagonal; it keeps rounding in a gradient from sending x far along a flat direction
 _IDLE_CURVATURE = 1e-24  # of a coefficient that is in neither Q nor C, so that b sends it to a bound at once
 _FAINT_MULTIPLIER = 1e-24  # of the weighted terms of its row; one that should be zero only ever comes near it
-_FAR = 1e15  # such a limit stands for infinity
 _ROUNDED_ZERO = 1e-14  # of the greatest limit; such a one stands for zero
 _LOW_QUANTILE = 4  # one in so many of the others is below the typical one; a stiff start is the safer
 _ROUGH_GAP = 1e-3  # with a wider one, x may be far too long
@@ -69,10 +68,8 @@ def _stiffness(posed: Posed) -> Array | float:
     matrices, xp = posed.matrices, posed.bounds.xp
     if not (matrices.is_quadratic and posed.z.size):
         return 1.0
-    ends = [(posed.bounds, 1 / matrices.units), (posed.limits, matrices.row_factors)]
     zeros = xp.zeros((len(posed.z), 1))
-    parts = [xp.where(abs(end) < _FAR, abs(end), 0.0) * scale for box, scale in ends for end in (box.lower, box.upper)]
-    sizes = xp.concatenate([part + zeros for part in parts], axis=1)
+    sizes = xp.concatenate([part + zeros for part in posed.limit_sizes(0.0)], axis=1)
     sizes = xp.sort(xp.where(sizes > _ROUNDED_ZERO * sizes.max(axis=1, keepdims=True), sizes, math.inf), axis=1)
     place = xp.isfinite(sizes).sum(axis=1, keepdims=True) // _LOW_QUANTILE
     slopes = abs(posed.z * matrices.units).max(axis=1, keepdims=True) / xp.take_along_axis(sizes, place, axis=1)
