@@ -92,6 +92,7 @@ def test_the_stress_run_can_see_a_wrong_answer():
         pytest.param(437, 1, id="a flat coefficient in wild units"),
         pytest.param(7721, 0, id="limits that stand for infinity"),
         pytest.param(783, 0, id="an x that has to be long"),
+        pytest.param(5289, 41, id="first weights that are far too light"),
         pytest.param(29151, 918273, id="an x that is the rounding of zero"),
     ],
 )

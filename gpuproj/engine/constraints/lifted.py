@@ -23,7 +23,7 @@ from .inner import Inner, Setting, moves_within, on_face
 from .lifting import Lifting
 
 _ROUNDS = 60  # about five do, and twenty for a badly scaled problem that is nearly linear
-_ROUNDS_TO_SHORTEN = 30  # enough for twenty digits; an x that shrinks for longer is the rounding of zero
+_SEARCHING_ROUNDS = 30  # for weights heavy enough to narrow a rough gap, or to shorten x by twenty digits
 _ROUNDS_BEFORE_DOUBT = 3  # a point whose gaps are still wide after so many may be infeasible
 _STALL = 3  # after so many rounds in which the residual does not fall, they spare no cost
 _PATIENCE = 12  # rounds in which the residual must fall
@@ -216,6 +216,7 @@ class Lifted:
         solved = self._advance()
         found = judge.measure(posed, self._lifting.x(live.u), live.y.copy())
         has_gained = xp.maximum(found.gap, found.imbalance) < standing.residual[live.rows] / 2
+        has_gained |= (found.gap > _ROUGH_GAP) & (number <= _SEARCHING_ROUNDS)
         live.idle_rounds = (live.idle_rounds + 1) * ~has_gained
         if not self._has_stalled and (live.idle_rounds >= _STALL).any():
             self._has_stalled, self._inner = True, None
@@ -224,7 +225,7 @@ class Lifted:
         move = self._lifting.x(solved.coefficients)
         has_settled = (found.gap <= _SETTLED_GAP) | judge.is_negligible(posed, found, move) | is_last
         is_final = self._is_stationary(solved, found) & has_settled
-        if posed.matrices.is_quadratic and number <= _ROUNDS_TO_SHORTEN:
+        if posed.matrices.is_quadratic and number <= _SEARCHING_ROUNDS:
             is_too_long = self._reject_long(found, is_final)
             is_final, is_last = is_final & ~is_too_long, is_last & ~is_too_long
         is_done = judge.submit(standing, live.rows, posed, found, is_final)
