@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack, overload
@@ -110,7 +109,7 @@ def solve_qp(
 def _without_labels(
     Q: object, b: object, statement: Statement, x0: object, parts: list[linear.Constraint]
 ) -> tuple[Matrix, Any, Statement, Any]:
-    if labelled.any_has_labels(Q, b, x0, *statement, *itertools.chain(*parts)):
+    if labelled.any_has_labels(Q, b, x0, *statement, *sum(parts, ())):
         given = QuadraticAlignment(Q, b)
         Q, b, statement, x0 = given.matrix, given.points, given.statement(statement), given.start(x0)
         parts = [given.constraint(part) for part in parts]

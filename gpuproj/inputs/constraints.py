@@ -44,9 +44,11 @@ def _one(value: Any, name: str) -> Constraint:  # noqa: ANN401 - SciPy may not b
 
 
 def listed(constraints: object) -> list[Constraint]:
+    if constraints is None:
+        return []
     if isinstance(constraints, list) or (isinstance(constraints, tuple) and all(map(_is_scipys, constraints))):
         return [_one(value, f"constraints[{i}]") for i, value in enumerate(constraints)]
-    return [] if constraints is None else [_one(constraints, "constraints")]
+    return [_one(constraints, "constraints")]
 
 
 def check_shapes(part: Constraint, n: int, matrix_name: str) -> None:

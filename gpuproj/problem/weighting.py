@@ -46,7 +46,9 @@ class Weighting(NamedTuple):
         if is_gap is not None:
             weights = xp.where(is_gap, 0.0, 1.0 if weights is None else weights)
         if self.penalty_rows is None or self.ridge is None:
-            return None if weights is None else xp.ascontiguousarray(xp.sqrt(weights + xp.zeros(m)))
+            if weights is None:
+                return None
+            return xp.sqrt(xp.broadcast_to(weights, (len(weights), m)), out=xp.empty((len(weights), m)))
         ridge, weights = self.ridge.take(rows, backend), xp.ones((1, 1)) if weights is None else weights
         factors = xp.empty((max(len(weights), len(ridge)), m + self.penalty_rows))
         factors[:, :m], factors[:, m:] = xp.sqrt(weights), xp.sqrt(ridge)[:, None]
