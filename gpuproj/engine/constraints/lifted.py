@@ -116,10 +116,8 @@ class Lifted:
         live, lifting, standing = self._live, self._lifting, self._standing
         x = standing.x[live.rows]
         live.u, live.y, self._levels = lifting.lifted(x), standing.y[live.rows], self._levels / _FIRST_WEIGHT
-        found, live.start = (
-            self._setting.judge.measure(lifting.posed, x, live.y),
-            on_face(lifting.region.inside(live.u)),
-        )
+        live.start = on_face(lifting.region.inside(live.u))
+        found = self._setting.judge.measure(lifting.posed, x, live.y)
         move = lifting.x(self._advance().coefficients)
         standing.converged[live.rows] = self._setting.judge.keeps_fit(lifting.posed, found, move)
 
