@@ -27,6 +27,7 @@ _TO_BOUNDARY = 0.995  # the share of the longest step that is taken, so as to st
 _LONG_STEP = 0.5
 SMALL_GAP = 1e-7
 _ROUNDING_GAP = 1e-17  # below this no step can tell more
+_TINY = 1e-300  # stands for the y of an absent bound, which is zero, as a divisor
 
 
 class _Side(NamedTuple):
@@ -39,8 +40,6 @@ class _Side(NamedTuple):
     y: Array
     lack: Array
     """How far x is from leaving that slack. Between two bounds, it need not start inside."""
-    absent: Array
-    """One where there is no bound, and otherwise zero."""
 
     def push(self, target: Array | float) -> Array:
         """Return its share of the right-hand side, if each slack times its y is to become the target."""
@@ -51,8 +50,8 @@ class _Side(NamedTuple):
         ds = self.sign * dx + self.lack
         return ds, (target - self.y * ds) / self.slack - self.y
 
-    def shrinkage(self, ds: Array, dy: Array) -> tuple[Array, Array]:
-        return -ds / self.slack, -dy / (self.y + self.absent)
+    def shrinkage(self, backend: Backend, ds: Array, dy: Array) -> tuple[Array, Array]:
+        return -ds / self.slack, -dy / backend.xp.maximum(self.y, _TINY)
 
 
 _Sides = tuple[_Side, ...]
@@ -117,7 +116,7 @@ def _start(
         bound, has_bound = xp.where(sign != 0, bound, 0.0), abs(sign)
         slack = sign * (x - bound) + margin
         lack = (sign * shift - margin) * has_bound
-        return _Side(sign, bound, slack, xp.minimum(y, most_product / slack) * has_bound, lack, 1 - has_bound)
+        return _Side(sign, bound, slack, xp.minimum(y, most_product / slack) * has_bound, lack)
 
     sides = tuple(side(sign, bound, y) for sign, (_, bound), y in zip(signs, bounds, ys, strict=True))
     face = (guess > lower) & (guess < upper)
@@ -135,7 +134,7 @@ def _predictor(backend: Backend, sides: _Sides, product: Array, b: Array) -> tup
 def _corrector(backend: Backend, sides: _Sides, gradient: Array, dx: Array) -> tuple[tuple[Array, ...], Array]:
     """Return the targets that the predicted step calls for, and the right-hand side for them."""
     xp, gap, changes = backend.xp, _duality_gap(backend, sides), [side.follow(dx, 0.0) for side in sides]
-    shrinkages = [side.shrinkage(*change) for side, change in zip(sides, changes, strict=True)]
+    shrinkages = [side.shrinkage(backend, *change) for side, change in zip(sides, changes, strict=True)]
     reach = xp.minimum(_reach(backend, shrinkages), 1.0)[:, None]
     moved = [
         backend.dots(side.slack + reach * ds, side.y + reach * dy)
@@ -169,7 +168,7 @@ def _advance(
     """Take the step. The last result is the method's `gap`, which is zero for the points that are to stop."""
     xp, is_held = backend.xp, state.is_held
     changes = [side.follow(dx, target) for side, target in zip(sides, targets, strict=True)]
-    shrinkages = [side.shrinkage(*change) for side, change in zip(sides, changes, strict=True)]
+    shrinkages = [side.shrinkage(backend, *change) for side, change in zip(sides, changes, strict=True)]
     reach = xp.minimum(_TO_BOUNDARY * _reach(backend, shrinkages), 1.0)
     x, moved = state.x + reach[:, None] * dx, _moved(sides, changes, reach[:, None])
 
