@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 SMALL_BLOCK = 1 << 23
 """Entries, or 64 MB. Up to so many, a dense copy is not worth avoiding."""
 
+_FILL = 100  # times the nonzeros of a sparse matrix; a Gram matrix with more is not sparse
+
 
 class Block(ABC):
     """A matrix on one device. Vectors are float64 rows."""
@@ -188,9 +190,10 @@ class SparseBlock(StoredBlock):
     def placed(self, shape: tuple[int, int], rows: Array, columns: Array, values: Array) -> SparseBlock:
         return SparseBlock(self.backend, type(self.entries)((CPU.asarray(values[0]), (rows, columns)), shape))
 
-    def gram_terms(self) -> float:
-        """Return a bound on the nonzeros of its Gram matrix."""
-        return float(np.square(np.diff(self.entries.indptr), dtype=float).sum())
+    def gram_fills_in(self) -> bool:
+        """Return whether its Gram matrix may be both large and far from sparse."""
+        most_nonzeros = np.square(np.diff(self.entries.indptr), dtype=float).sum()
+        return bool(most_nonzeros > max(_FILL * self.entries.nnz, SMALL_BLOCK))
 
 
 class FreeBlock(Block):

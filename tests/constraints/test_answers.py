@@ -10,6 +10,7 @@ import scipy.sparse
 import gpuproj
 from bench.constrained_jobs import convex
 from gpuproj.engine.constraints import dual, lifted, multipliers
+from gpuproj.problem import blocks
 from tests.reference import assert_meets_constraints, by_daqp, exactly_with_constraints
 from tests.support import METHODS, assert_close, host, matrix_free
 
@@ -226,7 +227,7 @@ def test_a_sparse_problem_stays_sparse(rng, monkeypatch, limits, blur):
 
 @pytest.mark.parametrize("storage", ["sparse", "operator"])
 def test_a_large_qp_with_a_full_row(device, rng, monkeypatch, storage):
-    monkeypatch.setattr(lifted, "SMALL_BLOCK", 0)
+    monkeypatch.setattr(blocks, "SMALL_BLOCK", 0)
     n = 600
     Q, b = scipy.sparse.diags_array([-1.0, 4, -1], offsets=[-1, 0, 1], shape=(n, n)), rng.standard_normal(n)
     constraints = scipy.sparse.csr_array(np.vstack([np.ones(n), np.eye(1, n)])), np.array([0, 1]), np.array([5, 2])

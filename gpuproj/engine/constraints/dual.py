@@ -14,7 +14,7 @@ import numpy as np
 from ...backends import CPU
 from ...backends.types import Array
 from ...problem import blocks
-from ...problem.blocks import SMALL_BLOCK, Block, DenseBlock, SparseBlock, StoredBlock
+from ...problem.blocks import Block, DenseBlock, SparseBlock, StoredBlock
 from ...problem.constrained import Matrices, Posed, Standing
 from ...problem.judge import lengths_of
 from ...problem.region import Region
@@ -24,7 +24,6 @@ from .multipliers import Multipliers
 _ROUNDS = 3  # each gains as many digits as G has left
 _MOST_INVERSE = 1e10  # the trace of that of the unit G; beyond it, rounding in a gradient is more than a miss may be
 _COPIES = 6  # of G, or of B'B, that forming, checking and factoring it take
-_FILL = 100  # times the nonzeros of a sparse B; a B'B with more is not sparse
 _SAMPLE = 32  # points, which show how many rows will be on their limits
 _LIFTED_ROUNDS = 4  # that the other form takes
 
@@ -90,7 +89,7 @@ class Dual:
         count, n = self._N.shape
         if isinstance(self._inverse, SparseBlock):
             columns = cast(SparseBlock, self._multipliers.rows.T)
-            return count > 0 and columns.gram_terms() <= max(_FILL * columns.entries.nnz, SMALL_BLOCK)
+            return count > 0 and not columns.gram_fills_in()
         sample = posed.of(slice(0, _SAMPLE))
         values = self._N.times(self._inverse.times(self._descent(sample.gradient_at_zero())))
         active = min(float((self._limits(sample).clip(values) != values).sum()) / len(values), n)

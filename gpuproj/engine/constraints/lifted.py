@@ -12,7 +12,7 @@ from dataclasses import dataclass, fields
 from ...backends.types import Array, rows_of
 from ...problem import blocks
 from ...problem.answers import Found
-from ...problem.blocks import SMALL_BLOCK, Block, SparseBlock
+from ...problem.blocks import Block, SparseBlock
 from ...problem.constrained import Posed, Standing
 from ...problem.constrained_judge import Measured, has_ray
 from ...problem.description import Chunk, Round
@@ -39,7 +39,6 @@ _FAINT_MULTIPLIER = 1e-24  # of the weighted terms of its row; one that should b
 _ROUNDED_ZERO = 1e-14  # of the greatest limit; such a one stands for zero
 _LOW_QUANTILE = 4  # one in so many of the others is below the typical one; a stiff start is the safer
 _ROUGH_GAP = 1e-3  # with a wider one, x may be far too long
-_FILL = 100  # times the nonzeros of sparse rows; a Gram matrix with more is left as a product
 
 
 @dataclass(slots=True)
@@ -134,7 +133,7 @@ class Lifted:
         top = blocks.beside(matrices.objective, C.zeros(m, width - n))
         if matrices.floor is None:
             return blocks.above(top, heavy)
-        fills_in = isinstance(heavy, SparseBlock) and heavy.gram_terms() > max(_FILL * heavy.entries.nnz, SMALL_BLOCK)
+        fills_in = isinstance(heavy, SparseBlock) and heavy.gram_fills_in()
         whole = blocks.plus(
             blocks.above(top, C.zeros(width - n, width)), blocks.gram(heavy.free() if fills_in else heavy)
         )
