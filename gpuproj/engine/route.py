@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from .. import backends
-from .._errors import NotFinite, warn
+from .._errors import NotFinite, NotSemidefinite, warn
 from ..backends import tuning
 from ..backends.base import Backend
 from ..backends.finite import not_finite
@@ -15,7 +15,9 @@ from ..backends.types import Array
 from ..problem.answers import Found
 from ..problem.description import Problem
 from ..problem.generators import DenseGenerators, Generators, StackedGenerators
+from ..problem.quadratic import StackedQuadratic
 from .chunks import Delivery, Loaded, in_chunks
+from .groups import Groups
 from .observers import Observer
 from .run import Run
 from .solution import Collector, QuadraticSolution, Solution
@@ -86,20 +88,31 @@ def _runner(problem: Problem) -> Callable[[Problem, Backend], Runner[Any]]:
     return ConstrainedRun
 
 
-def _solve_on(backend: Backend, problem: Problem) -> Solution | QuadraticSolution:
-    with backend.active():
-        run: Runner[Any] = _runner(problem)(problem, backend)
-    collector = Collector(problem, backend)
+def _solve_group(backend: Backend, problem: Problem, first_row: int, collector: Collector, observer: Observer) -> None:
+    run: Runner[Any] = _runner(problem)(problem, backend)
+
+    def solve_chunk(rows: slice, loaded: object) -> Delivery:
+        among_all = slice(first_row + rows.start, first_row + rows.stop)
+        delivery = collector.delivery(among_all, run.answer(rows, loaded, observer))
+        observer.chunk_done(among_all)
+        return delivery
+
     crosses_often = backends.home_of(problem.z) is backends.CPU and len(problem.z) > run.chunk_points
-    with backend.active(), Observer(problem) as observer, backend.host_lane() if crosses_often else Lane() as lane:
+    with backend.host_lane() if crosses_often else Lane() as lane:
+        in_chunks(run.load, solve_chunk, len(problem.z), run.chunk_points, lane)
 
-        def solve_chunk(rows: slice, loaded: object) -> Delivery:
-            delivery = collector.delivery(rows, run.answer(rows, loaded, observer))
-            observer.chunk_done(rows)
-            return delivery
 
+def _solve_on(backend: Backend, problem: Problem) -> Solution | QuadraticSolution:
+    groups = Groups(problem, backend)
+    collector = Collector(problem, backend, groups.axes)
+    with backend.active(), Observer(problem) as observer:
         try:
-            in_chunks(run.load, solve_chunk, len(problem.z), run.chunk_points, lane)
+            for number, group in enumerate(groups):
+                _solve_group(backend, group, number * len(group.z), collector, observer)
         except NotFinite as error:
             raise _among_all_points(error, problem) from None
+        except NotSemidefinite:
+            if isinstance(problem.generators, StackedQuadratic):
+                problem.generators.check()  # a group does not know which matrix of the stack it has
+            raise
     return collector.solution("+".join(observer.methods) or problem.method.replace("auto", "none"))

@@ -55,7 +55,9 @@ class QuadraticSolution(QuadraticAnswers):
 class Collector:
     """Holds the arrays that a problem wants, and no others."""
 
-    def __init__(self, problem: Problem, backend: Backend) -> None:
+    def __init__(self, problem: Problem, backend: Backend, leading_axes: tuple[int, ...]) -> None:
+        """The answers come as if these axes of the batch were its first."""
+        self._leading_axes = leading_axes
         self._problem, self._backend, self._home = problem, backend, backends.home_of(problem.z)
         k, (m, n), real = len(problem.z), problem.generators.shape, problem.dtype
         numbers, flags, vectors = ((k,), real), ((k,), "bool"), ((k, m), real)
@@ -101,14 +103,20 @@ class Collector:
 
         return deliver
 
+    def _shaped(self, array: Array) -> Array:
+        xp, batch, leading = self._home.xp, self._problem.batch_shape, self._leading_axes
+        if not leading:
+            return array.reshape(batch + array.shape[1:]) if batch else array[0]
+        order = [*leading, *(axis for axis in range(len(batch)) if axis not in leading)]
+        array = array.reshape(*(batch[axis] for axis in order), *array.shape[1:])
+        return xp.ascontiguousarray(xp.moveaxis(array, range(len(leading)), leading))
+
     def solution(self, method: str) -> Solution | QuadraticSolution:
         batch = self._problem.batch_shape
         with self._home.active():
             arrays = {name: self._whole(name) for name in self._layout}
             all_converged = bool(arrays["converged"].all())
-            shaped = {
-                name: array.reshape(batch + array.shape[1:]) if batch else array[0] for name, array in arrays.items()
-            }
+            shaped = {name: self._shaped(array) for name, array in arrays.items()}
         device, is_void = self._backend.name, self._problem.is_void
         if self._problem.is_quadratic:
             return QuadraticSolution(**shaped, method=method, device=device, all_converged=all_converged)

@@ -17,9 +17,9 @@ from ..operators.gram import GramOperator
 from ..operators.stacked import VaryingOperator
 from ..problem.answers import Found
 from ..problem.description import Chunk, Problem
-from ..problem.generators import DenseGenerators, Generators, ImplicitGenerators, StackedGenerators
+from ..problem.generators import Generators, ImplicitGenerators, StackedGenerators
 from ..problem.judge import is_attainable
-from ..problem.quadratic import DenseQuadratic, StackedQuadratic
+from ..problem.quadratic import StackedQuadratic
 from ..problem.weighting import weighted
 from . import plan
 from .observers import Observer
@@ -68,10 +68,7 @@ class OwnMatrices:
         """Return those of one point."""
         generators = self._problem.generators
         if isinstance(generators, StackedGenerators):
-            matrix = generators.stack.take(row, self._backend, None)[0]
-            kind = DenseQuadratic if isinstance(generators, StackedQuadratic) else DenseGenerators
-            generators = kind(matrix, matrix.shape)
-            generators.zeros_count = self._problem.generators.zeros_count
+            generators = generators.one(generators.stack.take(row, self._backend, None)[0])
         return weighted(generators, factors, self._damping(row))
 
 

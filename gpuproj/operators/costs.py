@@ -64,6 +64,11 @@ class Costs(NamedTuple):
     def step(self, form: Form) -> float:
         return max(self.product(form), self.speeds.least_step_seconds * (1 if form.by_gram else _CALLS_WITHOUT_GRAM))
 
+    def own_matrix(self, has_gram: bool) -> float:
+        """What a point loses if it shares nothing: a copy of the matrix, and the rows of G for about half the rank."""
+        m, n = self.rows, self.generators
+        return self._copy(m * n) + (0.0 if has_gram else m * n * min(m, n) / 2 / self.speeds.double_rate)
+
     def restart(self) -> float:
         """Of the host, to judge a run and start the next."""
         return _STEPS_OF_A_RESTART * self.speeds.least_step_seconds

@@ -150,10 +150,17 @@ class StackedGenerators(Generators):
     """A matrix for each point. The route takes them a chunk at a time, so they have no one operator."""
 
     matrix: Array
+    _kind_of_one = DenseGenerators
 
     def __init__(self, matrix: Array, batch: tuple[int, ...]) -> None:
         super().__init__(matrix, matrix.shape[-2:])
         self.stack = Spread(matrix, batch, 2)
+
+    def one(self, matrix: Array) -> Generators:
+        """Return those of one matrix of the stack."""
+        own = self._kind_of_one(matrix, self.shape)
+        own.zeros_count = self.zeros_count
+        return own
 
     def _build(self, backend: Backend) -> Operator:
         raise AssertionError("a stack has an operator for each chunk")

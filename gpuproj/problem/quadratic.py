@@ -82,6 +82,7 @@ class MatrixFreeQuadratic(QuadraticGenerators, MatrixFreeGenerators):
 
 class StackedQuadratic(QuadraticGenerators, StackedGenerators):
     matrix: Array
+    _kind_of_one = DenseQuadratic
 
     def __init__(self, matrix: Array, batch: tuple[int, ...]) -> None:
         super().__init__(matrix, batch)
@@ -94,6 +95,10 @@ class StackedQuadratic(QuadraticGenerators, StackedGenerators):
         with home.active():
             checked = checked_stack(home, self.matrix, precision_of(self.matrix), self._least_share)
             return [Spread(part.reshape(lead + part.shape[1:]), self._batch, part.ndim - 1) for part in checked]
+
+    def check(self) -> None:
+        """Any error says which matrix is at fault."""
+        _ = self._parts
 
     def operator(self, rows: slice, backend: Backend) -> StackedGram:
         return StackedGram(backend, UnitStack(*(part.take(rows, backend, None) for part in self._parts)))
