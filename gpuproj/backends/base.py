@@ -319,6 +319,10 @@ class Backend(ABC):
         adjoint, apply = self.sparse_product(columns), self.sparse_product(rows)
         return lambda x, out: adjoint(apply(x), out)
 
+    def sparse_gram_cost(self, rows: CsrMatrix) -> float:
+        """Return about how many multiply-adds of BLAS take as long as the next does."""
+        return math.inf
+
     def sparse_gram(self, columns: CsrMatrix, rows: CsrMatrix, most_cost: float) -> FactorableGram | None:
         """Return a factorable form of the Gram matrix of sparse unit generators.
 

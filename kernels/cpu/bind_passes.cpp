@@ -248,20 +248,53 @@ void fill_diagonals(nb::handle columns, nb::handle places, nb::handle entries) {
     });
 }
 
-void factor_columns(nb::handle gram, index_t most_entries, nb::handle counts) {
-    with_csr(gram, [&](auto csr, index_t n) {
-        auto* out = data_of<double>(counts, n, "counts");
-        run([=] { count_factor_columns(csr, n, most_entries, out); });
-    });
+// Its indices must have been checked.
+OrderedMatrix ordered_of(Record ordered, int& n) {
+    index_t size = size_of(ordered.record.attr("order")), stored = size_of(ordered.record.attr("values"));
+    n = checked_sizes(1, size, size).n;
+    Csr<index_t> matrix{ordered.array<const index_t>("starts", size + 1),
+                        ordered.array<const index_t>("columns", stored), ordered.array<const double>("values", stored)};
+    require(matrix.starts[n] <= stored, "starts");
+    return {matrix, ordered.array<const index_t>("order", n), ordered.array<const index_t>("places", n)};
 }
 
-void solve_triangle(nb::handle triangle, nb::handle pivots, bool forward, nb::handle rows) {
-    with_csr(triangle, [&](auto csr, index_t n) {
-        Shape shape{shape_of(rows, "rows").rows, n};
-        const auto* diagonal = data_of<const double>(pivots, n, "pivots");
-        auto* vectors = data_of<double>(rows, shape.rows * n, "rows");
-        run([=] { substitute(csr, diagonal, forward, vectors, shape); });
-    });
+// Adds to `counts` the entries in each column of the factor. Returns false if they are too many.
+bool count_factor_entries(nb::handle given, index_t most_entries, nb::handle counts) {
+    int n;
+    OrderedMatrix ordered = ordered_of({given}, n);
+    auto* out = data_of<index_t>(counts, n, "counts");
+    return run([=] { return for_each_factor_entry(ordered, n, most_entries, [=](int, int j) { ++out[j]; }); });
+}
+
+// `ends` says where each column starts, and is moved to where it ends.
+void list_factor_rows(nb::handle given, nb::handle ends, nb::handle rows) {
+    int n;
+    OrderedMatrix ordered = ordered_of({given}, n);
+    index_t entries = size_of(rows);
+    auto* next = data_of<index_t>(ends, n, "ends");
+    auto* out = data_of<int>(rows, entries, "rows");
+    run([=] { for_each_factor_entry(ordered, n, entries, [=](int row, int j) { out[next[j]++] = row; }); });
+}
+
+SparseFactor sparse_factor_of(Record factor, int n) {
+    const auto* starts = factor.array<const index_t>("starts", n + 1LL);
+    return {n, starts, factor.array<const int>("rows", starts[n]), factor.array<double>("values", starts[n])};
+}
+
+bool factor_sparse(nb::handle given, nb::handle shifts, nb::handle face, nb::handle factor) {
+    int n;
+    OrderedMatrix ordered = ordered_of({given}, n);
+    index_t generators = size_of(shifts);
+    Shifted shifted{generators, data_of<const double>(shifts, generators, "shifts"),
+                    face.is_none() ? nullptr : data_of<const bool>(face, generators, "face")};
+    return run(passes().factor_sparse, ordered, shifted, sparse_factor_of({factor}, n));
+}
+
+void solve_sparse(nb::handle given, nb::handle rows) {
+    auto [count, n] = shape_of(rows, "rows");
+    SparseFactor factor = sparse_factor_of({given}, checked_sizes(count, n, n).n);
+    auto* vectors = data_of<double>(rows, count * n, "rows");
+    for (index_t k = 0; k < count; ++k) run(passes().solve_sparse, factor, vectors + k * n);
 }
 
 Band band_of(nb::handle band) {
@@ -333,8 +366,10 @@ void bind_passes(nb::module_& module) {
     module.def("diagonal_products", diagonal_products);
     module.def("mark_diagonals", mark_diagonals);
     module.def("fill_diagonals", fill_diagonals);
-    module.def("factor_columns", factor_columns);
-    module.def("solve_triangle", solve_triangle);
+    module.def("count_factor_entries", count_factor_entries);
+    module.def("list_factor_rows", list_factor_rows);
+    module.def("factor_sparse", factor_sparse, given, given, nb::arg().none(), given);
+    module.def("solve_sparse", solve_sparse);
     module.def("factor_narrow_band", factor_narrow_band);
     module.def("solve_narrow_band", solve_narrow_band);
     module.def("solve_tridiagonal", solve_tridiagonal);

@@ -66,6 +66,27 @@ struct Csr {
     const double* values;
 };
 
+// A symmetric matrix, whose row order[j] is eliminated as number j. `places` is the inverse of that.
+struct OrderedMatrix {
+    Csr<index_t> matrix;
+    const index_t *order, *places;
+};
+
+// What goes on its diagonal. The rows after those of the generators are a border, which gets minus one.
+struct Shifted {
+    index_t generators;
+    const double* shifts;
+    const bool* face;  // or null; the rows of the others become those of the identity
+};
+
+// L by columns, each of which starts with its entry of D in place of a one.
+struct SparseFactor {
+    int n;
+    const index_t* starts;
+    const int* rows;
+    double* values;
+};
+
 // Entry i of a product takes from diagonal d its number i + shifts[d], times the vector's i + offsets[d].
 struct Diagonals {
     const double* entries;
@@ -107,6 +128,8 @@ struct Passes {
     void (*long_csr_products)(Csr<index_t>, Products);
     void (*diagonal_products)(Diagonals, Products);
     void (*solve_tridiagonal)(double shift, double factor, double* rows, Shape);
+    bool (*factor_sparse)(OrderedMatrix, Shifted, SparseFactor);
+    void (*solve_sparse)(SparseFactor, double* x);
 };
 
 namespace baseline {

@@ -1,6 +1,7 @@
 // The fused steps and the other passes over memory, for the INSTRUCTION_SET that the build names.
 #include "faces.h"
 #include "products.h"
+#include "sparse_factor.h"
 #include "steps.h"
 #include "tall.h"
 
@@ -33,4 +34,6 @@ const Passes INSTRUCTION_SET::passes = {
     .long_csr_products = csr_products<index_t>,
     .diagonal_products = diagonal_products,
     .solve_tridiagonal = solve_tridiagonal,
+    .factor_sparse = factor_sparse,
+    .solve_sparse = solve_sparse,
 };

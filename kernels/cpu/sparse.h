@@ -1,47 +1,30 @@
 // What the sparse factors and the diagonals need beside SciPy. It follows indices, so it is compiled for the baseline
 // alone.
 #pragma once
-#include <limits>
 #include <vector>
 
 #include "kernels.h"
 
-// Counts the entries in each column of a Cholesky factor, by climbing the elimination tree. `counts` starts as ones.
-// Past `most_entries` it gives up, and leaves an infinite count.
-template <typename Index>
-void count_factor_columns(Csr<Index> gram, index_t n, index_t most_entries, double* counts) {
-    std::vector<index_t> parent(n, -1), last_row(n, -1);
+// Calls visit(row, column) for each entry of a Cholesky factor, row by row, by climbing the elimination tree.
+// Returns false, and gives up, once there have been more than `most_entries`.
+template <typename Visit>
+bool for_each_factor_entry(OrderedMatrix ordered, int n, index_t most_entries, Visit visit) {
+    auto [matrix, order, places] = ordered;
+    std::vector<int> parent(n, -1), last_row(n, -1);
     index_t entries = n;
-    for (index_t row = 0; row < n; ++row) {
-        for (index_t entry = gram.starts[row]; entry < gram.starts[row + 1]; ++entry) {
-            for (index_t column = gram.columns[entry]; column < row && last_row[column] != row;
+    for (int row = 0; row < n && entries <= most_entries; ++row) {
+        visit(row, row);
+        for (index_t entry = matrix.starts[order[row]]; entry < matrix.starts[order[row] + 1]; ++entry) {
+            for (auto column = (int)places[matrix.columns[entry]]; column < row && last_row[column] != row;
                  column = parent[column]) {
                 last_row[column] = row;
-                ++counts[column];
+                visit(row, column);
                 ++entries;
                 if (parent[column] < 0) parent[column] = row;
             }
         }
-        if (entries > most_entries) {
-            counts[row] = std::numeric_limits<double>::infinity();
-            return;
-        }
     }
-}
-
-// Solves in place with a triangle that is kept by columns, and whose diagonal has been moved to `pivots`.
-template <typename Index>
-void substitute(Csr<Index> triangle, const double* pivots, bool forward, double* rows, Shape shape) {
-    auto [count, n] = shape;
-    for (index_t k = 0; k < count; ++k, rows += n) {
-        for (index_t step = 0; step < n; ++step) {
-            index_t j = forward ? step : n - 1 - step;
-            double value = rows[j] /= pivots[j];
-            for (index_t entry = triangle.starts[j]; entry < triangle.starts[j + 1]; ++entry) {
-                rows[triangle.columns[entry]] -= value * triangle.values[entry];
-            }
-        }
-    }
+    return entries <= most_entries;
 }
 
 // A symmetric band: row j of it holds the diagonal entry of column j, and then those below that.

@@ -3,14 +3,14 @@
 from types import SimpleNamespace
 
 import numpy as np
-import psutil
 import pytest
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
 from gpuproj._bench import workloads
-from gpuproj.backends.cpu import superlu, threads
 from gpuproj.backends.cpu.banded import BandedGram
+from gpuproj.backends.cpu.elimination import GeneralGram, minimum_degree_order
+from gpuproj.backends.cpu.long_rows import long_rows
 from gpuproj.backends.cpu.sparse_gram import sparse_gram
 from tests.support import assert_close
 
@@ -37,7 +37,7 @@ def chosen(A, most_cost=1e12, free_bytes=10**10):
     return sparse_gram(A.T.tocsr(), A, most_cost, machine)
 
 
-@pytest.mark.parametrize("make", [BandedGram, lambda gram, order: superlu.SuperLUGram(gram, order, 10**6)])
+@pytest.mark.parametrize("make", [BandedGram, lambda gram, order: GeneralGram(gram, order, 10**6)])
 def test_solves_on_the_whole_and_on_a_face(rng, make):
     A = unit(with_background(differences(7)))
     gram, rows, shift, face = (A.T @ A).tocsr(), rng.standard_normal((2, 50)), rng.random(50), rng.random(50) < 0.6
@@ -53,36 +53,53 @@ def test_solves_on_the_whole_and_on_a_face(rng, make):
 def test_the_size_of_a_factor_is_known_beforehand():
     A = differences(20)
     gram = (A.T @ A).tocsr()
-    order = superlu.minimum_degree_order(gram)
+    order = minimum_degree_order(gram)
     ordered = gram[order][:, order]
     counts = np.diff(splu(ordered.tocsc(), "NATURAL", diag_pivot_thresh=0).L.indptr)
-    assert sorted(superlu.column_counts(ordered, 10**6)) == sorted(counts)
-    assert superlu.SuperLUGram(gram, order, counts.sum() - 1).cost == np.inf
+    assert sorted(GeneralGram(gram, order, 10**6).column_counts) == sorted(counts)
+    assert GeneralGram(gram, order, counts.sum() - 1).cost == np.inf
 
 
 def test_the_quicker_factor_is_chosen():
     assert isinstance(chosen(differences(20)), BandedGram)
-    assert isinstance(chosen(with_background(differences(70))), superlu.SuperLUGram)
-    assert isinstance(chosen(differences(200), free_bytes=10**8), superlu.SuperLUGram)
-    assert isinstance(chosen(differences(330)), superlu.SuperLUGram)  # a band would be quicker, but far larger
+    assert isinstance(chosen(with_background(differences(70))), GeneralGram)
+    assert isinstance(chosen(differences(200), free_bytes=10**8), GeneralGram)
+    assert isinstance(chosen(differences(330)), GeneralGram)
 
 
 def test_a_ruinous_factor_is_not_attempted():
     assert chosen(workloads.make("sparse", 50_000)[0]) is None
-    assert chosen(scipy.sparse.vstack([scipy.sparse.eye(50_000), np.ones((1, 50_000))])) is None
     assert chosen(differences(70), most_cost=1e6) is None
     assert chosen(differences(70), free_bytes=10**5) is None
 
 
-def test_a_factor_from_another_thread_gives_its_memory_back(monkeypatch):
-    monkeypatch.setattr(threads, "_UNINTERRUPTIBLE_IN_BLAS", 0)
-    A = differences(120)
-    gram = (A.T @ A).tocsr()
-    factorable, resident = superlu.SuperLUGram(gram, superlu.minimum_degree_order(gram), 10**8), []
-    for _ in range(25):
-        factorable.factor(1.0)(np.ones((1, gram.shape[0])))
-        resident.append(psutil.Process().memory_info().rss)
-    assert resident[-1] - resident[4] < 50e6  # a factor takes about 7 MB
+@pytest.mark.parametrize("side", [3, 12, 30])
+def test_runs_of_columns_of_every_length(rng, side):
+    A = unit(differences(side))
+    gram, rows, face = (A.T @ A).tocsr(), rng.standard_normal((2, side**2)), rng.random(side**2) < 0.8
+    factorable = GeneralGram(gram, minimum_degree_order(gram), 10**6)
+    assert_close(factorable.factor(0.0)(rows.copy()) @ gram, rows, 1e-11)
+    assert_close((factorable.factor(0.0, face)(rows.copy()) @ gram)[:, face], rows[:, face], 1e-11)
+
+
+@pytest.mark.parametrize("count", [1, 7])
+def test_long_rows_stay_out_of_the_gram_matrix(rng, count):
+    sums = rng.random((count, 900)) * (rng.random((count, 900)) < 0.7)
+    A = unit(scipy.sparse.vstack([sums, differences(30)]))
+    factorable, gram = chosen(A), (A.T @ A).toarray()
+    rows, shift, face = rng.standard_normal((2, 900)), rng.random(900), rng.random(900) < 0.6
+    assert np.flatnonzero(long_rows(A).is_long).tolist() == list(range(count))
+    assert factorable.column_counts.sum() < 30 * 900
+    assert_close(factorable.factor(shift)(rows.copy()) @ (gram + np.diag(shift)), rows, 1e-11)
+    on_face = factorable.factor(0.0, face)(rows.copy())
+    assert not on_face[:, ~face].any()
+    assert_close((on_face @ gram)[:, face], rows[:, face], 1e-11)
+    assert factorable.factor(-0.9) is None
+
+
+def test_a_filter_has_no_long_rows():
+    blur = scipy.sparse.diags_array(np.ones(25), offsets=range(-12, 13), shape=(5000, 5000))
+    assert isinstance(chosen(blur), BandedGram)
 
 
 @pytest.mark.kernels

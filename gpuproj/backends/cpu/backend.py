@@ -33,6 +33,7 @@ from ..types import Array, ArrayModule, CsrMatrix, FactorableGram, Product, Solv
 from . import guest, memory, monotone, per_point, products, threads
 from .compiled import kernels
 from .diagonals import as_diagonals
+from .long_rows import long_rows
 from .points import ready
 
 _ONE_PASS_FROM = 1 << 19  # entries of A; a smaller matrix stays in cache between two products
@@ -285,6 +286,9 @@ class CpuBackend(Backend):
     def sparse_normal_product(self, columns: CsrMatrix, rows: CsrMatrix) -> Callable[[Array, Array], object]:
         diagonals = as_diagonals(columns)
         return super().sparse_normal_product(columns, rows) if diagonals is None else diagonals.normal_product
+
+    def sparse_gram_cost(self, rows: CsrMatrix) -> float:
+        return long_rows(rows).cost
 
     def sparse_gram(self, columns: CsrMatrix, rows: CsrMatrix, most_cost: float) -> FactorableGram | None:
         from .sparse_gram import sparse_gram

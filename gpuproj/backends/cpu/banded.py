@@ -1,6 +1,8 @@
-"""Factors a sparse Gram matrix as a band. On a narrow one that is several times as fast as SuperLU."""
+"""Factors a sparse Gram matrix as a band. On a narrow one that is several times as fast as a general factor."""
 
 from __future__ import annotations
+
+import functools
 
 import numpy as np
 import scipy.sparse
@@ -12,22 +14,6 @@ from .points import ready
 
 _KERNEL_WIDTH = 12  # on a narrower band, LAPACK spends most of its time on a call for each column
 _ENTRY_COST = 100  # multiply-adds of BLAS that take as long as filling an entry of the band
-
-
-def band_cost(n: int, width: int) -> float:
-    """Return the cost of a factorisation, in multiply-adds of BLAS."""
-    return (n - 2 * width / 3) * width**2 / 2 + _ENTRY_COST * n * width
-
-
-def _in_order(gram: scipy.sparse.csr_array, order: Array) -> tuple[Array, Array, Array]:
-    """Return each entry's column in this order, how far below the diagonal it lies, and its value."""
-    position, entries = np.argsort(order), gram.tocoo()
-    column = position[entries.col]
-    return column, position[entries.row] - column, entries.data
-
-
-def band_width(gram: scipy.sparse.csr_array, order: Array) -> int:
-    return int(_in_order(gram, order)[1].max(initial=0)) + 1
 
 
 def _by_lapack(band: Array) -> Solve | None:
@@ -48,20 +34,25 @@ def _by_kernel(band: Array) -> Solve | None:
 
 class BandedGram(FactorableGram):
     def __init__(self, gram: scipy.sparse.csr_array, order: Array) -> None:
-        column, offset, values = _in_order(gram, order)
-        lower = offset >= 0
-        self._order, self._shape = order, (len(order), int(offset.max(initial=0)) + 1)
-        self._entries = column[lower], offset[lower], values[lower]
-        self._places, self._back = column[lower] * np.int64(self._shape[1]) + offset[lower], np.argsort(order)
-        self.cost = band_cost(*self._shape)
+        n, self._values, self.order, self._back = len(order), gram.data, order, np.empty_like(order)
+        self._back[order] = np.arange(n)
+        self._columns = self._back.take(gram.indices)
+        self._offsets = np.repeat(self._back, np.diff(gram.indptr)) - self._columns
+        self.width = width = int(self._offsets.max(initial=0)) + 1
+        self.cost = (n - 2 * width / 3) * width**2 / 2 + _ENTRY_COST * n * width
+
+    @functools.cached_property
+    def _entries(self) -> tuple[Array, Array, Array, Array]:
+        """Those of the lower triangle: their rows and columns in this order, their places in the band, and values."""
+        lower = np.flatnonzero(self._offsets >= 0)
+        columns, offsets = (part.take(lower).astype(np.int64) for part in (self._columns, self._offsets))
+        return columns + offsets, columns, columns * self.width + offsets, self._values.take(lower)
 
     def factor(self, shift: Array | float, face: Array | None = None) -> Solve | None:
-        order, (column, offset, values) = self._order, self._entries
+        order, (row, column, places, values) = self.order, self._entries
         inside = None if face is None else face[order]
-        band = np.zeros(self._shape)  # band[i, d] is G[order[i + d], order[i]]
-        band.reshape(-1)[self._places] = (
-            values if inside is None else values * (inside[column] & inside[column + offset])
-        )
+        band = np.zeros((len(order), self.width))  # band[i, d] is G[order[i + d], order[i]]
+        band.reshape(-1)[places] = values if inside is None else values * (inside[row] & inside[column])
         band[:, 0] += shift[order] if isinstance(shift, np.ndarray) and shift.ndim else shift
         if inside is not None:
             band[~inside, 0] = 1.0

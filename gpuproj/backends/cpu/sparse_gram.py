@@ -1,4 +1,7 @@
-"""Chooses how to factor a sparse Gram matrix. Its cost and size are known beforehand, since either may be ruinous."""
+"""Chooses how to factor a sparse Gram matrix. Its cost and size are known beforehand, since either may be ruinous.
+
+Costs are in multiply-adds of BLAS.
+"""
 
 from __future__ import annotations
 
@@ -7,56 +10,79 @@ import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..base import Backend
-from ..types import FactorableGram
-from . import superlu
-from .banded import BandedGram, band_cost, band_width
+from ..types import Array, FactorableGram
+from . import elimination
+from .banded import BandedGram
+from .elimination import GeneralGram
+from .long_rows import long_rows
 
-_PRODUCT_SLOWNESS = 100  # multiply-adds of BLAS that take as long as one in the sparse product A'A
-_PRODUCTS_PER_FACTOR = 10  # G is formed once and factored often, so it may cost this many factorisations
-_GRAM_BYTES, _BAND_BYTES, _SUPERLU_BYTES = 64, 16, 48  # for each entry, with the copies that are alive at once
+_FACTORS = 10  # G is formed and ordered once, and then factored about so often
+_ORDERING_COST = 5000  # for each entry of G
+_GRAM_BYTES, _BAND_BYTES, _FACTOR_BYTES = 64, 16, 24  # for each entry, with the copies that are alive at once
 _HUB_DEGREE = 10  # times the root of n: a generator that meets more is ordered last, like a constant background
 _LEAST_FILL = 2  # entries of a general factor for each of G; a band that is quicker than that needs no rival
-_LARGE_BAND, _WORTH_OF_MEMORY = 1 << 25, 3  # a band of more entries takes gigabytes, and must be so much quicker
-_NARROW_BAND = 64  # no ordering could beat a band that is this narrow
 
 
-def _fill_reducing(gram: scipy.sparse.csr_array, most_cost: float, backend: Backend) -> superlu.SuperLUGram | None:
+def _as_band(gram: scipy.sparse.csr_array) -> BandedGram:
+    return BandedGram(gram, reverse_cuthill_mckee(gram, symmetric_mode=True))
+
+
+def _is_worth_ordering(gram: scipy.sparse.csr_array, to_beat: float) -> bool:
+    return to_beat > (elimination.ENTRY_COST * _LEAST_FILL + _ORDERING_COST / _FACTORS) * gram.nnz
+
+
+def _fill_reducing_order(gram: scipy.sparse.csr_array, band: BandedGram, most_cost: float) -> Array | None:
     is_hub = np.diff(gram.indptr) > _HUB_DEGREE * gram.shape[0] ** 0.5
     hubs, others = np.flatnonzero(is_hub), np.flatnonzero(~is_hub)
     if not len(others):
         return None
-    rest = gram[others][:, others]
+    if len(hubs):
+        gram = gram[others][:, others]
+        band = _as_band(gram)
     # The width estimates the largest dense block of any factor. Where that is huge, even ordering takes hours.
-    block = len(hubs) + band_width(rest, reverse_cuthill_mckee(rest, symmetric_mode=True)) / 2
-    if superlu.SLOWNESS * block**3 / 6 > most_cost:
+    if elimination.SLOWNESS * (len(hubs) + band.width / 2) ** 3 / 6 > most_cost:
         return None
-    order = np.concatenate([others[superlu.minimum_degree_order(rest)], hubs])
-    return superlu.SuperLUGram(gram, order, backend.free_bytes() // _SUPERLU_BYTES)
+    order = elimination.minimum_degree_order(gram) if _is_worth_ordering(gram, band.cost) else band.order
+    return np.concatenate([others[order], hubs])
+
+
+def _general(matrix: scipy.sparse.csr_array, order: Array | None, backend: Backend) -> GeneralGram | None:
+    return None if order is None else GeneralGram(matrix, order, backend.free_bytes() // _FACTOR_BYTES)
+
+
+def _cheapest(most_cost: float, *candidates: FactorableGram | None) -> FactorableGram | None:
+    return min((one for one in candidates if one and one.cost <= most_cost), key=lambda one: one.cost, default=None)
 
 
 def sparse_gram(
     columns: scipy.sparse.csr_array, rows: scipy.sparse.csr_array, most_cost: float, backend: Backend
 ) -> FactorableGram | None:
-    """Take A' and A as CSR, with unit generators. `most_cost` is for a factorisation, in multiply-adds of BLAS."""
-    n, per_row = columns.shape[0], np.diff(rows.indptr).astype(float)
-    products = float(np.square(per_row).sum())
-    if _PRODUCT_SLOWNESS * products > _PRODUCTS_PER_FACTOR * most_cost:
+    """Take A' and A as CSR, with unit generators. `most_cost` is for one factorisation."""
+    (is_long, forming_cost), n = long_rows(rows), rows.shape[1]
+    if forming_cost > _FACTORS * most_cost:
         return None
-    most_entries = np.minimum((columns != 0) @ per_row, n).sum()
-    if not backend.has_room(int(_GRAM_BYTES * most_entries)):
-        return None
-    return factorable(columns @ rows, most_cost, backend)
+    if has_border := is_long.any():
+        border, rows = rows[is_long], rows[~is_long]
+        columns = rows.T.tocsr()
+    lengths = np.diff(rows.indptr).astype(float)
+    if not backend.has_room(int(_GRAM_BYTES * np.square(lengths).sum())):  # which may count an entry of G many times
+        most_entries = np.minimum((columns != 0) @ lengths, n).sum()
+        if not backend.has_room(int(_GRAM_BYTES * most_entries)):
+            return None
+    gram = columns @ rows
+    if not has_border:
+        return factorable(gram, most_cost, backend)
+    order = _fill_reducing_order(gram, _as_band(gram), most_cost)
+    upper = scipy.sparse.hstack([gram, border.T.tocsr()], format="csr")
+    border.resize(border.shape[0], upper.shape[1])
+    return _cheapest(most_cost, _general(scipy.sparse.vstack([upper, border], format="csr"), order, backend))
 
 
 def factorable(gram: scipy.sparse.csr_array, most_cost: float, backend: Backend) -> FactorableGram | None:
     """Take G itself, with no entry above one."""
-    n = gram.shape[0]
-    order = reverse_cuthill_mckee(gram, symmetric_mode=True)
-    width = band_width(gram, order)
-    as_band = band_cost(n, width) if backend.has_room(_BAND_BYTES * n * width) else np.inf
-    to_beat = min(as_band * (_WORTH_OF_MEMORY if n * width > _LARGE_BAND else 1), most_cost)
-    may_be_beaten = width > _NARROW_BAND and as_band > superlu.ENTRY_COST * _LEAST_FILL * gram.nnz
-    general = _fill_reducing(gram, to_beat, backend) if may_be_beaten else None
-    if general is not None and general.cost < to_beat:
-        return general
-    return BandedGram(gram, order) if as_band <= most_cost else None
+    band = _as_band(gram)
+    fits = backend.has_room(_BAND_BYTES * gram.shape[0] * band.width)
+    if fits and not _is_worth_ordering(gram, min(band.cost, most_cost)):
+        return _cheapest(most_cost, band)
+    order = _fill_reducing_order(gram, band, min(band.cost, most_cost) if fits else most_cost)
+    return _cheapest(most_cost, _general(gram, order, backend), band if fits else None)
