@@ -107,10 +107,8 @@ class Tuning(NamedTuple):
     """Of a step with a LinearOperator, for each row and generator. It is a guess, at about that of a filter."""
     step_overhead: float
     """Of the calls that make up a step."""
-    gram_step_cost: float
-    """Multiply-adds of BLAS that take as long as a step with a sparse Q does for each nonzero."""
     scouting_factors: float
-    """Such steps look for the face for the time of this many factors. Each that they save costs about as much."""
+    """Picard looks for the face for the time of this many factors. Each that it saves costs about as much."""
     most_factor_cost: float
     """Multiply-adds of BLAS for a sparse factor. About twenty are needed, so a dearer one is not worth the wait."""
 
@@ -185,7 +183,6 @@ CPU_TUNING = Tuning(
     sparse_step_cost=6,
     operator_step_cost=50,
     step_overhead=1e5,
-    gram_step_cost=25,
     scouting_factors=4,
     most_factor_cost=1e12,
     check_interval=1,

@@ -151,7 +151,7 @@ class Driver:
     def _iterate(self, stage: Stage, method: Method, rows: Array, allowed: int) -> _Outcome:
         """Step until every point has stopped. Those that stop early are set aside, to be judged with the rest."""
         backend, observer = self._backend, self._observer
-        limit, patience, steps = min(stage.limit, method.most_steps, allowed), stage.patience, 0
+        limit, patience, steps = min(stage.limit, allowed), stage.patience, 0
         if stage.persistent and self._max_iter is not None:
             limit = patience = allowed
         is_watched = observer.sees_every_step or not method.cheap_steps

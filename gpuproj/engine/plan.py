@@ -19,6 +19,7 @@ from ..problem.description import Problem
 from ..problem.generators import ImplicitGenerators
 from ..problem.judge import SPECTRUM_UP_TO, is_attainable
 from . import parts, recipes
+from .by_products import FIRST_ORDER, ByProducts, Later
 from .case import Case, has_small_faces
 from .storage import Storage
 
@@ -28,14 +29,6 @@ SCIPY_PIVOTS = "scipy"
 """Pivot as scipy.optimize.nnls does, so as to need no more iterations than it."""
 NO_STEPS = "none"
 """Only measure x0."""
-FIRST_ORDER = ("picard", "picard2")
-
-# How the time that a dense copy would take is spent on A's own products first.
-_DIGITS_BEFORE_STALLING = 5  # Picard gains a few digits quickly even where it will not get to the end
-_PRODUCTS_PER_NEWTON_CG_STEP = 500
-_FEWEST_NEWTON_CG_STEPS = 20  # with fewer it has no chance
-
-_FINEST_GAP = 1e-15  # of interior-point steps, for a face so ill-conditioned that their first run has misread it
 
 
 class Fallback(NamedTuple):
@@ -52,6 +45,8 @@ class Plan(NamedTuple):
     fallback: Fallback | None
     reduces: bool = False
     """The points are first solved in the span of the generators. The stages get those that this leaves."""
+    later: Later = ()
+    """These come between the stages and the fallback."""
 
 
 def first_operator(problem: Problem, backend: Backend) -> Operator:
@@ -67,13 +62,15 @@ def first_operator(problem: Problem, backend: Backend) -> Operator:
 
 def choose(problem: Problem, operator: Operator) -> Plan:
     case, method, fallback, reduces = Case(problem, operator), problem.method, None, False
+    later: Later = ()
     if method == NO_STEPS or not (case.rows and case.generators and case.points):
         stages = []
     elif method == SCIPY_PIVOTS:
         stages = [Stage(partial(QRActiveSet, scipy_pivots=True))]
     elif isinstance(problem.generators, ImplicitGenerators) and not case.dense:
         storage = Storage(problem.generators, operator.backend, case.points)
-        stages = _by_products(method, case, storage)
+        by_products = ByProducts(method, case, storage)
+        stages, later = by_products.first(), by_products.later()
         if is_attainable(problem.tol) and not (problem.round and problem.round.is_repeated):
             fallback = Fallback(storage, method in FIRST_ORDER)
     elif method == "auto":
@@ -81,7 +78,7 @@ def choose(problem: Problem, operator: Operator) -> Plan:
     else:
         stages = _named(method, case)
     chunk_points = _chunk_points(case, reduces or any(stage.opens for stage in stages))
-    return Plan(stages, _within_opening(chunk_points, stages), fallback, reduces)
+    return Plan(stages, _within_opening(chunk_points, stages), fallback, reduces, later)
 
 
 def for_varying(problem: Problem, backend: Backend) -> Plan:
@@ -179,35 +176,3 @@ def _named(method: str, case: Case) -> list[Stage]:
     if method == "picard" and case.dense and not case.is_small():  # it does without G, so its check must too
         return [*recipes.first_order(method), *recipes.iterative_check(recipes.cg_steps(case))]
     return [*recipes.first_order(method), *recipes.checks(case)]
-
-
-def _by_products(method: str, case: Case, storage: Storage) -> list[Stage]:
-    """The stages for a sparse or matrix-free A. If a dense copy fits, they get about the time that it would take."""
-    tuning, cg_steps = case.tuning, recipes.cg_steps(case)
-    if method in FIRST_ORDER:
-        return [*recipes.first_order(method), *recipes.iterative_check(cg_steps)]
-    patience, newton_cg_steps, factor_cost = tuning.sparse_patience, recipes.NEWTON_CG_STEPS, tuning.most_factor_cost
-    if storage.copy_fits():
-        steps = storage.affordable_steps()
-        patience = min(patience, max(steps // _DIGITS_BEFORE_STALLING, tuning.quick_patience))
-        cg_steps = min(cg_steps, recipes.DIGITS * patience + steps)
-        newton_cg_steps = min(newton_cg_steps, steps // _PRODUCTS_PER_NEWTON_CG_STEP)
-        factor_cost = min(factor_cost, storage.dense_factor_cost())
-    if method == "newton":
-        stages = recipes.iterative_newton(cg_steps)
-    else:
-        stages = [*recipes.by_products_alone(case, patience, reruns=2), *recipes.iterative_check(cg_steps)]
-    by_factor = recipes.by_sparse_factor(factor_cost) if factor_cost else []
-    if by_factor and case.is_stiff:
-        by_factor += recipes.by_sparse_factor(factor_cost, _FINEST_GAP)
-    if (case.is_quadratic or case.is_stiff) and storage.nonzeros:  # a factor comes before any long run without one
-        can_scout = by_factor and not (case.has_total or case.is_stiff)
-        scouting = recipes.picard_then_sparse_factor(case, factor_cost, storage.nonzeros) if can_scout else []
-        quick_patience = tuning.quick_patience if case.is_stiff else tuning.picard_patience
-        quick = [] if method == "newton" else recipes.by_products_alone(case, quick_patience, reruns=2)
-        stages = [*quick, *scouting, *by_factor, *stages]
-    else:
-        stages += by_factor
-    if newton_cg_steps >= _FEWEST_NEWTON_CG_STEPS:
-        stages += [*recipes.newton_cg(newton_cg_steps), *recipes.iterative_check(cg_steps)]
-    return stages

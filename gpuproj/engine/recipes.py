@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from functools import partial
 
@@ -12,7 +11,7 @@ from ..methods.base import PATIENCE, Stage
 from ..methods.interior_point import SMALL_GAP, InteriorPoint
 from ..methods.newton import IterativeNewton, MixedNewton, Newton, PreconditionedNewton
 from ..methods.newton_cg import NewtonCG
-from ..methods.picard import Picard, PicardBeforeFactor, PicardNearFace
+from ..methods.picard import Picard, PicardNearFace
 from ..methods.picard2 import CorrectedPicard2, Picard2
 from ..methods.qr import QRActiveSet
 from ..operators.costs import LONG_RUN
@@ -29,7 +28,10 @@ NEWTON_CG_STEPS, _NEWTON_CG_PATIENCE = 5000, 100  # nothing stronger follows, so
 _CG_STEPS_PER_GENERATOR, _MOST_CG_STEPS = 20, 20_000  # on a face; one would do without rounding
 _PRECONDITIONED_STEPS = 1000  # it takes a few, and some more for each eigenvalue that the factor has lost
 _PRODUCTS_PER_DIGIT_OF_NEWTON_CG, _LEAST_NEWTON_CG_PATIENCE = 50, 3
+LEAST_PATIENCE_WITH_TOTAL = _PRODUCTS_PER_DIGIT_OF_NEWTON_CG * _LEAST_NEWTON_CG_PATIENCE
 DIGITS = 10  # that such a solve may have to gain
+
+_FINEST_GAP = 1e-15  # of interior-point steps, if their first run has misread an ill-conditioned or degenerate face
 
 _SHOWS_THE_FACE = 1e-3  # of the first residual; only a few in a hundred generators are then in doubt
 _GENERATORS_PER_WRONG_SIGN = 1000  # Newton mends a face that is this near in a step or two
@@ -184,28 +186,19 @@ def iterative_newton(products: int) -> list[Stage]:
     return with_reruns(Stage(partial(IterativeNewton, products=products), limit=_NEWTON_STEPS), reruns=2)
 
 
-def _preconditioned_newton(most_cost: float) -> Stage:
-    start = partial(PreconditionedNewton, products=_PRECONDITIONED_STEPS, factor_cost=most_cost)
-    return Stage(start, limit=_FINISHING_STEPS, group=1)
-
-
-def by_sparse_factor(most_cost: float, small_gap: float = SMALL_GAP) -> list[Stage]:
-    """These run only if the operator finds a factor within that cost."""
-    return [_interior_point(0, most_cost, small_gap), *_follow_ups([_preconditioned_newton(most_cost)] * 3)]
-
-
-def picard_then_sparse_factor(case: Case, most_cost: float, nonzeros: float) -> list[Stage]:
-    """For a sparse Q, whose steps are so cheap that they mostly find the face sooner than interior-point steps do."""
-    tuning = case.tuning
-    step_cost = tuning.gram_step_cost * nonzeros + tuning.step_overhead
-    scout = partial(PicardBeforeFactor, factor_cost=most_cost, steps_per_cost=tuning.scouting_factors / step_cost)
-    return [Stage(scout), *with_reruns(_preconditioned_newton(most_cost), reruns=2)]
+def by_sparse_factor(tries_newton: bool) -> list[Stage]:
+    """The operator must have found its factor."""
+    newton = Stage(partial(PreconditionedNewton, products=_PRECONDITIONED_STEPS), limit=_FINISHING_STEPS, group=1)
+    stages = with_reruns(newton, reruns=2) if tries_newton else []
+    for small_gap in (SMALL_GAP, _FINEST_GAP):
+        stages += [_interior_point(0, small_gap), *_follow_ups([newton] * 3)]
+    return stages
 
 
 def newton_cg(steps: int) -> list[Stage]:
     return with_reruns(Stage(NewtonCG, limit=steps, patience=_NEWTON_CG_PATIENCE), reruns=2)
 
 
-def _interior_point(wrong_signs: int, factor_cost: float = math.inf, small_gap: float = SMALL_GAP) -> Stage:
-    start = partial(InteriorPoint, tolerated=wrong_signs, factor_cost=factor_cost, small_gap=small_gap)
+def _interior_point(wrong_signs: int, small_gap: float = SMALL_GAP) -> Stage:
+    start = partial(InteriorPoint, tolerated=wrong_signs, small_gap=small_gap)
     return Stage(start, limit=_INTERIOR_POINT_STEPS, scout=True, group=1)

@@ -16,6 +16,7 @@ from ..problem.description import Chunk, Problem
 from ..problem.judge import is_attainable
 from ..problem.quadratic import QuadraticGenerators
 from . import plan
+from .by_products import FIRST_ORDER
 from .driver import Driver
 from .observers import Observer
 from .quadratic import Quadratic, without_variables
@@ -70,6 +71,9 @@ class Run:
         return through_stages(kind, self._problem, self._operator, chunk, self._plan.stages, observer, self._fall_back)
 
     def _fall_back(self, driver: Driver) -> None:
+        for stages in self._plan.later:
+            if driver.has_work(follow_up=False):
+                driver.run(stages())
         fallback = self._plan.fallback
         if fallback and driver.has_work(fallback.follow_up) and fallback.storage.copy_fits():
             driver.batch.move_to(fallback.storage.dense_copy())
@@ -110,7 +114,7 @@ class Run:
         if (found.converged | found.is_unbounded).all():
             return found
         needs_root = ~(found.converged | found.is_unbounded | is_too_coarse)
-        needs_root &= is_settled | (problem.method not in plan.FIRST_ORDER)
+        needs_root &= is_settled | (problem.method not in FIRST_ORDER)
         needs_root &= is_attainable(problem.tol) and root_fits(self._backend, operator.shape[1])
         if problem.max_iter is not None:
             needs_root &= found.iterations < problem.max_iter

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -34,8 +33,6 @@ class Method(ABC):
 
     gap: Array
     aim: Array
-    most_steps = sys.maxsize
-    """A limit that the method can tell only once it has started."""
     step_seconds = 0.0
     """About how long a cheap step keeps the device busy, if that is known."""
     floor = 0.0

@@ -7,7 +7,6 @@ Each finite bound has a slack and a multiplier y. The arithmetic between two sol
 from __future__ import annotations
 
 import functools
-import math
 from typing import NamedTuple
 
 from ..backends.base import Backend
@@ -190,18 +189,12 @@ class InteriorPoint(Method):
     name = "interior_point"
     per_point = ("_b",)
 
-    def __init__(
-        self, batch: Batch, rows: Array, tolerated: int = 0, factor_cost: float = math.inf, small_gap: float = SMALL_GAP
-    ) -> None:
-        """A point's steps end when x'y is below `small_gap`, and at most `tolerated` generators change sides.
-
-        They do not start if a sparse factor would cost more than `factor_cost`.
-        """
+    def __init__(self, batch: Batch, rows: Array, tolerated: int = 0, small_gap: float = SMALL_GAP) -> None:
+        """A point's steps end when x'y is below `small_gap`, and at most `tolerated` generators change sides."""
         super().__init__(batch, rows)
         backend, xp, n = self.backend, self.xp, batch.operator.shape[1]
         self._operator, self._tolerated = batch.operator.of(batch.index(rows)), tolerated
         self._small_gap = small_gap
-        self._operator.seek_factor(factor_cost)
         batch.drop_face_solver()
         self._b, (x, gradient) = batch.right_side(rows), backend.take_rows(rows, batch.x, batch.gradient)
         lower, upper = (xp.broadcast_to(bound, x.shape) for bound in self.region.bounds(n))

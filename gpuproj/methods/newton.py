@@ -15,7 +15,7 @@ from ..backends.base import Backend
 from ..backends.fusion import fused
 from ..backends.state import Box, NewtonState
 from ..backends.types import Array, Solve
-from ..operators.base import CannotFactor, FaceSolver, Operator
+from ..operators.base import FaceSolver, Operator
 from ..operators.krylov import conjugate_gradients
 from ..problem.batch import Batch
 from ..problem.judge import NewtonRule, Step, holds_after_step
@@ -192,11 +192,6 @@ class PreconditionedNewton(IterativeNewton):
     """For one point at a time, with a sparse factor of its face. The steps make up for the digits that G has lost."""
 
     _rtol = 1e-12  # one step often gains ten digits, and a second costs little beside the factor
-
-    def __init__(self, batch: Batch, rows: Array, products: int, factor_cost: float) -> None:
-        if batch.operator.seek_factor(factor_cost) is None:
-            raise CannotFactor
-        super().__init__(batch, rows, products)
 
     def _preconditioner(self, faces: Array) -> Solve | None:
         return self._operator.face_preconditioner(faces[0])

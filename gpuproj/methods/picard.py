@@ -11,7 +11,7 @@ from __future__ import annotations
 from ..backends.base import Backend
 from ..backends.state import Box, PicardState
 from ..backends.types import Array
-from ..operators.base import CannotFactor, NormalProduct, Operator
+from ..operators.base import NormalProduct, Operator
 from ..operators.costs import QUICK_RUN
 from ..operators.dense import DenseOperator
 from ..problem.batch import Batch
@@ -93,13 +93,3 @@ class PicardNearFace(Picard):
         margin = _MARGIN / x.shape[1] ** 0.5 * residual[:, None]
         may_move = self.region.is_free(x, gradient) | (abs(gradient) <= margin)
         return operator.product_on(self.backend.true_rows(may_move[0]))
-
-
-class PicardBeforeFactor(Picard):
-    """Looks for the face for as long as a few sparse factors would take. It does not start if there is no factor."""
-
-    def __init__(self, batch: Batch, rows: Array, factor_cost: float, steps_per_cost: float) -> None:
-        if (cost := batch.operator.seek_factor(factor_cost)) is None:
-            raise CannotFactor
-        super().__init__(batch, rows)
-        self.most_steps = 1 + int(cost * steps_per_cost)

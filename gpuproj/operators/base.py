@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import threading
 from collections.abc import Callable, Hashable
 from typing import NamedTuple, TypeVar, cast
@@ -133,6 +134,10 @@ class Operator:
             )[0]
 
         return solve
+
+    def seeking_cost(self) -> float:
+        """Return about how many multiply-adds of BLAS take as long as the next does."""
+        return math.inf
 
     def seek_factor(self, most_cost: float) -> float | None:
         """Make ready for the next two, if a sparse factor can be had for `most_cost` multiply-adds of BLAS.

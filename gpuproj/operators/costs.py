@@ -1,4 +1,4 @@
-"""Estimates how long each way of working with a dense cone takes, in seconds. Only their ratios are used."""
+"""Estimates how long each way of working with a cone takes, in seconds. Only their ratios are used."""
 
 from __future__ import annotations
 
@@ -17,11 +17,28 @@ _STEPS_OF_A_RESTART = 15  # that have as many calls
 _READINGS_OF_A_COPY = 4  # of its source; new memory is slow to touch
 _FACTOR_SHARE = 0.7  # of the rate of a product, that one large Cholesky factorisation reaches
 _INVERSE_WORK = 0.7  # of n**3
+_VECTORS_OF_A_STEP, _VECTORS_AROUND_A_FACTOR = 4, 100  # that are read or written beside the product or the factor
+_CALLS_AROUND_A_FACTOR = 8  # of those in a step of Picard's
 
 
 def sparse_seconds(speeds: Speeds, nonzeros: int, points: int) -> float:
     """Of a product, which reads each nonzero, its index, and an entry of each point."""
     return speeds.reading(nonzeros * (1 + points), "float64") + speeds.reading(nonzeros, "int32")
+
+
+class SparseCosts(NamedTuple):
+    speeds: Speeds
+    generators: int
+    points: int
+    product: float
+    """The seconds of one with G, for all the points."""
+
+    def steps_in(self, cost: float) -> float:
+        """Return how many of Picard's steps take a point as long as one that factors, at so many multiply-adds."""
+        speeds, vector = self.speeds, self.speeds.reading(self.generators, "float64")
+        step = (self.product + speeds.least_step_seconds / 2) / self.points + _VECTORS_OF_A_STEP * vector
+        around_factor = _CALLS_AROUND_A_FACTOR * speeds.least_step_seconds + _VECTORS_AROUND_A_FACTOR * vector
+        return (cost / speeds.double_rate + around_factor) / step
 
 
 class Form(NamedTuple):

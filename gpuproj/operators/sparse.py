@@ -109,5 +109,8 @@ class SparseOperator(SparselyFactored):
         column_sums = xp.bincount(rows.indices, abs(rows.data), minlength=n)
         return least, float(row_sums.max() * column_sums.max())
 
+    def seeking_cost(self) -> float:
+        return self.cached("seeking", lambda: self.backend.sparse_gram_cost(self._rows))
+
     def _factorable(self, most_cost: float) -> FactorableGram | None:
         return self.backend.sparse_gram(self._columns, self._rows, most_cost)

@@ -21,6 +21,8 @@ from .scaling import padded_scale
 from .sparse import SparselyFactored
 
 _CLEARLY_DOMINANT = 1e-8  # of the diagonal, by which it must exceed the rest of its row
+_CHEAP_FACTOR = 1000  # multiply-adds of BLAS for each entry, that take less time than Lanczos's steps
+_SEEKING_COST = 1000  # multiply-adds of BLAS for each entry, to find a band, and at times a better order
 
 
 class SparseGram(GramOperator, SparselyFactored):
@@ -66,6 +68,9 @@ class SparseGram(GramOperator, SparselyFactored):
             parts, part = connected_components(unit, directed=False)
             definite = len(np.unique(part[surplus > max(_CLEARLY_DOMINANT, high)])) == parts
             return low if definite else high, definite
+        margin = semidefinite.least_definite(precision) * norm
+        if (gram := CPU.factorable(unit, _CHEAP_FACTOR * unit.nnz)) and gram.factor(-margin) is not None:
+            return low, True
         dip = semidefinite.allowed_dip(n, precision, asymmetry)
         start = random_probe(CPU, np.random.default_rng(0), n)
         least, definite = semidefinite.least_ritz_value(CPU, CPU.sparse_product(unit), start)
@@ -73,7 +78,7 @@ class SparseGram(GramOperator, SparselyFactored):
             raise semidefinite.negative_eigenvalue(least)
         if definite or (gram := CPU.factorable(unit, CPU.tuning.most_factor_cost)) is None:
             return low if definite else high, definite
-        for shift, floor in ((-semidefinite.least_definite(precision) * norm, low), (high / 2, high), (dip, 2 * dip)):
+        for shift, floor in ((-margin, low), (high / 2, high), (dip, 2 * dip)):
             if gram.factor(shift) is not None:
                 return floor, shift < 0
         raise semidefinite.negative_eigenvalue(-dip)
@@ -90,6 +95,9 @@ class SparseGram(GramOperator, SparselyFactored):
 
     def normal_product(self, points: int, steps: int = QUICK_RUN, narrow: bool = False) -> NormalProduct:
         return NormalProduct(self._product, self.backend.xp.ones(self.shape[1]), "float64", self.normal_seconds(points))
+
+    def seeking_cost(self) -> float:
+        return _SEEKING_COST * self._rows.nnz
 
     def _factorable(self, most_cost: float) -> FactorableGram | None:
         return self.backend.factorable(self._rows, most_cost)

@@ -12,6 +12,7 @@ from gpuproj._bench import workloads
 from gpuproj.backends.cpu.diagonals import as_diagonals
 from gpuproj.engine.storage import Storage
 from gpuproj.operators.sparse import SparseOperator
+from gpuproj.problem.generators import ImplicitGenerators
 from tests.support import METHODS, assert_close, assert_right, host, matrix_free, planted, scipy_coefficients
 
 
@@ -87,7 +88,7 @@ def test_damping_rows_bound_the_spectrum(device, rng):
 def test_with_damping_rows_a_looser_tolerance_is_met_sooner(device, no_dense_copy, rng):
     A = damped_blur(600, 0.3)
     z = A @ rng.random(600) + 0.1 * rng.standard_normal(1200)
-    loose, tight = (gpuproj.project(A, z, tol=tol, device=device.name) for tol in (1e-3, 1e-8))
+    loose, tight = (gpuproj.project(A, z, method="picard", tol=tol, device=device.name) for tol in (1e-3, 1e-8))
     assert_right(loose, A.toarray(), z, 1e-3)
     assert_right(tight, A.toarray(), z, 1e-8)
     assert loose.iterations < 0.7 * tight.iterations
@@ -180,3 +181,21 @@ def test_a_cupy_linear_operator_runs_on_the_gpu(device):
 def test_bad_input_is_explained(device, A, kind, message):
     with pytest.raises(kind, match=message):
         gpuproj.project(A, [1, 2], device=device.name)
+
+
+def test_sums_with_a_full_row_get_a_sparse_factor(no_dense_copy, rng):
+    n, groups = 600, np.arange(600) % 7 == np.arange(7)[:, None]
+    A = scipy.sparse.vstack([np.ones((1, n)), groups, scipy.sparse.eye_array(n)], "csr")
+    z = A @ rng.gamma(0.4, 3, n) * rng.normal(1, 0.1, n + 8) + rng.normal(0, 0.5, n + 8)
+    cone = gpuproj.Cone(A)
+    assert_right(cone.project(z), A, z)
+    assert cone._generators.on(gpuproj.backends.CPU).seek_factor(np.inf) < n**3 / 100
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_deconvolution_without_noise_needs_no_dense_copy(monkeypatch, seed):
+    monkeypatch.setattr(ImplicitGenerators, "dense_copy", None)
+    rng, n, taps = np.random.default_rng(seed), 3000, np.arange(-12, 13)
+    A = scipy.sparse.diags_array(np.exp(-(taps**2) / 18), offsets=taps, shape=(n, n))
+    z = A @ (rng.random(n) * (rng.random(n) < 0.03))
+    assert np.linalg.norm(A @ gpuproj.nnls(A, z)[0] - z) <= 1e-8 * np.linalg.norm(z)
