@@ -45,6 +45,8 @@ struct PointJob {
     const double* diagonal;
     const double* gram;
     const double* whole;
+    const double* damping;
+    index_t most_members;
     index_t rows;
     index_t max_steps;
     index_t warm;

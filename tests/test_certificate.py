@@ -73,7 +73,7 @@ def passes_in_kernel(backend, A, z, x):
     """It may take no pivot, so it can only judge the best fit on the face of x."""
     xp, (m, n), put = backend.xp, A.shape, backend.asarray
     nothing = xp.empty((0, 0))
-    job = PointJob(put(A.T.copy()), xp.ones(n), nothing, put(A.T @ A), nothing, m, 0, True, False, False)
+    job = PointJob(put(A.T.copy()), xp.ones(n), nothing, put(A.T @ A), nothing, nothing, n, m, 0, True, False, False)
     answers = PointAnswers(
         put(x[None].copy()), nothing, nothing, *xp.empty((2, 1)), xp.zeros(1, "bool"), xp.empty(1, "int64")
     )

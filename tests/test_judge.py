@@ -19,7 +19,9 @@ A, Z = A / np.linalg.norm(A, axis=0), Z / np.linalg.norm(Z, axis=1, keepdims=Tru
 def pivot(device, rule, points=Z):
     xp, k = device.xp, len(points)
     nothing, terms = xp.empty((0, 0)), Terms.plain(device.backend).for_kernel()
-    job = PointJob(device(A.T.copy()), xp.ones(12), nothing, device(A.T @ A), nothing, 12, 1000, False, True, False)
+    job = PointJob(
+        device(A.T.copy()), xp.ones(12), nothing, device(A.T @ A), nothing, nothing, 12, 12, 1000, False, True, False
+    )
     answers = PointAnswers(*xp.empty((3, k, 12)), *xp.empty((2, k)), xp.zeros(k, "bool"), xp.empty(k, "int64"))
     device.backend.active_set(job, rule, terms, PointMatrices(nothing, nothing, nothing), device(points), answers)
     return answers

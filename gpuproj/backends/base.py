@@ -220,6 +220,10 @@ class Backend(ABC):
         """Return A'A, with its rows and columns multiplied by `scale`."""
         return tiles.gram(self, matrix, dtype, scale)
 
+    def weighted_grams(self, matrix: Array, weights: Array) -> Array:
+        """Return A'WA for each row of nonnegative weights, which is the diagonal of W."""
+        return self.xp.matmul(matrix.T * weights[:, None, :], matrix)
+
     @abstractmethod
     def squares(self, matrix: Array, axis: int) -> Array:
         """Return the sums of squares along an axis, in float64, without a temporary."""

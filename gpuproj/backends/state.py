@@ -80,6 +80,10 @@ class PointJob(NamedTuple):
     """(n, n), or empty to have its rows computed as they are needed."""
     whole: Array
     """(n, n): the Cholesky factor of G and its transpose, in one matrix; or empty to start from no generator."""
+    damping: Array
+    """(n,), or empty. If given, the last n rows are left out of `columns`, and this is their diagonal."""
+    most_members: int
+    """Of a face, and at most n. A point that needs more is not certified."""
     rows: int
     """Those that count towards the distance. Any others are those of damping or of a penalty."""
     max_steps: int

@@ -7,6 +7,7 @@ import functools
 from ..backends.tuning import Tuning
 from ..operators.base import Operator
 from ..operators.bidiagonal import BidiagonalOperator
+from ..operators.damped import DampedOperator
 from ..operators.dense import DenseOperator
 from ..operators.factored import FactoredOperator
 from ..problem.description import ITSELF, Problem
@@ -19,6 +20,7 @@ _UNEVEN_SUM = 1e-11
 _SINGLE_BYTES = 9  # for each entry of G in float32: itself, a factor, and a panel of the inverse
 _POINTS_PER_COPY = 3  # the per-point solver's copy of A takes as long as its passes for so many points
 _SPECTRUM_COST = 2  # of n**3, in entries of A that those passes read in that time
+_FACE_PER_ROW, _FACE_FOR_CALLS = 2, 64
 
 
 def has_small_faces(tuning: Tuning, m: int, n: int) -> bool:
@@ -41,6 +43,8 @@ class Case:
         self.points, self.single = len(problem.z), problem.single
         self.tuning = operator.backend.tuning
         self.rows, self.generators = operator.shape
+        if isinstance(operator, FactoredOperator):
+            self.rows = operator.stored_rows
         self.has_total = problem.terms is not None and problem.terms.total is not None
         self.is_quadratic, self.is_stiff = problem.is_quadratic, problem.round is not None
         self._rank = problem.round and problem.round.rank
@@ -57,6 +61,15 @@ class Case:
 
     def is_monotone(self) -> bool:
         return isinstance(self.operator, BidiagonalOperator)
+
+    def is_damped(self) -> bool:
+        return isinstance(self.operator, DampedOperator)
+
+    def largest_pivoted_face(self) -> int:
+        """Pivots cost the square of a face. With damping, Newton's steps cost only that of the rows, and some calls."""
+        return (
+            min(_FACE_PER_ROW * self.rows + _FACE_FOR_CALLS, self.generators) if self.is_damped() else self.generators
+        )
 
     def needs_no_conversion(self) -> bool:
         """What the per-point kernel finds is what the caller wants, and nobody is to be shown it at unit scale."""
@@ -101,6 +114,9 @@ class Case:
     def is_too_tall_to_copy(self) -> bool:
         tuning, m, n = self.tuning, self.rows, self.generators
         return m >= tuning.very_tall_ratio * n and m * n >= tuning.tall_entries
+
+    def is_cheap_to_read(self) -> bool:
+        return self.rows * self.generators < self.tuning.working_set_entries
 
     def is_very_wide(self) -> bool:
         return self.generators >= self.tuning.very_wide_ratio * self.rows

@@ -41,5 +41,6 @@ def _solve_part(whole: Problem, part: FactoredOperator, chunk: Chunk, tol: float
 
 
 def working_set(problem: Problem, case: Case) -> Stage:
-    start = partial(WorkingSet, solve_part=partial(_solve_part, problem), is_wide=case.is_very_wide())
+    solve_part, is_wide = partial(_solve_part, problem), case.is_very_wide() or case.is_damped()
+    start = partial(WorkingSet, solve_part=solve_part, is_wide=is_wide, most_members=case.largest_pivoted_face())
     return Stage(start, limit=_ROUNDS, group=1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -29,6 +30,8 @@ SCIPY_PIVOTS = "scipy"
 """Pivot as scipy.optimize.nnls does, so as to need no more iterations than it."""
 NO_STEPS = "none"
 """Only measure x0."""
+
+_TRIAL_POINTS = 4
 
 
 class Fallback(NamedTuple):
@@ -77,6 +80,8 @@ def choose(problem: Problem, operator: Operator) -> Plan:
         stages, reduces = _automatic(problem, case), case.suits_reduction()
     else:
         stages = _named(method, case)
+    if case.is_damped() and method in ("auto", "newton") and is_attainable(problem.tol):
+        later = (partial(recipes.pivoting_if_room, case),)
     chunk_points = _chunk_points(case, reduces or any(stage.opens for stage in stages))
     return Plan(stages, _within_opening(chunk_points, stages), fallback, reduces, later)
 
@@ -123,12 +128,22 @@ def _chunk_points(case: Case, in_one_pass: bool) -> int:
 
 def _automatic(problem: Problem, case: Case) -> list[Stage]:
     """A working set comes before the stages that would otherwise run, since it may leave its points to them."""
+    if case.is_damped():
+        return [*_while_faces_are_small(problem, case), *recipes.newton(case)]
     stages = _on_all_generators(case)
     if not case.suits_working_set():
         return stages
-    is_cheap_to_read = case.rows * case.generators < case.tuning.working_set_entries
-    opening = [stage for stage in stages if stage.opens and is_cheap_to_read]
+    opening = [stage for stage in stages if stage.opens and case.is_cheap_to_read()]
     return [*opening, parts.working_set(problem, case), *(stage for stage in stages if not stage.opens)]
+
+
+def _while_faces_are_small(problem: Problem, case: Case) -> list[Stage]:
+    """A weak ridge leaves the answer as sparse as it was. A few points show whether this one does."""
+    if case.suits_working_set() and not case.is_cheap_to_read():
+        stages = [parts.working_set(problem, case)]
+    else:
+        stages = recipes.pivoting_on_small_faces(case) if case.suits_pivoting() else []
+    return [replace(stage, trial=_TRIAL_POINTS) for stage in stages]
 
 
 def _on_all_generators(case: Case) -> list[Stage]:
@@ -163,7 +178,7 @@ def _named(method: str, case: Case) -> list[Stage]:
     """The method that was asked for, and then whatever it takes to certify the points that it settles."""
     operator, n = case.operator, case.generators
     if isinstance(operator, FactoredOperator):
-        if method != "picard" and not operator.has_gram():
+        if method != "picard" and not (operator.has_gram() or case.is_damped()):
             operator.backend.require_memory(
                 BYTES_PER_GRAM_ENTRY * n * n,
                 f'method="{method}" factors a {n} x {n} matrix and',

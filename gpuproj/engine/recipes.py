@@ -15,8 +15,9 @@ from ..methods.picard import Picard, PicardNearFace
 from ..methods.picard2 import CorrectedPicard2, Picard2
 from ..methods.qr import QRActiveSet
 from ..operators.costs import LONG_RUN
+from ..operators.damped import DampedOperator
 from ..problem.description import Problem
-from .case import Case
+from .case import Case, dense_work_entries
 from .pace import CORRECTING_STEPS
 
 # Limits on the steps of a stage. They only end a run that has gone astray, so they are the same on every device.
@@ -75,7 +76,7 @@ def with_reruns(stage: Stage, reruns: int) -> list[Stage]:
 def _pivoting(case: Case) -> list[Stage]:
     """A QP has no A for the QR method to work on, so it gets a second run, with a new factor."""
     n = case.generators
-    group = points_in_a_launch(case.tuning, n if case.is_quadratic else case.rows, n)
+    group = points_in_a_launch(case.tuning, n if case.is_quadratic else case.operator.shape[0], n)
     if case.is_quadratic:
         return [Stage(QuadraticActiveSet, group=max(group, case.tuning.filling_points))] * 2
     if case.has_uneven_sum() or group < case.tuning.filling_points:
@@ -88,6 +89,20 @@ def pivoting_first(case: Case) -> list[Stage]:
     stages = _pivoting(case)
     can_open = case.needs_no_conversion() and stages[0].start is not QRActiveSet
     return [replace(stages[0], opens=True), *stages] if can_open else stages
+
+
+def pivoting_on_small_faces(case: Case) -> list[Stage]:
+    most_members = case.largest_pivoted_face()
+    group = points_in_a_launch(case.tuning, most_members, case.generators)
+    if case.has_uneven_sum() or group < case.tuning.filling_points:
+        return []
+    return [Stage(partial(ActiveSet, most_members=most_members), group=group)]
+
+
+def pivoting_if_room(case: Case) -> list[Stage]:
+    """For an A with damping, whose rows this writes out."""
+    m, n = case.operator.shape
+    return _pivoting(case) if case.operator.backend.has_room(8 * dense_work_entries(m, n, pivoted=False)) else []
 
 
 def pivoting_together(problem: Problem, group: int) -> list[Stage]:
@@ -160,6 +175,12 @@ def newton(case: Case) -> list[Stage]:
             *newton_cg(NEWTON_CG_STEPS),
             *checks(case),
         ]
+    if isinstance(case.operator, DampedOperator):
+        runs = with_reruns(Stage(Newton, limit=_NEWTON_STEPS), reruns=2)
+        rough, fine = (
+            replace(_interior_point(0, gap), group=case.operator.points_at_once()) for gap in (SMALL_GAP, _FINEST_GAP)
+        )
+        return [*runs, rough, *runs, fine, *runs]
     if case.generators < case.tuning.interior_point_generators:
         return [*with_reruns(Stage(Newton, limit=_NEWTON_STEPS), reruns=1), *_pivoting(case)]
     in_float64 = [*_newton_and_interior_point(case.operator.backend, case.generators), *_pivoting(case)]

@@ -32,7 +32,7 @@ def points_in_a_launch(tuning: Tuning, m: int, n: int) -> int:
 
 
 def _gram_if_repaid(operator: FactoredOperator, points: int) -> Array:
-    backend, (m, n) = operator.backend, operator.shape
+    backend, m, n = operator.backend, operator.stored_rows, operator.shape[1]
     uses_most_rows = n <= _GRAM_WIDTH * m or points * m >= n
     fits = n <= backend.tuning.pivoting_gram_generators
     if not (operator.has_gram() or (fits and uses_most_rows and points * n > _GRAM_FROM)):
@@ -62,7 +62,8 @@ class PerPoint(OneStepMethod):
         self._batch, self._z, self._terms = batch, batch.z[where], batch.terms.of(where)
         self._operator = operator.of(where) if batch.normalised else operator
         start = batch.feasible_start(rows)
-        self._warm = start is not None
+        # The shortest point that meets a total has every generator on its face, so it is no start to pivot from.
+        self._warm = batch.hint is not None if batch.normalised else start is not None
         self._x = self.xp.empty((len(rows), operator.shape[1])) if start is None else start
         self.exact, self.pivots = self.xp.zeros(len(rows), "bool"), self.xp.empty(len(rows), "int64")
 
@@ -83,9 +84,15 @@ class ActiveSet(PerPoint):
 
     name = "active_set"
 
+    def __init__(self, batch: Batch, rows: Array, most_members: int | None = None) -> None:
+        """With a limit on its faces, it settles only the points that it certifies."""
+        super().__init__(batch, rows)
+        self._most_members = min(most_members or sys.maxsize, self._operator.shape[1])
+        self.settled = self.exact if most_members else None
+
     def _limit(self, allowed: int) -> int:
         tuning, (m, n) = self.backend.tuning, self._operator.shape
-        affordable = _LONGEST_POINT * tuning.launch_work / (tuning.filling_points * min(m, n) * n)
+        affordable = _LONGEST_POINT * tuning.launch_work / (tuning.filling_points * min(m, self._most_members) * n)
         return int(min(super()._limit(allowed), affordable))
 
     def step(self, allowed: int) -> None:
@@ -94,8 +101,8 @@ class ActiveSet(PerPoint):
         final, problem, nothing = not batch.normalised, batch.problem, xp.empty((0, 0))
         image, rest = (xp.empty(self._z.shape) if final and problem.wants_parts else nothing for _ in range(2))
         self._found = PointAnswers(self._x, image, rest, xp.empty(k), xp.empty(k), self.exact, self.pivots)
-        settings = problem.fitted_rows, self._limit(allowed), self._warm, final and problem.single
-        job = PointJob(nothing, nothing, nothing, nothing, nothing, *settings, in_lanes=False)
+        settings = self._most_members, problem.fitted_rows, self._limit(allowed), self._warm, final and problem.single
+        job = PointJob(nothing, nothing, nothing, nothing, nothing, nothing, *settings, in_lanes=False)
         operator, own = self._operator, PointMatrices(nothing, nothing, nothing)
         if isinstance(operator, VaryingOperator):
             parts = operator.matrices, operator.row_factors, operator.damping
@@ -106,10 +113,12 @@ class ActiveSet(PerPoint):
         self.backend.active_set(job, batch.judge.fit_rule(), self._terms.for_kernel(), own, self._z, self._found)
 
     def _with_generators(self, job: PointJob, operator: FactoredOperator) -> PointJob:
-        (m, n), region, points = operator.shape, self._terms.region, len(self._z)
+        m, n, region, points = operator.stored_rows, operator.shape[1], self._terms.region, len(self._z)
         in_lanes = suits_lanes(self.backend.tuning, m, n, points, job.max_steps)
         gram = operator.gram() if in_lanes else _gram_if_repaid(operator, points)
-        job = job._replace(columns=operator.columns(), scale=self._scale()[0], gram=gram, in_lanes=in_lanes)
+        job = job._replace(columns=operator.stored_columns(), scale=self._scale()[0], gram=gram, in_lanes=in_lanes)
+        if operator.damping is not None:
+            job = job._replace(damping=operator.damping)
         if not self._terms.is_plain:
             job = job._replace(diagonal=operator.nonzero.astype("float64"))
         # With x >= 0 alone, supports are mostly small. A total would have to be a part of the factor.

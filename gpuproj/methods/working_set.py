@@ -30,6 +30,7 @@ _MOST_STAYING = 0.9  # of a round's newcomers
 
 # The share of the generators beyond which a part saves too little to be solved several times.
 _LARGEST_PART, _LARGEST_PART_IF_WIDE = 1 / 4, 3 / 4
+_PART_PER_FACE = 2  # a round brings in as many as the face has
 
 
 class WorkingSet(Method):
@@ -37,9 +38,11 @@ class WorkingSet(Method):
 
     pivots: Array
 
-    def __init__(self, batch: Batch, rows: Array, solve_part: SolvePart, is_wide: bool) -> None:
+    def __init__(self, batch: Batch, rows: Array, solve_part: SolvePart, is_wide: bool, most_members: int) -> None:
         super().__init__(batch, rows)
         xp, self._solve_part, self._is_wide = self.xp, solve_part, is_wide
+        share = _LARGEST_PART_IF_WIDE if is_wide else _LARGEST_PART
+        self._largest_part = min(share * batch.operator.shape[1], _PART_PER_FACE * most_members)
         self._batch, self._rows, self._x, self._gradient = batch, rows, batch.x[rows], batch.gradient[rows]
         if not (is_wide or self._x.any() or batch.residual[rows][0] ** 2 >= _LEAST_LIKENESS):
             raise Unsuitable
@@ -70,18 +73,18 @@ class WorkingSet(Method):
         """Return whether the answer for the part is certified."""
         batch, operator, index = self._batch, self._batch.operator, self.xp.flatnonzero(self._members)
         assert isinstance(operator, FactoredOperator)
-        (m, n), size = operator.shape, len(index)
-        if not 0 < size <= n * (_LARGEST_PART_IF_WIDE if self._is_wide else _LARGEST_PART):
+        m, size = operator.stored_rows, len(index)
+        if not 0 < size <= self._largest_part:
             raise Unsuitable
         if not self.backend.has_room(BYTES_PER_GRAM_ENTRY * size * max(size, m)):
             raise Unsuitable
-        part, factors = part_of(operator, index)
+        part, factors, own_rows = part_of(operator, index)
         linear = batch.terms.of(self._rows).linear
         terms = Terms(
             self.region.scaled(lambda bound: bound[:, index] * factors, factors),
             None if linear is None else linear[:, index] / factors,
         )
-        chunk = Chunk(batch.z[self._rows], self._x[:, index] * factors, terms)
+        chunk = Chunk(batch.z[self._rows][:, own_rows], self._x[:, index] * factors, terms)
         found = self._solve_part(part, chunk, tol, allowed)
         unit_region = self.region.scaled(lambda bound: bound[:, index], factors)
         self._x[:, index] = unit_region.matching(found.coefficients / factors, terms.region, found.coefficients)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from ..backends.base import Backend
 from ..backends.fusion import fused
 from ..backends.tuning import Tuning
-from ..backends.types import Array
+from ..backends.types import Array, Rows
 from .base import NormalProduct
 from .costs import GRAM, LONG_RUN, NARROW_GRAM, NARROW_MATRIX, Costs, Form
 from .factored import FactoredOperator
@@ -138,19 +138,11 @@ class DenseOperator(FactoredOperator):
         return self.derived(NARROW_GRAM, 4 * self.shape[1] ** 2, lambda: self._gram_of(matrix, "float32"))
 
     def columns(self) -> Array:
-        def build() -> Array:
-            columns = self.backend.converted(self.matrix.T, "float64")
-            columns *= self.scale[:, None]
-            return columns
-
-        return self.derived("columns", 8 * self.matrix.size, build)
+        return self._unit_columns("columns", self.shape[0], lambda: self.matrix)
 
     def unrounded_columns(self, index: Array) -> tuple[Array, Array]:
-        xp = self.backend.xp
-        mantissas, exponents = xp.frexp(self.scale[index])
-        columns = xp.moveaxis(self.matrix[:, index], 0, -1).astype("float64", order="C", copy=False)
-        columns *= xp.ldexp(xp.ones(index.shape), exponents - 1)[..., None]
-        return columns, 2 * mantissas
+        columns = self.backend.xp.moveaxis(self.matrix[:, index], 0, -1)
+        return self._by_powers_of_two(columns.astype("float64", order="C", copy=False), index)
 
     def _gram(self) -> Array:
         return self._gram_of(self.matrix, "float64")
@@ -185,12 +177,13 @@ class DenseOperator(FactoredOperator):
         return self.backend.reduce_points(self.matrix, self._triangle(), z)
 
 
-def part_of(whole: FactoredOperator, index: Array) -> tuple[DenseOperator, Array]:
-    """Return some of the generators, and the factors that turn unit coefficients into theirs.
+def part_of(whole: FactoredOperator, index: Array) -> tuple[DenseOperator, Array, Rows]:
+    """Return some of the generators, the factors that turn unit coefficients into theirs, and the rows that they have.
 
     They may not show the weights of the rows, so they are judged by those of the whole.
     """
-    columns, factors = whole.unrounded_columns(index)
+    columns, factors, rows = whole.part(index)
     part = DenseOperator(whole.backend, columns.T)
-    part.row_squares, part.least_row_share, part.evenness = whole.row_squares, whole.least_row_share, whole.evenness
-    return part, factors
+    part.row_squares = None if whole.row_squares is None else whole.row_squares[rows]
+    part.least_row_share, part.evenness = whole.least_row_share, whole.evenness
+    return part, factors, rows

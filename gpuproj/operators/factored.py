@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from ..backends.base import EPS, SINGLE_EPS, Backend
 from ..backends.fusion import fused
-from ..backends.types import Array, Rows, Solve
+from ..backends.types import EVERY, Array, Rows, Solve
 from .base import CannotFactor, FaceSolver, NormalProduct, Operator, Spectrum
 from .costs import GRAM, NARROW_GRAM, QUICK_RUN, Costs, Form
 
@@ -34,6 +34,12 @@ class FactoredOperator(Operator, ABC):
     """An operator whose generators are at hand, so that G can be formed and factored."""
 
     first_shift_change = 256  # a new shift costs a factorisation here
+    damping: Array | None = None
+    """Each unit generator's entry in the rows of damping, if those are not stored."""
+
+    @property
+    def stored_rows(self) -> int:
+        return self.shape[0]
 
     @functools.cached_property
     def _derived_bytes(self) -> dict[Hashable, int]:
@@ -70,12 +76,34 @@ class FactoredOperator(Operator, ABC):
         """Return the unit generators as the rows of a float64 array."""
         raise NotImplementedError
 
+    def stored_columns(self) -> Array:
+        """Return the same in the stored rows."""
+        return self.columns()
+
+    def _unit_columns(self, key: str, rows: int, matrix: Callable[[], Array]) -> Array:
+        def build() -> Array:
+            columns = self.backend.converted(matrix().T, "float64")
+            columns *= self.scale[:, None]
+            return columns
+
+        return self.derived(key, 8 * rows * self.shape[1], build)
+
     def unrounded_columns(self, index: Array) -> tuple[Array, Array]:
         """Return some generators in rows, scaled by powers of two alone, and the factors that make them unit ones.
 
         An index with a row for each point gives a stack.
         """
         raise NotImplementedError
+
+    def part(self, index: Array) -> tuple[Array, Array, Rows]:
+        """Do the same in only those rows in which they may have an entry, and return these too."""
+        return *self.unrounded_columns(index), EVERY
+
+    def _by_powers_of_two(self, columns: Array, index: Array) -> tuple[Array, Array]:
+        xp = self.backend.xp
+        mantissas, exponents = xp.frexp(self.scale[index])
+        columns *= xp.ldexp(xp.ones(index.shape), exponents - 1)[..., None]
+        return columns, 2 * mantissas
 
     @abstractmethod
     def _gram(self) -> Array: ...

@@ -13,7 +13,14 @@ from ..backends import CPU
 from ..backends.base import Backend
 from ..backends.types import Array, Matrix, Rows, SparseMatrix, rows_of
 from ..operators.matrix_free import Products
-from .generators import DenseGenerators, Generators, MatrixFreeGenerators, SparseGenerators, StackedGenerators
+from .generators import (
+    DampedGenerators,
+    DenseGenerators,
+    Generators,
+    MatrixFreeGenerators,
+    SparseGenerators,
+    StackedGenerators,
+)
 from .quadratic import DenseQuadratic, MatrixFreeQuadratic, SparseQuadratic, StackedQuadratic
 
 if TYPE_CHECKING:
@@ -236,7 +243,11 @@ def block_of(backend: Backend, generators: Generators) -> Block:
         return FreeBlock(backend, generators.shape, *(functools.partial(products, way) for way in ("matvec", back)))
     entries = backend.asarray(cast(Array, generators.matrix), "float64")
     is_contiguous = entries.flags.c_contiguous or entries.flags.f_contiguous
-    return DenseBlock(backend, entries if is_contiguous else entries.copy())
+    block = DenseBlock(backend, entries if is_contiguous else entries.copy())
+    if not isinstance(generators, DampedGenerators):
+        return block
+    top = block if block.shape[1] ** 2 <= SMALL_BLOCK else block.sparse()
+    return above(top, top.with_diagonal(backend.xp.full((1, block.shape[1]), generators.root)))
 
 
 def like(leader: Block, block: StoredBlock) -> StoredBlock:

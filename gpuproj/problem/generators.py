@@ -13,6 +13,7 @@ from ..backends.base import Backend, format_bytes
 from ..backends.types import Array, LinearOperator, Matrix, SparseMatrix, is_single
 from ..operators.base import BYTES_PER_GRAM_ENTRY, Operator
 from ..operators.bidiagonal import BidiagonalOperator
+from ..operators.damped import damped_operator
 from ..operators.dense import DenseOperator
 from ..operators.matrix_free import MatrixFreeOperator, Products
 from ..operators.sparse import SparseOperator
@@ -101,6 +102,22 @@ class DenseGenerators(Generators):
         """G is formed once. Each point then takes a product, and the pivots for a face of half the rank."""
         m, rank = max(self.shape[0], 1), min(self.shape)
         return rank + points * (1 + (rank / 2) ** 2 / m)
+
+
+class DampedGenerators(Generators):
+    """`matrix` is a wide dense A, and this multiple of the identity goes below it."""
+
+    matrix: Array
+
+    def __init__(self, matrix: Array, root: float) -> None:
+        super().__init__(matrix, (sum(matrix.shape), matrix.shape[1]))
+        self.root = root
+
+    def _build(self, backend: Backend) -> Operator:
+        return damped_operator(backend, self.matrix, self.root)
+
+    def movable_work(self) -> float:
+        return float(self.matrix.size)
 
 
 class ImplicitGenerators(Generators):

@@ -58,7 +58,8 @@ def _rounded_jointly(operator: FactoredOperator, faces: PaddedFaces, x: Array, f
     """
     backend, xp = operator.backend, operator.backend.xp
     wanted, factors = faces.take(x), xp.take_along_axis(factors, faces.generators, axis=1)
-    triangles = faces.triangles(operator.columns()[faces.generators])
+    columns, to_unit_length = operator.unrounded_columns(faces.generators)
+    triangles = faces.triangles(columns * to_unit_length[..., None])
     rounded, errors = xp.zeros_like(wanted), xp.zeros_like(wanted)
     for k in reversed(range(wanted.shape[1])):
         row = triangles[:, k]

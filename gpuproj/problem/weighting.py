@@ -12,12 +12,21 @@ from typing import NamedTuple, cast
 from ..backends import home_of
 from ..backends.base import Backend
 from ..backends.types import Array, CsrMatrix
+from ..operators.damped import with_damping_rows
 from . import blocks
-from .blocks import SMALL_BLOCK, DenseBlock, StoredBlock
-from .generators import DenseGenerators, Generators, MatrixFreeGenerators, SparseGenerators, StackedGenerators
+from .blocks import DenseBlock, StoredBlock
+from .generators import (
+    DampedGenerators,
+    DenseGenerators,
+    Generators,
+    MatrixFreeGenerators,
+    SparseGenerators,
+    StackedGenerators,
+)
 from .spread import Spread
 
-_WIDE = 2  # generators a row; damping below such an A would be most of the matrix, so a large block is kept sparse
+_WIDE = 2  # generators a row; damping below such an A would be most of the matrix
+_FEW_GENERATORS = 64  # up to so many, its rows cost less than a point's pivots
 
 
 class Weighting(NamedTuple):
@@ -89,15 +98,15 @@ def _weighted_free(home: Backend, generators: Generators, factors: Array, dampin
     return block.generators()
 
 
-def _weighted_dense(home: Backend, matrix: Array, factors: Array, damping: float | None) -> Array:
+def _weighted_dense(home: Backend, matrix: Array, factors: Array | None, root: float | None) -> Generators:
     m, n = matrix.shape
-    shape = (m if damping is None else m + n, n)
-    home.require_memory(8 * shape[0] * n, "A copy of A with its weights and ridge")
-    weighted = home.xp.zeros(shape)
-    home.xp.multiply(matrix, factors[:, None], out=weighted[:m])
-    if damping is not None:
-        weighted[m:].reshape(-1)[:: n + 1] = damping
-    return weighted
+    if factors is not None:
+        home.require_memory(8 * m * n, "A copy of A with its weights")
+        matrix = home.xp.multiply(matrix, factors[:, None], dtype="float64")
+    if root is not None and n > max(_WIDE * m, _FEW_GENERATORS) and m:
+        return DampedGenerators(matrix.astype("float64", copy=False), root)
+    matrix = matrix if root is None else with_damping_rows(home, matrix, root)
+    return DenseGenerators(matrix, matrix.shape)
 
 
 def _weighted_sparse(home: Backend, rows: CsrMatrix, factors: Array, damping: float | None) -> CsrMatrix:
@@ -114,23 +123,17 @@ def weighted(generators: Generators, factors: Array | None, damping: Array | Non
     """Return A with the rows of one point, where A is. `factors` has one row, and `damping` one entry."""
     if factors is None and damping is None:
         return generators
-    matrix, (m, n), home = generators.matrix, generators.shape, home_of(generators.matrix)
-    root = None if damping is None else float(damping[0])
+    home, root = home_of(generators.matrix), None if damping is None else float(damping[0])
     result: Generators
     with home.active():
-        xp = home.xp
-        factors = xp.ones(m) if factors is None else home.asarray(factors[0])
+        given = None if factors is None else home.asarray(factors[0])
+        of_rows = home.xp.ones(generators.shape[0]) if given is None else given
         if isinstance(generators, MatrixFreeGenerators):
-            result = _weighted_free(home, generators, factors, root)
+            result = _weighted_free(home, generators, of_rows, root)
         elif isinstance(generators, SparseGenerators):
-            rows = _weighted_sparse(home, home.csr(generators.matrix), factors, root)
+            rows = _weighted_sparse(home, home.csr(generators.matrix), of_rows, root)
             result = SparseGenerators(rows, rows.shape)
-        elif root is not None and n > _WIDE * m and n * n > SMALL_BLOCK:
-            values = cast(Array, matrix).astype("float64").ravel()
-            rows = home.csr_from_parts(values, xp.tile(xp.arange(n), m), n * xp.arange(m + 1), n)
-            result = SparseGenerators(_weighted_sparse(home, rows, factors, root), (m + n, n))
         else:
-            dense = _weighted_dense(home, cast(Array, matrix), factors, root)
-            result = DenseGenerators(dense, dense.shape)
+            result = _weighted_dense(home, cast(Array, generators.matrix), given, root)
     result.zeros_count = generators.zeros_count
     return result

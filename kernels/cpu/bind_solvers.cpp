@@ -34,10 +34,13 @@ void active_set(nb::handle given_job, nb::handle rule, nb::handle terms, nb::han
     PointMatrices matrices{{}, {}, own.per_point("damping", points, 1)};
     matrices.matrix = own.per_point("matrix", points, own_rows(matrices, rows, m) * n);
     matrices.row_factors = own.per_point("row_factors", points, own_rows(matrices, rows, m));
-    FitCall call{.job = {job.optional<const double>("columns", n * m), job.optional<const double>("scale", n),
+    const auto* damping = job.optional<const double>("damping", n);
+    index_t stored_rows = damping ? m - n : m;
+    FitCall call{.job = {job.optional<const double>("columns", n * stored_rows), job.optional<const double>("scale", n),
                          job.optional<const double>("diagonal", n), job.optional<const double>("gram", n * n),
-                         job.optional<const double>("whole", n * n), rows, job.number<index_t>("max_steps"),
-                         job.number<bool>("warm"), job.number<bool>("single"), job.number<bool>("in_lanes")},
+                         job.optional<const double>("whole", n * n), damping, job.number<index_t>("most_members"), rows,
+                         job.number<index_t>("max_steps"), job.number<bool>("warm"), job.number<bool>("single"),
+                         job.number<bool>("in_lanes")},
                  .rule = rule_of<FitRule>(rule),
                  .terms = terms_of({terms}, sizes),
                  .own = matrices,
@@ -47,10 +50,12 @@ void active_set(nb::handle given_job, nb::handle rule, nb::handle terms, nb::han
                              answers.array<double>("residual", points), answers.array<bool>("certified", points),
                              answers.array<index_t>("pivots", points)},
                  .sizes = sizes,
-                 .column_pitch = m,
+                 .column_pitch = stored_rows,
                  .stop = flag_of(stop)};
     require(matrices.damping.data ? rows > 0 && rows + n == m : rows >= 0 && rows <= m, "rows");
     require(call.own.matrix.data ? !call.job.gram && !call.job.whole : call.job.columns && call.job.scale, "columns");
+    require(!damping || (stored_rows > 0 && !call.job.in_lanes && !call.own.matrix.data), "damping");
+    require(call.job.most_members > 0, "most_members");
     require(!call.answers.image == !call.answers.rest, "rest");
     run(solvers().fit_points, call);
 }

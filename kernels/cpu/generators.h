@@ -14,18 +14,36 @@ inline void subtract_image(const double* z, double* image, index_t m, double* re
 
 struct Generators {
     Rows columns;
+    const double* damping;  // as in the job
     int m;
     double *image, *rest;  // padded
 
+    index_t stored_rows() const { return damping ? m - columns.count : m; }
+
     double length(const double* z) const { return sqrt(dot(z, z, m)); }
-    void products(const double* z, double* out) const { row_products(columns, z, m, out); }
-    void gram_row(int j, double* out) const { products(columns[j], out); }
+
+    void products(const double* z, double* out) const {
+        row_products(columns, z, stored_rows(), out);
+        if (!damping) return;
+        const double* below = z + stored_rows();
+        for_each_pack(0, columns.count, [&](index_t j, auto read) { pack_at(out, j) += read(damping) * read(below); });
+    }
+
+    void gram_row(int j, double* out) const {
+        row_products(columns, columns[j], stored_rows(), out);
+        if (damping) out[j] += damping[j] * damping[j];
+    }
 
     template <typename Used>
     double measure(const double* x, int count, Used used, const double* z, double* pull) const {
-        RowSum sum(image, nullptr, m);
+        RowSum sum(image, nullptr, stored_rows());
         for (int k = 0; k < count; ++k) sum.add(x[used(k)], columns.data + used(k) * columns.pitch);
         sum.finish();
+        if (damping) {
+            double* below = image + stored_rows();
+            INDEPENDENT for (index_t j = 0; j < columns.count; ++j) below[j] = damping[j] * x[j];
+            fill(image + m, padded(m) - m, 0);
+        }
         subtract_image(z, image, m, rest);
         products(rest, pull);
         return length(rest);
@@ -33,8 +51,9 @@ struct Generators {
 
     double terms(int j, const double*) const {
         Pack sizes{};
-        for_each_pack(0, m, [&](index_t i, auto read) { sizes += fabs(read(columns[j]) * pack_at(rest, i)); });
-        return sum_of_lanes(sizes);
+        for_each_pack(0, stored_rows(),
+                      [&](index_t i, auto read) { sizes += fabs(read(columns[j]) * pack_at(rest, i)); });
+        return sum_of_lanes(sizes) + (damping ? fabs(damping[j] * rest[stored_rows() + j]) : 0);
     }
 };
 

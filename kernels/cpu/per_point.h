@@ -46,10 +46,12 @@ void pivot_each(const FitCall& call) {
     const PointTerms& terms = call.terms;
     bool has_own = call.own.matrix.data;
     OwnGenerators own(has_own ? n : 0, m);
-    PivotingStore<TERMS> store(n, m + TERMS, 2 * padded(m));
+    index_t most_members = fewer<index_t>(m + TERMS, call.job.most_members);
+    PivotingStore<TERMS> store(n, most_members, 2 * padded(m));
     Rows columns = has_own ? own.columns() : Rows{call.job.columns, n, call.column_pitch};
-    LeastSquares<TERMS, Generators> solver(call.job, call.rule, {columns, m, nullptr, nullptr}, {call.stop});
-    solver.generators.image = solver.lay_out(store.data(), n, m + TERMS);
+    LeastSquares<TERMS, Generators> solver(call.job, call.rule, {columns, call.job.damping, m, nullptr, nullptr},
+                                           {call.stop});
+    solver.generators.image = solver.lay_out(store.data(), n, most_members);
     solver.generators.rest = solver.generators.image + padded(m);
     if (has_own) {
         solver.scale = own.scale();

@@ -130,6 +130,8 @@ inline bool fit_small(const SmallCall& call, const FitRule& rule) {
                  .diagonal = own.diagonal(),
                  .gram = forms_gram ? gram : nullptr,
                  .whole = tries_whole && factor_whole(gram, n, whole) ? whole : nullptr,
+                 .damping = nullptr,
+                 .most_members = n,
                  .rows = rows,
                  .max_steps = call.max_steps,
                  .warm = call.start.data != nullptr,

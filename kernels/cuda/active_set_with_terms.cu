@@ -1,4 +1,4 @@
-// Solves least squares for points that have terms or their own A, a team for each point.
+// Solves least squares for points that have terms, damping or their own A, a team for each point.
 #define INNER_LOOP ROLLED
 #include "generators.cuh"
 #include "teams.cuh"
@@ -7,9 +7,11 @@
 KERNEL active_set_with_terms(PointJob job, FitRule rule, PointTerms terms, PointMatrices own, const double* z,
                              PointAnswers answers, index_t points, index_t m, int n, index_t doubles, double* spill) {
     TEAM_STORE(doubles, spill);
-    AnyEntries shared_entries{job.columns, nullptr, nullptr, nullptr, 0, (int)own_rows(own, job.rows, m), (int)m, n};
-    LeastSquares<true, Generators<AnyEntries>> solver(job, rule, {shared_entries, n, (int)m, nullptr}, {});
-    double *scale = solver.lay_out(store, n, m + 1), *diagonal = scale + n, *own_image = diagonal + n;
+    int stored_rows = (int)(job.damping ? m - n : own_rows(own, job.rows, m));
+    AnyEntries shared_entries{job.columns, nullptr, nullptr, nullptr, 0, stored_rows, (int)m, n};
+    LeastSquares<true, Generators<AnyEntries>> solver(job, rule, {shared_entries, job.damping, n, (int)m, nullptr}, {});
+    double *scale = solver.lay_out(store, n, fewer(m + 1, job.most_members)), *diagonal = scale + n,
+           *own_image = diagonal + n;
     solver.scale = scale;
     solver.diagonal = diagonal;
     FOR_POINTS(p, points) {

@@ -162,6 +162,15 @@ class CpuBackend(Backend):
                 below *= np.outer(scale[rows.stop :], scale[rows])
             matrix[rows, rows.stop :] = below.T
 
+    def weighted_grams(self, matrix: Array, weights: Array) -> Array:
+        grams = np.zeros((len(weights), matrix.shape[1], matrix.shape[1]))
+        for gram, own in zip(grams, weights, strict=True):
+            if len(used := np.flatnonzero(own)):
+                rows = matrix[used]
+                rows *= np.sqrt(own[used])[:, None]
+                gram[...] = self.gram(rows)
+        return grams
+
     def gram_and_row_squares(self, matrix: Array) -> tuple[Array, Array]:
         return products.gram_and_row_squares(matrix)
 

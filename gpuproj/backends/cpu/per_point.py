@@ -56,7 +56,7 @@ def active_set(
     def solve(rows: slice, stop: Array) -> None:
         kernels.active_set(job, rule, terms_of(rows), matrices_of(rows), ready(z[rows]), _part(answers, rows), stop)
 
-    m, n = z.shape[1], answers.x.shape[1]
+    m, n = z.shape[1] - len(job.damping), answers.x.shape[1]
     if job.in_lanes:
         cost = _LANE_OVERHEAD + 2 * m * n + n**3
     else:

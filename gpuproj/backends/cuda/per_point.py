@@ -102,12 +102,12 @@ class PerPointSolvers:
             arguments = job, rule, terms, z, answers, k, m, np.int32(n)
             prepared("lanes", "lanes", -(-k // _SOLO_THREADS), _SOLO_THREADS, *arguments, shared=16 * n * (n + 1))()
         image = 0 if answers.image.size else m
-        if any(array.size for array in (*terms, own.matrix)):
+        if any(array.size for array in (*terms, job.damping, own.matrix)):
             own = own._replace(matrix=cupy.ascontiguousarray(own.matrix, "float64"))
-            teams = self._teams(k, m, n, (min(m + 1, n) + _VECTORS_WITH_TERMS + 2) * n + image)
+            teams = self._teams(k, m, n, (min(m + 1, job.most_members) + _VECTORS_WITH_TERMS + 2) * n + image)
             teams.prepare("active_set_with_terms", job, rule, terms, own, z, answers)()
         else:
-            self._teams(k, m, n, (min(m, n) + _PLAIN_VECTORS) * n + image).prepare(
+            self._teams(k, m, n, (min(m, job.most_members) + _PLAIN_VECTORS) * n + image).prepare(
                 "active_set", job, rule, z, answers
             )()
 
