@@ -162,3 +162,13 @@ def test_an_asset_without_risk_takes_the_whole_total_exactly(device, rng, place)
     result = gpuproj.solve_qp(device(returns.T @ returns), device(np.zeros(5)), total=totals)
     assert result.converged.all() and not np.delete(host(result.x), place, axis=1).any()
     assert_close(result.x[:, place], totals, 1e-15)
+
+
+@pytest.mark.parametrize(("rank", "method"), [(5, "active_set"), (500, "picard2+newton")])
+def test_a_large_q_is_pivoted_on_if_its_rank_is_low(rng, rank, method):
+    X = rng.standard_normal((600, rank))
+    result = gpuproj.solve_qp(X @ X.T, -np.ones(600), bounds=(0, 1), total=100)
+    gradient, is_free = X @ (result.x @ X), (result.x > 0) & (result.x < 1)
+    level, slack = gradient[is_free].mean(), 1e-10 * np.square(X).sum(axis=1).max()
+    assert result.converged and result.method.startswith(method) and abs(result.x.sum() - 100) < 1e-11
+    assert gradient[result.x < 1].min() >= level - slack and gradient[result.x > 0].max() <= level + slack

@@ -93,13 +93,15 @@ class Case:
         return is_in_range and n >= self.tuning.one_by_one_generators and operator.has_room(_SINGLE_BYTES * n * n)
 
     def suits_pivoting(self) -> bool:
-        tuning, rank, n = self.tuning, self._rank or self.rows, self.generators
+        tuning, n = self.tuning, self.generators
         is_batch = (
             self.points >= tuning.batch_points
             and n >= tuning.batch_generators
             and self.points * n * n >= tuning.batch_work
         )
-        return (n <= tuning.per_point_generators and not is_batch) or has_small_faces(tuning, rank, n)
+        if n <= tuning.per_point_generators and not is_batch:
+            return True
+        return has_small_faces(tuning, self._rank or self._factored().rough_rank(), n)
 
     def suits_reduction(self) -> bool:
         """It saves some passes over A for each point, and a copy of A. It costs the eigenvalues of G."""

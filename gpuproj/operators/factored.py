@@ -183,6 +183,10 @@ class FactoredOperator(Operator, ABC):
 
         return self.cached("spectrum", build)
 
+    def rough_rank(self) -> int:
+        """Return about how many generators a face can have."""
+        return self.stored_rows
+
     def typical_eigenvalue(self) -> float:
         """Return about that of the spectrum, from the determinant, for the price of one float32 factor."""
 

@@ -13,7 +13,7 @@ from .._errors import NotFinite
 from ..backends.base import Backend
 from ..backends.types import Array, LinearOperator, Rows, rows_of
 from . import semidefinite
-from .base import Operator, Spectrum
+from .base import CannotFactor, Operator, Spectrum
 from .costs import GRAM, NARROW_GRAM, Costs, Form
 from .factored import FactoredOperator
 from .matrix_free import Products, random_probe, without_scatter
@@ -21,6 +21,7 @@ from .scaling import padded_scale, reciprocal, scale_with_zeros
 from .semidefinite import Curvature, UnitStack
 
 _PROBES, _SCALING_ROUNDS = 12, 8  # each round halves the digits by which the rows differ, and mostly one is enough
+_RANK_SHIFT = 10  # floors; a dependent generator's squared pivot is then nearer to that than to one
 
 
 class GramOperator(Operator):
@@ -87,6 +88,18 @@ class DenseGram(GramOperator, FactoredOperator):
 
     def forms(self, narrow: bool) -> list[Form]:
         return [GRAM, NARROW_GRAM] if narrow and self.backend.has_room(4 * self._matrix.size) else [GRAM]
+
+    def rough_rank(self) -> int:
+        def build() -> int:
+            if self.curvature.definite[0]:
+                return self.shape[1]
+            shift = _RANK_SHIFT * float(self.curvature.floor[0])
+            try:
+                return int((self._factor(shift, "float64").diagonal() ** 2 > shift**0.5).sum())
+            except CannotFactor:
+                return self.shape[1]
+
+        return self.cached("rank", build)
 
     def spectrum(self) -> Spectrum:
         floored = super().spectrum()
