@@ -30,7 +30,6 @@ _FEWEST_NEWTON_CG_STEPS = 20  # with fewer it has no chance
 class ByProducts:
     def __init__(self, method: str, case: Case, storage: Storage) -> None:
         self._method, self._case, self._storage, self._tuning = method, case, storage, case.tuning
-        self._least_patience = recipes.LEAST_PATIENCE_WITH_TOTAL if case.has_total else 0
         self._costs = SparseCosts(
             case.operator.backend.speeds, case.generators, case.points, case.operator.normal_seconds(case.points)
         )
@@ -60,15 +59,11 @@ class ByProducts:
         return self._tuning.quick_patience if case.is_stiff else self._costs.steps_in(set_up / case.points)
 
     def _by_products(self, patience: float) -> list[Stage]:
-        """It is empty if not even one run would end so soon."""
-        if patience < self._least_patience:
-            return []
         stages = recipes.by_products_alone(self._case, self._patience(patience), reruns=2)
         return [*stages, *recipes.iterative_check(self._cg_steps(patience))]
 
-    def _by_factor(self) -> list[Stage]:
+    def _by_factor(self, most_cost: float) -> list[Stage]:
         case = self._case
-        most_cost = self._limited(self._tuning.most_factor_cost, self._storage.dense_factor_cost())
         if (cost := case.operator.seek_factor(most_cost)) is None:
             return []
         if case.is_stiff or self._method == "newton":
@@ -78,16 +73,29 @@ class ByProducts:
         scout = Stage(Picard, limit=int(self._tuning.scouting_factors * self._costs.steps_in(cost)))
         return [scout, *recipes.by_sparse_factor(tries_newton=True)]
 
-    def _without_factor(self) -> list[Stage]:
-        stages = []
+    @functools.cached_property
+    def _cheap_cost(self) -> float:
+        """That of a factor which takes no longer than a digit may take by products. Ordering for a dearer one can."""
+        return min(self._costs.cost_of(self._tuning.sparse_patience), self._storage.dense_factor_cost())
+
+    def _by_cheap_factor(self) -> list[Stage]:
+        return self._by_factor(self._cheap_cost)
+
+    def _by_dear_factor(self) -> list[Stage]:
+        if self._case.operator.seek_factor(self._cheap_cost) is not None:  # it has had its turn
+            return []
+        return self._by_factor(self._limited(self._tuning.most_factor_cost, self._storage.dense_factor_cost()))
+
+    def _by_more_products(self) -> list[Stage]:
         if self._method == "newton":
-            stages = recipes.iterative_newton(self._cg_steps())
-        elif self._patience_before_seeking < max(self._patience(math.inf), self._least_patience):
-            stages = self._by_products(math.inf)
+            return recipes.iterative_newton(self._cg_steps())
+        return self._by_products(math.inf) if self._patience_before_seeking < self._patience(math.inf) else []
+
+    def _by_newton_cg(self) -> list[Stage]:
         steps = self._limited(recipes.NEWTON_CG_STEPS, self._storage.affordable_steps() / _PRODUCTS_PER_NEWTON_CG_STEP)
-        if steps >= _FEWEST_NEWTON_CG_STEPS:
-            stages += [*recipes.newton_cg(steps), *recipes.iterative_check(self._cg_steps())]
-        return stages
+        if steps < _FEWEST_NEWTON_CG_STEPS:
+            return []
+        return [*recipes.newton_cg(steps), *recipes.iterative_check(self._cg_steps())]
 
     def first(self) -> list[Stage]:
         if self._method in FIRST_ORDER:
@@ -97,5 +105,8 @@ class ByProducts:
     def later(self) -> Later:
         if self._method in FIRST_ORDER:
             return ()
-        may_factor = math.isfinite(self._patience_before_seeking)
-        return (self._by_factor, self._without_factor) if may_factor else (self._without_factor,)
+        if not math.isfinite(self._patience_before_seeking):
+            return self._by_more_products, self._by_newton_cg
+        if self._case.is_stiff:  # products would not get far
+            return self._by_cheap_factor, self._by_dear_factor, self._by_more_products, self._by_newton_cg
+        return self._by_cheap_factor, self._by_more_products, self._by_dear_factor, self._by_newton_cg

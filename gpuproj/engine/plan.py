@@ -159,8 +159,10 @@ def _on_all_generators(case: Case) -> list[Stage]:
         scout = [] if case.has_total else [Stage(Picard, limit=tuning.picard_scout_steps, scout=True)]
         return [*scout, *recipes.newton(case)]
     if case.has_few_points():
-        stronger = recipes.picard2_then_newton if case.pace.picard2_follows_picard() else recipes.newton
-        return [*recipes.picard_while_quick(case), *stronger(case)]
+        picard = recipes.picard_while_quick(case)
+        if case.pace.picard2_follows_picard():
+            return [*picard, *recipes.picard2_then_newton(case)]
+        return [*picard, *recipes.newton(case)] if picard else recipes.scouted_newton(case, tuning.part_scout_steps)
     if case.is_well_conditioned():
         picard2 = partial(Picard2, dtype="float32" if case.single else "float64")
         return [Stage(picard2, patience=tuning.picard2_patience), *recipes.newton(case)]

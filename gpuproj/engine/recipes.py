@@ -29,7 +29,6 @@ NEWTON_CG_STEPS, _NEWTON_CG_PATIENCE = 5000, 100  # nothing stronger follows, so
 _CG_STEPS_PER_GENERATOR, _MOST_CG_STEPS = 20, 20_000  # on a face; one would do without rounding
 _PRECONDITIONED_STEPS = 1000  # it takes a few, and some more for each eigenvalue that the factor has lost
 _PRODUCTS_PER_DIGIT_OF_NEWTON_CG, _LEAST_NEWTON_CG_PATIENCE = 50, 3
-LEAST_PATIENCE_WITH_TOTAL = _PRODUCTS_PER_DIGIT_OF_NEWTON_CG * _LEAST_NEWTON_CG_PATIENCE
 DIGITS = 10  # that such a solve may have to gain
 
 _FINEST_GAP = 1e-15  # of interior-point steps, if their first run has misread an ill-conditioned or degenerate face
@@ -118,10 +117,10 @@ def newton_together(backend: Backend, n: int) -> list[Stage]:
 
 
 def by_products_alone(case: Case, patience: int, reruns: int) -> list[Stage]:
-    """Picard does not keep to a sum. A step of Newton-CG stands for many of its steps."""
+    """Picard does not keep to a sum. A step of Newton-CG stands for many of its steps, so it may not be worth a try."""
     if case.has_total:
-        steps_for_a_digit = max(patience // _PRODUCTS_PER_DIGIT_OF_NEWTON_CG, _LEAST_NEWTON_CG_PATIENCE)
-        return with_reruns(Stage(NewtonCG, patience=steps_for_a_digit), reruns)
+        steps = patience // _PRODUCTS_PER_DIGIT_OF_NEWTON_CG
+        return with_reruns(Stage(NewtonCG, patience=steps), reruns) if steps >= _LEAST_NEWTON_CG_PATIENCE else []
     return with_reruns(Stage(Picard, patience=patience), reruns)
 
 
@@ -130,7 +129,8 @@ def picard_while_quick(case: Case) -> list[Stage]:
     patience = case.pace.picard_patience()
     check = iterative_check(DIGITS * patience)
     if case.has_total:
-        return [*by_products_alone(case, patience, reruns=2), *check]
+        stages = by_products_alone(case, patience, reruns=2)
+        return stages and [*stages, *check]
     quick = with_reruns(Stage(partial(Picard, narrow=True), patience=case.tuning.quick_patience), reruns=2)
     method, gain = (PicardNearFace, _SHOWS_THE_FACE) if case.pace.repays_face() else (Picard, 0.0)
     first = Stage(partial(Picard, steps=LONG_RUN, narrow=True, gain=gain), patience=patience)

@@ -33,12 +33,19 @@ class SparseCosts(NamedTuple):
     product: float
     """The seconds of one with G, for all the points."""
 
+    def _step(self) -> float:
+        """Of Picard's method, for one point."""
+        vectors = self.speeds.reading(_VECTORS_OF_A_STEP * self.generators, "float64")
+        return (self.product + self.speeds.least_step_seconds / 2) / self.points + vectors
+
     def steps_in(self, cost: float) -> float:
-        """Return how many of Picard's steps take a point as long as one that factors, at so many multiply-adds."""
-        speeds, vector = self.speeds, self.speeds.reading(self.generators, "float64")
-        step = (self.product + speeds.least_step_seconds / 2) / self.points + _VECTORS_OF_A_STEP * vector
-        around_factor = _CALLS_AROUND_A_FACTOR * speeds.least_step_seconds + _VECTORS_AROUND_A_FACTOR * vector
-        return (cost / speeds.double_rate + around_factor) / step
+        """Return how many of Picard's steps take as long as one that factors, at so many multiply-adds."""
+        vectors = self.speeds.reading(_VECTORS_AROUND_A_FACTOR * self.generators, "float64")
+        around_factor = _CALLS_AROUND_A_FACTOR * self.speeds.least_step_seconds + vectors
+        return (cost / self.speeds.double_rate + around_factor) / self._step()
+
+    def cost_of(self, steps: int) -> float:
+        return steps * self._step() * self.speeds.double_rate
 
 
 class Form(NamedTuple):

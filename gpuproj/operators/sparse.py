@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import cast
 
 from ..backends.base import Backend
 from ..backends.finite import not_finite_sparse
@@ -17,18 +16,22 @@ from .scaling import TAME_LENGTH, reciprocal
 class SparselyFactored(Operator, ABC):
     """An operator whose G is sparse, and may have a sparse factor."""
 
+    _found: FactorableGram | None = None
+    _sought_cost = -1.0
+
     @abstractmethod
     def _factorable(self, most_cost: float) -> FactorableGram | None: ...
 
     def seek_factor(self, most_cost: float) -> float | None:
-        gram = self.cached("sparse gram", lambda: self._factorable(most_cost))
-        return None if gram is None else gram.cost
+        with self._lock:
+            if self._found is None and most_cost > self._sought_cost:
+                self._found, self._sought_cost = self._factorable(most_cost), most_cost
+        return self._found.cost if self._found and self._found.cost <= most_cost else None
 
     def _gram(self) -> FactorableGram:
-        gram, _ = self._cache.get("sparse gram", (None, None))
-        if gram is None:
+        if self._found is None:
             raise CannotFactor
-        return cast(FactorableGram, gram)
+        return self._found
 
     def factor_with_diagonals(self, diagonals: Array) -> Solve:
         (diagonal,) = diagonals  # sparse factors are not batched

@@ -199,3 +199,9 @@ def test_a_deconvolution_without_noise_needs_no_dense_copy(monkeypatch, seed):
     A = scipy.sparse.diags_array(np.exp(-(taps**2) / 18), offsets=taps, shape=(n, n))
     z = A @ (rng.random(n) * (rng.random(n) < 0.03))
     assert np.linalg.norm(A @ gpuproj.nnls(A, z)[0] - z) <= 1e-8 * np.linalg.norm(z)
+
+
+def test_a_dear_factor_is_not_ordered_while_products_do_well(no_dense_copy, monkeypatch):
+    monkeypatch.setattr("gpuproj.backends.cpu.elimination.minimum_degree_order", None)
+    A, z = workloads.make("sparse", 8000)
+    assert gpuproj.solve_lsq(A, z, total=1000).converged
