@@ -10,7 +10,7 @@ namespace {
 inline void solve_in_lanes(const FitCall& call) {
     auto [points, m, n] = call.sizes;
     index_t work_doubles = (PACK + 1) * pitch_for(m);
-    Buffer buffer(work_doubles + 2LL * n * (n + 1));
+    Buffer buffer(work_doubles + 3LL * n * (n + 1));
     LaneCone cone(buffer.data() + work_doubles, n, call.terms.total.data);
     if (!cone.set_up(call.job, call.terms)) return;
     Lanes<MOST_LANE_GENERATORS> lanes(cone, call.job, call.rule, call.terms);

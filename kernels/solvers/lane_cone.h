@@ -14,21 +14,24 @@ struct LaneCone {
     int n;
     bool has_total;
     double* gram;
-    double* reflection;  // with a shift w, Picard 2 is u <- reflection (|u| + b / w) + b / w + 2 total lift
-    double* lift;        // the move that raises the sum by one
-    double* summands;    // the greatest is one, after they were divided by `greatest_summand`
+    double* reflection;           // with a shift w, Picard 2 is u <- reflection (|u| + b / w) + b / w + 2 total lift
+    double* lift;                 // the move that raises the sum by one
+    double *inverse, *free_lift;  // the fit without bounds is inverse b + total free_lift
+    double* summands;             // the greatest is one, after they were divided by `greatest_summand`
     double greatest_summand = 1, summand_squares = 0;
     double sigma = 0;  // a lower bound on the least singular value, for moves that keep the sum
     double shift = 0;
 
-    // It takes 2 n (n + 1) doubles of the store.
+    // It takes 3 n (n + 1) doubles of the store.
     DEVICE LaneCone(double* store, int n, bool has_total)
         : n(n),
           has_total(has_total),
           gram(store),
           reflection(gram + (index_t)n * n),
           lift(reflection + (index_t)n * n),
-          summands(lift + n) {}
+          inverse(lift + n),
+          free_lift(inverse + (index_t)n * n),
+          summands(free_lift + n) {}
 
     DEVICE double* gram_row(int j) const { return gram + (index_t)j * n; }
     DEVICE double* reflection_row(int j) const { return reflection + (index_t)j * n; }
@@ -105,6 +108,10 @@ struct LaneCone {
         if (!(trace > 0) || (n > MOST_IF_HARD && n < EASY_MEAN * trace)) return false;
         sigma = 1 / sqrt(trace);
         shift = SHIFT_SHARE * n / trace;
+        FOR_THREADS(j, n) {
+            free_lift[j] = lift[j];
+            ROLLED for (int i = 0; i < n; ++i) inverse[j * n + i] = reflection_row(j)[i];
+        }
         invert();
         FOR_THREADS(j, n) {
             ROLLED for (int i = 0; i < n; ++i) reflection_row(j)[i] = 2 * shift * reflection_row(j)[i] - (i == j);

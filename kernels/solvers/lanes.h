@@ -37,7 +37,7 @@ struct Group {
 // MOST is the most generators that it has room for.
 template <int MOST>
 struct Lanes {
-    static constexpr int PICARD_STEPS = 6;    // more cost as much as the Newton steps that they save
+    static constexpr int PICARD_STEPS = 5;    // more cost as much as the Newton steps that they save
     static constexpr int NEWTON_STEPS = 8;    // a face that has not settled by then is likely to cycle
     static constexpr double SLACK = 8 * EPS;  // of the norm: a sign that is wrong by less is rounding
 
@@ -67,18 +67,18 @@ struct Lanes {
         return {group.entries(terms.lower, j, 0.0), group.entries(terms.upper, j, infinity())};
     }
 
-    // Sets out to start plus or minus a symmetric matrix times each lane's vector, some entries at a time.
+    // Sets out to start plus a multiple of a symmetric matrix times each lane's vector, some entries at a time.
     template <int SIZE = SUMS_AT_ONCE>
-    DEVICE void add_products(const double* matrix, const Pack* vector, double sign, const Pack* start, Pack* out,
+    DEVICE void add_products(const double* matrix, const Pack* vector, double weight, const Pack* start, Pack* out,
                              int top = 0) const {
         ROLLED for (; top + SIZE <= n; top += SIZE) {
             Pack sums[SIZE] = {};
             ROLLED for (int k = 0; k < n; ++k) {
                 UNROLLED for (int i = 0; i < SIZE; ++i) sums[i] += matrix[k * n + top + i] * vector[k];
             }
-            UNROLLED for (int i = 0; i < SIZE; ++i) out[top + i] = start[top + i] + sign * sums[i];
+            UNROLLED for (int i = 0; i < SIZE; ++i) out[top + i] = start[top + i] + weight * sums[i];
         }
-        if constexpr (SIZE > 1) add_products<SIZE / 2>(matrix, vector, sign, start, out, top);
+        if constexpr (SIZE > 1) add_products<SIZE / 2>(matrix, vector, weight, start, out, top);
     }
 
     DEVICE void load_limits(Group group) {
@@ -94,16 +94,17 @@ struct Lanes {
         norm = sqrt(z_squared + (cone.has_total ? forcing.square_with(total, cone.summand_squares) : forcing.squares));
     }
 
-    // Leaves the held coefficients in x.
+    // Leaves the held coefficients in x. From zero, the steps would be spent on the greatest eigenvalue.
     DEVICE void find_face() {
         Pack *u = x, *constant = pull;
         ROLLED for (int j = 0; j < n; ++j) {
             scratch[j] = (b[j] - linear[j]) * (1 / cone.shift);
             constant[j] = scratch[j] + 2 * cone.lift[j] * total;
+            u[j] = cone.free_lift[j] * total;
         }
         add_products(cone.reflection, scratch, 1, constant, constant);
-        ROLLED for (int j = 0; j < n; ++j) u[j] = constant[j];
-        ROLLED for (int step = 1; step < PICARD_STEPS; ++step) {
+        add_products(cone.inverse, scratch, cone.shift, u, u);
+        ROLLED for (int step = 0; step < PICARD_STEPS; ++step) {
             ROLLED for (int j = 0; j < n; ++j) scratch[j] = 2 * bounds(j).clipped(u[j]) - u[j];
             add_products(cone.reflection, scratch, 1, constant, u);
         }

@@ -100,7 +100,7 @@ class PerPointSolvers:
         (k, m), n, z = z.shape, answers.x.shape[1], cupy.ascontiguousarray(z, "float64")
         if job.in_lanes:
             arguments = job, rule, terms, z, answers, k, m, np.int32(n)
-            prepared("lanes", "lanes", -(-k // _SOLO_THREADS), _SOLO_THREADS, *arguments, shared=16 * n * (n + 1))()
+            prepared("lanes", "lanes", -(-k // _SOLO_THREADS), _SOLO_THREADS, *arguments, shared=24 * n * (n + 1))()
         image = 0 if answers.image.size else m
         if any(array.size for array in (*terms, job.damping, own.matrix)):
             own = own._replace(matrix=cupy.ascontiguousarray(own.matrix, "float64"))
