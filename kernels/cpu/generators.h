@@ -17,12 +17,19 @@ struct Generators {
     const double* damping;  // as in the job
     int m;
     double *image, *rest;  // padded
+    // If A'z has been found for a pack of points at once, this point's lane of it.
+    const double* found_products = nullptr;
 
     index_t stored_rows() const { return damping ? m - columns.count : m; }
 
     double length(const double* z) const { return sqrt(dot(z, z, m)); }
 
     void products(const double* z, double* out) const {
+        if (!found_products) return find_products(z, out);
+        for (index_t j = 0; j < columns.count; ++j) out[j] = found_products[j * PACK];
+    }
+
+    void find_products(const double* z, double* out) const {
         row_products(columns, z, stored_rows(), out);
         if (!damping) return;
         const double* below = z + stored_rows();
@@ -45,7 +52,7 @@ struct Generators {
             fill(image + m, padded(m) - m, 0);
         }
         subtract_image(z, image, m, rest);
-        products(rest, pull);
+        find_products(rest, pull);
         return length(rest);
     }
 

@@ -47,12 +47,15 @@ void pivot_each(const FitCall& call) {
     bool has_own = call.own.matrix.data;
     OwnGenerators own(has_own ? n : 0, m);
     index_t most_members = fewer<index_t>(m + TERMS, call.job.most_members);
-    PivotingStore<TERMS> store(n, most_members, 2 * padded(m));
+    // A pack of points shares one reading of A. With terms, a solve starts from a measurement instead.
+    bool shares_products = !TERMS && !has_own && !call.job.damping && !call.job.in_lanes && points > PACK / 2;
+    PivotingStore<TERMS> store(n, most_members, 2 * padded(m) + (shares_products ? PACK * n : 0));
     Rows columns = has_own ? own.columns() : Rows{call.job.columns, n, call.column_pitch};
     LeastSquares<TERMS, Generators> solver(call.job, call.rule, {columns, call.job.damping, m, nullptr, nullptr},
                                            {call.stop});
     solver.generators.image = solver.lay_out(store.data(), n, most_members);
     solver.generators.rest = solver.generators.image + padded(m);
+    double* products = solver.generators.rest + padded(m);
     if (has_own) {
         solver.scale = own.scale();
         solver.diagonal = own.diagonal();
@@ -61,6 +64,10 @@ void pivot_each(const FitCall& call) {
                          terms.summands.stride || terms.total.stride;
     bool has_limits = false;
     for (index_t p = 0; p < points; ++p) {
+        if (shares_products) {
+            if (p % PACK == 0) lane_products({call.z + p * m, points - p, m}, columns, m, (Pack*)products, {});
+            solver.generators.found_products = products + p % PACK;
+        }
         if (call.answers.certified[p]) continue;
         if (has_own) solver.lightness = own.load_point(call.own, p, own_rows(call.own, call.job.rows, m), call.rule);
         if (TERMS && solver.lightness > 0 && (limits_differ || !has_limits)) solver.load_limits(terms, p, solver.scale);
