@@ -7,10 +7,19 @@ from functools import partial
 from typing import TypeVar
 
 from ..backends.lanes import Lane
+from ..backends.tuning import Tuning
 
 Loaded = TypeVar("Loaded")
 Delivery = Callable[[], None]
 """Copies a chunk's answers into the result."""
+
+
+def points_in_a_chunk(tuning: Tuning, m: int, n: int) -> int:
+    return max(tuning.chunk_bytes // (8 * (m + n) or 1), 1)
+
+
+def points_in_one_pass(tuning: Tuning, m: int, n: int) -> int:
+    return points_in_a_chunk(tuning, m, n) * tuning.per_point_chunks
 
 
 def in_chunks(

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+from ..backends import CPU
 from ..backends.base import Backend
 from ..methods.active_set import points_in_a_launch
 from ..methods.base import Stage
@@ -22,6 +23,7 @@ from ..problem.judge import SPECTRUM_UP_TO, is_attainable
 from . import parts, recipes
 from .by_products import FIRST_ORDER, ByProducts, Later
 from .case import Case, has_small_faces
+from .chunks import points_in_a_chunk, points_in_one_pass
 from .storage import Storage
 
 METHODS = ("auto", "picard", "picard2", "newton")
@@ -32,6 +34,7 @@ NO_STEPS = "none"
 """Only measure x0."""
 
 _TRIAL_POINTS = 4
+_UNCOPIED_ROWS = 16  # count as one towards the size of a chunk; they take no memory, but a progress bar must move
 
 
 class Fallback(NamedTuple):
@@ -82,7 +85,7 @@ def choose(problem: Problem, operator: Operator) -> Plan:
         stages = _named(method, case)
     if case.is_damped() and method in ("auto", "newton") and is_attainable(problem.tol):
         later = (partial(recipes.pivoting_if_room, case),)
-    chunk_points = _chunk_points(case, reduces or any(stage.opens for stage in stages))
+    chunk_points = _chunk_points(problem, case, reduces or any(stage.opens for stage in stages))
     return Plan(stages, _within_opening(chunk_points, stages), fallback, reduces, later)
 
 
@@ -115,11 +118,12 @@ def _within_opening(chunk_points: int, stages: list[Stage]) -> int:
     return min([chunk_points, *(stage.group for stage in stages if stage.opens and stage.group)])
 
 
-def _chunk_points(case: Case, in_one_pass: bool) -> int:
-    tuning = case.tuning
-    points = max(tuning.chunk_bytes // (8 * (case.rows + case.generators) or 1), 1)
+def _chunk_points(problem: Problem, case: Case, in_one_pass: bool) -> int:
+    tuning, m, n = case.tuning, problem.generators.shape[0], case.generators
     if in_one_pass:
-        return points * tuning.per_point_chunks
+        is_read_in_place = case.operator.backend is CPU and not (problem.wants_parts or problem.weighting)
+        return points_in_one_pass(tuning, m // _UNCOPIED_ROWS if is_read_in_place else m, n)
+    points = points_in_a_chunk(tuning, m, n)
     least = min(case.generators // tuning.generators_per_point, tuning.least_chunk_points)
     if case.dense and points < least:  # a small last chunk would read A or G as often as a full one
         return math.ceil(max(case.points, 1) / max(round(case.points / least), 1))

@@ -15,6 +15,7 @@ from ..problem.batch import Batch
 from ..problem.description import Chunk, Problem
 from ..problem.export import export
 from ..problem.quadratic_batch import QuadraticBatch, export_coefficients
+from .chunks import points_in_one_pass
 from .driver import Driver
 from .observers import Observer
 
@@ -37,12 +38,13 @@ def hand_on(
     is_done: Array,
     chunk: Chunk,
     solve: Callable[[Chunk, Array], AnyFound],
-    one_by_one: bool = False,
+    at_once: int | None = None,
 ) -> AnyFound:
     """Replace the answers that are not done by those of solve(their part of the chunk, their rows)."""
     if not is_done.all():
         left = backend.false_rows(is_done)
-        for rows in left[:, None] if one_by_one else [left]:
+        at_once = at_once or points_in_one_pass(backend.tuning, chunk.z.shape[1], found.coefficients.shape[1])
+        for rows in (left[start : start + at_once] for start in range(0, len(left), at_once)):
             found.put(rows, solve(chunk.of(rows), rows))
     return found
 

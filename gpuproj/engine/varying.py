@@ -96,7 +96,7 @@ class VaryingRun:
         is_done = found.converged
         if problem.max_iter is not None:
             is_done = is_done | (found.iterations >= problem.max_iter)
-        return hand_on(backend, found, is_done, chunk._replace(spent=found.iterations), alone, one_by_one=True)
+        return hand_on(backend, found, is_done, chunk._replace(spent=found.iterations), alone, at_once=1)
 
     def _together(self, chunk: Chunk, operator: Operator, observer: Observer) -> Found:
         def stages(chunk: Chunk) -> Found:
