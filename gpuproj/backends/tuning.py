@@ -227,5 +227,5 @@ SMALL_CALL_ENTRIES = 512 * 512
 """Up to this many entries of A, one point on the CPU is solved in a single compiled call."""
 KEPT_SMALL_CALL_ENTRIES = 80 * 80
 """The same for a `Cone`. Beyond this, its own Gram matrix is the greater saving."""
-SMALL_BATCH_ENTRIES = 80_000
+SMALL_BATCH_ENTRIES = 200_000
 """Up to this many entries of A times points, that call takes less time than setting up the route."""

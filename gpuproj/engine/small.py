@@ -27,6 +27,7 @@ from .solution import QuadraticSolution, Solution
 
 _PIVOTS_PER_GENERATOR = 10  # a problem that needs more is better served by the route
 _POINT_OVERHEAD = 600  # entries of A that take as long as a point does, however small A is
+_LANE_SPEED_UP, _FACTOR_SPEED_UP = 24, 8  # of lanes over pivots, and of their factors over their passes
 _KEPT_RULES = 16  # a program seldom uses more than one tolerance
 _FLOAT64 = np.dtype(np.float64)
 _NUMBERS = int, float, np.integer, np.floating  # a union would be built anew at each test
@@ -88,10 +89,13 @@ def _as_single(*arrays: Array | None) -> list[Any]:
         return [None if array is None else array.astype(np.float32) for array in arrays]
 
 
-def _is_small(m: int, n: int, points: int, most_entries: int) -> bool:
+def _is_small(m: int, n: int, points: int, most_entries: int, is_quadratic: bool) -> bool:
     if points == 1:
         return 0 < m * n <= most_entries
-    return m * n > 0 and 0 < points * (m * n + _POINT_OVERHEAD) <= SMALL_BATCH_ENTRIES
+    work = m * n + _POINT_OVERHEAD
+    if suits_lanes(CPU_TUNING, m, n, points, n) and not is_quadratic:
+        work = (work + n**3 // _FACTOR_SPEED_UP) // _LANE_SPEED_UP
+    return m * n > 0 and 0 < points * work <= SMALL_BATCH_ENTRIES
 
 
 def solve(
@@ -115,7 +119,7 @@ def solve(
     (m, n), shape, is_one = A.shape, z.shape, z.ndim == 1
     points = 1 if is_one else math.prod(shape[:-1])
     rows = m if terms is None or terms[_RIDGE] is None else m + n
-    if shape[-1] != m or not (m and _is_small(rows, n, points, most_entries)):
+    if shape[-1] != m or not (m and _is_small(rows, n, points, most_entries, caller.is_quadratic)):
         return None
 
     single = single_matrix = single_points = False
