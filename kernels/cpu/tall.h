@@ -29,7 +29,14 @@ void add_gram(const Entry* matrix, Shape shape, Shape strides, double* row_squar
         for_squares_across(columns, height, [&](index_t i, Pack squares) {
             store(row_squares + top + i, squares, (int)fewer<index_t>(height - i, PACK));
         });
-        add_upper_gram(columns, padded(height), gram);
+        Ahead next;
+        if (index_t left = shape.rows - top - height; left > 0 && strides.columns == 1 && strides.rows == n) {
+            auto* start = (const char*)(block + height * n);
+            index_t bytes = (index_t)sizeof(Entry) * n * fewer(left, HEIGHT);
+            index_t steps = (n * n / 2 / PACK / TILE_WIDTH + 1) * (HEIGHT / PACK);
+            next = {start, start + bytes, (int)(bytes / Ahead::LINE / steps + 1)};
+        }
+        add_upper_gram(columns, padded(height), gram, next);
     }
     mirror_upper(gram, n, n);
 }

@@ -180,14 +180,13 @@ inline Ahead following(Rows rows, index_t others) {
 }
 
 // Adds the rows' products with each other to the upper triangle of a square matrix, and to a little of the lower.
-inline void add_upper_gram(Rows rows, index_t length, double* gram) {
+inline void add_upper_gram(Rows rows, index_t length, double* gram, Ahead ahead = {}) {
     index_t n = rows.count;
-    Ahead nothing;
     for (index_t top = 0; top < n; top += PACK) {
         int count = (int)fewer<index_t>(n - top, PACK);
         for (index_t left = 0; left < top + count; left += TILE_WIDTH) {
             Pack tile[TILE_WIDTH] = {};
-            add_tile<false>(rows_from(rows, top), rows_from(rows, left), 0, length, tile, nothing);
+            add_tile<false>(rows_from(rows, top), rows_from(rows, left), 0, length, tile, ahead);
             for (int c = 0; c < fewer<index_t>(TILE_WIDTH, n - left); ++c) {
                 double* target = gram + (left + c) * n + top;
                 store(target, load(target, count) + tile[c], count);
