@@ -7,6 +7,8 @@ import itertools
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Unpack, cast, overload
 
+import numpy as np
+
 from . import backends
 from ._cones import Cone
 from ._results import LSQResult
@@ -133,7 +135,7 @@ def solve_lsq(
     has_options = method != "auto" or not (device is tol is max_iter is None) or progress
     options = Options(method, device, tol, max_iter, progress=progress) if has_options else _DEFAULTS
     if constraints is None and not isinstance(A, Cone) and not labelled.any_has_labels(A, z, x0, *statement):
-        return _fit_plain(A, z, statement, x0, options)
+        return (_fit_block if type(z) is np.ndarray else _fit_plain)(A, z, statement, x0, options)
     plain, given = without_labels(Arguments(A, z, statement, x0, options), constraints)
     result = _fit_plain(*plain)
     return result if given is None else replace(result, x=given.with_labels(result.x))

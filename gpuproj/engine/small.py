@@ -31,6 +31,7 @@ _LANE_SPEED_UP, _FACTOR_SPEED_UP = 24, 8  # of lanes over pivots, and of their f
 _KEPT_RULES = 16  # a program seldom uses more than one tolerance
 _FLOAT64 = np.dtype(np.float64)
 _NUMBERS = int, float, np.integer, np.floating  # a union would be built anew at each test
+_READY_TERMS = frozenset({type(None), float})
 _RIDGE = 4  # its place among the terms
 # One point's fields are NumPy scalars. Adding to a zero makes one several times as fast as its constructor does.
 _REAL_ZERO, _WHOLE_ZERO, _TRUE, _FALSE = cast(list[Array], [np.float64(0), np.int64(0), np.True_, np.False_])
@@ -89,9 +90,7 @@ def _as_single(*arrays: Array | None) -> list[Any]:
         return [None if array is None else array.astype(np.float32) for array in arrays]
 
 
-def _is_small(m: int, n: int, points: int, most_entries: int, is_quadratic: bool) -> bool:
-    if points == 1:
-        return 0 < m * n <= most_entries
+def _is_small_batch(m: int, n: int, points: int, is_quadratic: bool) -> bool:
     work = m * n + _POINT_OVERHEAD
     if suits_lanes(CPU_TUNING, m, n, points, n) and not is_quadratic:
         work = (work + n**3 // _FACTOR_SPEED_UP) // _LANE_SPEED_UP
@@ -119,7 +118,9 @@ def solve(
     (m, n), shape, is_one = A.shape, z.shape, z.ndim == 1
     points = 1 if is_one else math.prod(shape[:-1])
     rows = m if terms is None or terms[_RIDGE] is None else m + n
-    if shape[-1] != m or not (m and _is_small(rows, n, points, most_entries, caller.is_quadratic)):
+    is_quadratic, wants_parts = caller.is_quadratic, caller.wants_parts
+    is_small = 0 < rows * n <= most_entries if points == 1 else _is_small_batch(rows, n, points, is_quadratic)
+    if shape[-1] != m or not (m and is_small):
         return None
 
     single = single_matrix = single_points = False
@@ -130,11 +131,11 @@ def solve(
             A, z, single = _plain(A), _plain(z), single_matrix and single_points and caller.allows_single
         if x0 is not None and (x0 := _plain(x0)).shape not in (x.shape, (n,)):
             return None
-        terms = terms and tuple([term if term is None or type(term) is float else _term(term) for term in terms])
+        if terms and not _READY_TERMS.issuperset(map(type, terms)):
+            terms = tuple([term if type(term) in _READY_TERMS else _term(term) for term in terms])
     except (_Declined, OverflowError):
         return None
 
-    is_quadratic, wants_parts = caller.is_quadratic, caller.wants_parts
     image: Array | None = np.empty(shape) if wants_parts or is_quadratic else None
     rest: Array | None = np.empty(shape) if wants_parts else None
     rule = _quadratic_rule(tol, single_matrix, single_points) if is_quadratic else _fit_rule(tol, single)

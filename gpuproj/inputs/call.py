@@ -39,7 +39,8 @@ def solve(
 ) -> Result:
     """Solve, without a warning for points that are not certified. A may be the `Generators` that a cone keeps."""
     if side == ITSELF and options.suit_small_call() and statement.penalty is statement.C is None:
-        if statement.nan_policy == "raise":  # otherwise a list may hold masked rows
+        are_arrays = type(A) is type(z) is np.ndarray
+        if not are_arrays and statement.nan_policy == "raise":  # otherwise a list may hold masked rows
             A, z = arrays.unlisted(A, "A"), arrays.unlisted(z, caller.name)
         start = None if x0 is None else arrays.coefficients_of(x0)
         terms = None if statement is stated.PLAIN else statement[: stated.KERNEL_TERMS]

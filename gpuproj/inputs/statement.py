@@ -61,17 +61,8 @@ def _is_number(value: object, number: float) -> bool:
     return isinstance(value, _NUMBERS) and value == number
 
 
-def state(
-    bounds: object,
-    total: object = None,
-    weights: object = None,
-    ridge: object = None,
-    l1: object = None,
-    nan_policy: str = "raise",
-    penalty: object = None,
-) -> Statement:
-    if nan_policy not in NAN_POLICIES:
-        raise ValueError(f"nan_policy must be one of {', '.join(map(repr, NAN_POLICIES))}, but is {nan_policy!r}")
+def _sides(bounds: object) -> tuple[object, object]:
+    """Return None twice for x >= 0."""
     if type(bounds) is not tuple and hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's Bounds
         bounds = bounds.lb, bounds.ub
     try:
@@ -81,10 +72,27 @@ def state(
             "bounds must be a pair (lower, upper), of which each is a number or has an entry for each coefficient"
         ) from None
     if _is_number(lower, 0) and (upper is None or _is_number(upper, math.inf)):
-        lower = upper = None
-    else:
-        lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
-    ridge, l1 = None if _is_number(ridge, 0) and penalty is None else ridge, None if _is_number(l1, 0) else l1
+        return None, None
+    return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+
+def state(
+    bounds: object,
+    total: object = None,
+    weights: object = None,
+    ridge: object = None,
+    l1: object = None,
+    nan_policy: str = "raise",
+    penalty: object = None,
+) -> Statement:
+    """A small call has no time to look at the arguments that were left out."""
+    if nan_policy not in NAN_POLICIES:
+        raise ValueError(f"nan_policy must be one of {', '.join(map(repr, NAN_POLICIES))}, but is {nan_policy!r}")
+    lower, upper = (None, None) if bounds is NONNEGATIVE else _sides(bounds)
+    if ridge is not None and penalty is None and _is_number(ridge, 0):
+        ridge = None
+    if isinstance(l1, _NUMBERS) and not l1:
+        l1 = None
     is_plain = lower is weights is total is ridge is l1 is penalty is None and nan_policy == PLAIN.nan_policy
     return PLAIN if is_plain else Statement(lower, upper, weights, total, ridge, l1, nan_policy, penalty)
 
