@@ -64,3 +64,13 @@ def test_dask_points(rng, lazy_stack):
     A, Z = rng.random((5, 6, 4)), rng.random((2, 5, 6))
     result = gpuproj.project(da.from_array(A, 3) if lazy_stack else A, da.from_array(Z, 2))
     assert_close(result.point.compute(), [expected_points(A, points) for points in Z])
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize("support", [2, 60])
+def test_large_matrices_with_few_and_many_generators_in_use(device, rng, support):
+    A = rng.random((3, 1101, 61))
+    Z = A[..., :support].sum(axis=2) + 0.01 * rng.standard_normal((3, 1101))
+    result = gpuproj.project(A, Z)
+    assert result.method == "active_set"
+    assert_close(result.point, expected_points(A, Z))

@@ -12,6 +12,22 @@ inline void subtract_image(const double* z, double* image, index_t m, double* re
     for_each_pack(0, m, [&](index_t i, auto read) { pack_at(rest, i) = read(z) - pack_at(image, i); });
 }
 
+// From beyond the cache a pass over A is slow, whereas forming all of G reuses what it reads.
+inline bool rows_are_dear(index_t m, index_t n) {
+    constexpr index_t CACHED_ENTRIES = 1 << 16;
+    return n <= 2 * m && m * n > CACHED_ENTRIES;
+}
+
+// Takes padded columns, a panel of their entries at a time.
+inline void find_gram(Rows columns, index_t length, double* gram) {
+    index_t n = columns.count;
+    fill(gram, n * n, 0);
+    for (index_t first = 0; first < length; first += 2 * PANEL) {
+        add_upper_gram({columns.data + first, n, columns.pitch}, fewer(length - first, 2 * PANEL), gram);
+    }
+    mirror_upper(gram, n, n);
+}
+
 struct Generators {
     Rows columns;
     const double* damping;  // as in the job
@@ -19,6 +35,8 @@ struct Generators {
     double *image, *rest;  // padded
     // If A'z has been found for a pack of points at once, this point's lane of it.
     const double* found_products = nullptr;
+    double* gram_store = nullptr;  // room for G, if its rows are dear and the columns are padded
+    index_t rows_asked = 0;
 
     index_t stored_rows() const { return damping ? m - columns.count : m; }
 
@@ -36,7 +54,15 @@ struct Generators {
         for_each_pack(0, columns.count, [&](index_t j, auto read) { pack_at(out, j) += read(damping) * read(below); });
     }
 
-    void gram_row(int j, double* out) const {
+    // A row of G takes a pass over A. Once those have taken as long as forming all of G would, that is done instead.
+    void gram_row(int j, double* out) {
+        constexpr int ROWS_FOR_THE_WHOLE = 16;  // times fewer than there are
+        index_t n = columns.count;
+        if (gram_store && ++rows_asked > n / ROWS_FOR_THE_WHOLE) {
+            if (rows_asked == n / ROWS_FOR_THE_WHOLE + 1) find_gram(columns, padded(m), gram_store);
+            __builtin_memcpy(out, gram_store + j * n, sizeof(double) * n);
+            return;
+        }
         row_products(columns, columns[j], stored_rows(), out);
         if (damping) out[j] += damping[j] * damping[j];
     }

@@ -56,6 +56,9 @@ void pivot_each(const FitCall& call) {
     solver.generators.image = solver.lay_out(store.data(), n, most_members);
     solver.generators.rest = solver.generators.image + padded(m);
     double* products = solver.generators.rest + padded(m);
+    bool may_form_gram = has_own && rows_are_dear(m, n);
+    Buffer gram(may_form_gram ? (index_t)n * n : 0);
+    if (may_form_gram) solver.generators.gram_store = gram.data();
     if (has_own) {
         solver.scale = own.scale();
         solver.diagonal = own.diagonal();
@@ -72,6 +75,7 @@ void pivot_each(const FitCall& call) {
         if (has_own) solver.lightness = own.load_point(call.own, p, own_rows(call.own, call.job.rows, m), call.rule);
         if (TERMS && solver.lightness > 0 && (limits_differ || !has_limits)) solver.load_limits(terms, p, solver.scale);
         has_limits = true;
+        solver.generators.rows_asked = 0;
         solver.answer(terms, call.z, call.answers, p);
     }
 }

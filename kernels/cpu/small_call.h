@@ -99,10 +99,7 @@ inline bool fit_small(const SmallCall& call, const FitRule& rule) {
     bool tries_whole = n <= m && !call.total && !call.start.data &&
                        terms.has([](double lower, double upper) { return lower != 0 || upper < infinity(); });
     bool most_will_enter = n <= 2 * m && terms.has([](double lower, double) { return lower != 0; });
-    // A row of G takes a pass over A, which is slow from beyond the cache. Forming all of G reuses what it reads.
-    constexpr index_t CACHED_ENTRIES = 1 << 16;
-    bool rows_are_dear = n <= 2 * m && (index_t)m * n > CACHED_ENTRIES;
-    bool forms_gram = tries_whole || most_will_enter || rows_are_dear || (points > 1 && n <= points * m);
+    bool forms_gram = tries_whole || most_will_enter || rows_are_dear(m, n) || (points > 1 && n <= points * m);
     index_t square = forms_gram ? (index_t)n * n : 0;
     Buffer buffer(2 * square + rows + points * m + points);
     double *gram = buffer.data(), *whole = gram + square, *factors = whole + square, *weighted = factors + rows;
@@ -116,11 +113,7 @@ inline bool fit_small(const SmallCall& call, const FitRule& rule) {
     FitRule own_rule = rule;
     own_rule.lightness = own.load_point({{call.matrix, 0}, {factors, 0}, {&damping, 0}}, 0, rows, rule);
     if (!(own_rule.lightness > 0)) return false;
-    if (forms_gram) {
-        fill(gram, square, 0);
-        add_upper_gram(own.columns(), padded(m), gram);
-        mirror_upper(gram, n, n);
-    }
+    if (forms_gram) find_gram(own.columns(), padded(m), gram);
     for (index_t p = 0; p < points; ++p) {
         certified[p] = false;
         if (call.start.data) __builtin_memcpy(call.x + p * n, row_of(call.start, p), sizeof(double) * n);
