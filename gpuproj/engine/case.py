@@ -20,7 +20,7 @@ _UNEVEN_SUM = 1e-11
 _SINGLE_BYTES = 9  # for each entry of G in float32: itself, a factor, and a panel of the inverse
 _POINTS_PER_COPY = 3  # the per-point solver's copy of A takes as long as its passes for so many points
 _SPECTRUM_COST = 2  # of n**3, in entries of A that those passes read in that time
-_FACE_PER_ROW, _FACE_FOR_CALLS = 2, 64
+_FACE_PER_ROW, _FACE_FOR_CALLS = 1.25, 32
 
 
 def has_small_faces(tuning: Tuning, m: int, n: int) -> bool:
@@ -67,9 +67,8 @@ class Case:
 
     def largest_pivoted_face(self) -> int:
         """Pivots cost the square of a face. With damping, Newton's steps cost only that of the rows, and some calls."""
-        return (
-            min(_FACE_PER_ROW * self.rows + _FACE_FOR_CALLS, self.generators) if self.is_damped() else self.generators
-        )
+        most = int(_FACE_PER_ROW * self.rows) + _FACE_FOR_CALLS
+        return min(most, self.generators) if self.is_damped() else self.generators
 
     def needs_no_conversion(self) -> bool:
         """What the per-point kernel finds is what the caller wants, and nobody is to be shown it at unit scale."""
