@@ -169,3 +169,30 @@ def test_a_qp_s_result_is_like_that_of_the_route(Q, rng):
 def test_a_bad_qp_is_still_refused(Q, b, options, message):
     with pytest.raises(ValueError, match=message):
         gpuproj.solve_qp(np.array(Q), np.array(b), **options)
+
+
+@pytest.mark.parametrize("batch", [(), (3,)])
+@pytest.mark.parametrize("has_gaps", [False, True])
+@pytest.mark.parametrize("has_penalty", [False, True])
+def test_gaps_and_a_penalty_take_it(no_route, rng, batch, has_gaps, has_penalty):
+    A, z, weights = rng.random((9, 5)), rng.random((*batch, 9)), rng.random(9)
+    L, kept = np.diff(np.eye(5), axis=0) if has_penalty else np.eye(5), np.arange(9) >= 2 * has_gaps
+    options = {"weights": weights, "ridge": 0.25, "nan_policy": "omit"} | ({"penalty": L} if has_penalty else {})
+    given, before = np.where(kept, z, np.nan), weights.copy()
+    fit, roots = gpuproj.solve_lsq(A, given, **options), np.sqrt(weights) * kept
+    whole, points = np.vstack([A * roots[:, None], L / 2]), np.concatenate([z * roots, np.zeros((*batch, len(L)))], -1)
+    x = scipy_coefficients(whole, points).reshape(*batch, 5)
+    assert_close(fit.x, x)
+    assert_close(fit.distance, np.linalg.norm((x @ A.T - z) * roots, axis=-1))
+    assert_close(fit.objective, np.square(x @ whole.T - points).sum(axis=-1) / 2)
+    assert np.array_equal(weights, before) and np.isnan(given).any() == has_gaps
+
+
+def test_gaps_that_differ_or_leave_nothing_go_the_usual_way(rng):
+    A, Z = rng.random((6, 2)), rng.random((2, 6))
+    Z[0, 0] = Z[1, 1] = np.nan
+    expected = [scipy_coefficients(np.delete(A, i, 0), np.delete(Z[i], i))[0] for i in range(2)]
+    assert_close(gpuproj.solve_lsq(A, Z, nan_policy="omit").x, expected)
+    assert np.isnan(gpuproj.solve_lsq(A, Z[0], weights=np.eye(6)[0], nan_policy="omit").x).all()
+    with pytest.raises(ValueError, match="ridge must not be negative"):
+        gpuproj.solve_lsq(A, Z[0], ridge=-1.0, penalty=np.eye(2), nan_policy="omit")

@@ -12,7 +12,7 @@ from .. import backends
 from .._results import LSQResult, Projection, QPResult
 from ..backends.finite import check_finite
 from ..backends.types import Array, is_single
-from ..engine import route, small
+from ..engine import route, small, small_rows
 from ..engine.solution import QuadraticSolution, Solution
 from ..problem.description import ITSELF, Caller, Problem, Result, Side
 from ..problem.generators import Generators
@@ -38,15 +38,31 @@ def solve(
     statement: stated.Statement = stated.PLAIN,
 ) -> Result:
     """Solve, without a warning for points that are not certified. A may be the `Generators` that a cone keeps."""
-    if side == ITSELF and options.suit_small_call() and statement.penalty is statement.C is None:
+    if side == ITSELF and options.suit_small_call() and statement.C is None:
         are_arrays = type(A) is type(z) is np.ndarray
         if not are_arrays and statement.nan_policy == "raise":  # otherwise a list may hold masked rows
             A, z = arrays.unlisted(A, "A"), arrays.unlisted(z, caller.name)
         start = None if x0 is None else arrays.coefficients_of(x0)
         terms = None if statement is stated.PLAIN else statement[: stated.KERNEL_TERMS]
-        if (solution := small.solve(A, z, start, terms, options.tol, options.max_iter, caller)) is not None:
+        if terms is None or (statement.penalty is None and statement.nan_policy != "omit"):
+            solution = small.solve(A, z, start, terms, options.tol, options.max_iter, caller)
+        else:
+            solution = _solve_small_with_rows(caller, A, z, options, start, statement)
+        if solution is not None:
             return solution  # type: ignore[return-value]  # a cast would be one more call
     return cast(Result, route.solve(describe(A, z, options, x0, side, caller, statement)))
+
+
+def _solve_small_with_rows(
+    caller: Caller[Any], A: object, z: object, options: Options, start: object, statement: stated.Statement
+) -> Solution | QuadraticSolution | None:
+    def small_solve(A: object, z: object, terms: tuple[object, ...]) -> Solution | QuadraticSolution | None:
+        return small.solve(A, z, start, terms, options.tol, options.max_iter, caller)
+
+    terms, penalty = statement[: stated.KERNEL_TERMS], statement.penalty
+    if penalty is None and (solution := small_solve(A, z, terms)) is not None:  # there are no gaps
+        return solution
+    return small_rows.solve(small_solve, A, z, terms, penalty, statement.nan_policy == "omit")
 
 
 def describe(
