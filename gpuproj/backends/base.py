@@ -334,8 +334,8 @@ class Backend(ABC):
         """
         return None
 
-    def factorable(self, gram: CsrMatrix, most_cost: float) -> FactorableGram | None:
-        """Do the same for a sparse Gram matrix that is given."""
+    def factorable(self, gram: CsrMatrix, most_cost: float, border: CsrMatrix | None = None) -> FactorableGram | None:
+        """Do the same for a sparse Gram matrix that is given, plus that of the rows of a `border`."""
         return None
 
     # Fused steps. equations.py defines each in plain NumPy.

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import functools
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from ..backends import CPU
-from ..backends.base import Backend
+from ..backends.base import EPS, Backend
 from ..backends.finite import not_finite_sparse
 from ..backends.types import Array, CsrMatrix, FactorableGram, Product, Solve, SparseMatrix
 from . import semidefinite
@@ -19,6 +20,9 @@ from .gram import GramOperator
 from .matrix_free import random_probe
 from .scaling import padded_scale
 from .sparse import SparselyFactored
+
+if TYPE_CHECKING:
+    import scipy.sparse
 
 _CLEARLY_DOMINANT = 1e-8  # of the diagonal, by which it must exceed the rest of its row
 _CHEAP_FACTOR = 1000  # multiply-adds of BLAS for each entry, that take less time than Lanczos's steps
@@ -115,3 +119,34 @@ class SparseGram(GramOperator, SparselyFactored):
             self._last_face = np.empty(0), None  # so that two factors are never held at once
             self._last_face = face.copy(), self._gram().factor(REGULARISATION, face)  # type: ignore[assignment]
         return self._last_face[1]
+
+
+class BorderedGram(GramOperator, SparselyFactored):
+    """A sparse S plus U'U, for a few long rows U that would fill it. Both are on the host, and S is semidefinite."""
+
+    def __init__(self, backend: Backend, S: scipy.sparse.csr_array, U: scipy.sparse.csr_array) -> None:
+        import scipy.sparse
+
+        lengths = np.sqrt(S.diagonal() + (U * U).sum(axis=0))
+        scaling = scipy.sparse.diags_array(scale := padded_scale(CPU, lengths, 0.0), format="csr")
+        super().__init__(backend, S.shape, backend.asarray(scale))
+        self.lengths, self.nonzero = backend.asarray(lengths * scale), backend.asarray(lengths > 0)
+        S, U = scaling @ S @ scaling, U @ scaling
+        row_lengths = np.sqrt((S * S).sum(axis=1)) + np.sqrt(abs(U @ U.T).sum(axis=1).max() * (U * U).sum(axis=0))
+        norm = max(float(row_lengths.max()) ** 2, 1.0)
+        self._set_curvature(floor := float(semidefinite.floor_for(norm, False, EPS)), norm, False)
+        self._rows, self._border = backend.csr(S + floor * scipy.sparse.eye_array(len(scale))), backend.csr(U)
+        self._products = [backend.sparse_product(part) for part in (self._rows, self._border, backend.csr(U.T))]
+
+    def normal(self, x: Array) -> Array:
+        by_sparse_part, apply_border, adjoint_border = self._products
+        return by_sparse_part(x) + adjoint_border(apply_border(x))
+
+    def normal_seconds(self, points: int) -> float:
+        return sparse_seconds(self.backend.speeds, self._rows.nnz + 2 * self._border.nnz, points)
+
+    def seeking_cost(self) -> float:
+        return _SEEKING_COST * (self._rows.nnz + self._border.nnz)
+
+    def _factorable(self, most_cost: float) -> FactorableGram | None:
+        return self.backend.factorable(self._rows, most_cost, self._border)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..backends import CPU
 from ..backends.base import Backend
+from ..backends.cpu.long_rows import long_rows
 from ..backends.types import Array, Matrix, Rows, SparseMatrix, rows_of
 from ..operators.matrix_free import Products
 from .generators import (
@@ -21,7 +22,7 @@ from .generators import (
     SparseGenerators,
     StackedGenerators,
 )
-from .quadratic import DenseQuadratic, MatrixFreeQuadratic, SparseQuadratic, StackedQuadratic
+from .quadratic import BorderedQuadratic, DenseQuadratic, MatrixFreeQuadratic, SparseQuadratic, StackedQuadratic
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -233,6 +234,20 @@ class FreeBlock(Block):
         return (MatrixFreeQuadratic if is_quadratic else MatrixFreeGenerators)(self, self.shape)
 
 
+class BorderedBlock(FreeBlock):
+    """A sparse semidefinite matrix, plus the Gram matrix of some long rows."""
+
+    def __init__(self, square: SparseBlock, border: SparseBlock) -> None:
+        def times(x: Array) -> Array:
+            return square.times(x) + border.T.times(border.times(x))
+
+        super().__init__(square.backend, square.shape, times, times)
+        self._square, self._border = square, border
+
+    def generators(self, is_quadratic: bool = False) -> Generators:
+        return BorderedQuadratic(self._square.entries, self._border.entries)
+
+
 def block_of(backend: Backend, generators: Generators) -> Block:
     if isinstance(generators, SparseGenerators):
         return SparseBlock(backend, CPU.csr(generators.matrix))
@@ -327,3 +342,14 @@ def gram(block: Block) -> Block:
 
     shape = (block.shape[1], block.shape[1])
     return _combined(block.T, block, dense, lambda a, b: a @ b, lambda: FreeBlock(backend, shape, normal, normal))
+
+
+def plus_gram(square: Block, rows: Block) -> Block:
+    """Add the Gram matrix of some rows to a semidefinite matrix, without filling it if it is sparse."""
+    if not isinstance(rows, SparseBlock):
+        return plus(square, gram(rows))
+    if isinstance(square, SparseBlock) and (is_long := long_rows(rows.entries).is_long).any():
+        short, border = (SparseBlock(rows.backend, rows.entries[chosen]) for chosen in (~is_long, is_long))
+        if not short.gram_fills_in():
+            return BorderedBlock(cast(SparseBlock, plus(square, gram(short))), border)
+    return plus(square, gram(rows.free() if rows.gram_fills_in() else rows))

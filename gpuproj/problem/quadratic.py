@@ -12,7 +12,7 @@ from ..operators.base import Operator
 from ..operators.gram import DenseGram, MatrixFreeGram, StackedGram
 from ..operators.matrix_free import Products
 from ..operators.semidefinite import UnitStack, checked_stack
-from ..operators.sparse_gram import SparseGram
+from ..operators.sparse_gram import BorderedGram, SparseGram
 from .generators import DenseGenerators, Generators, MatrixFreeGenerators, SparseGenerators, StackedGenerators
 from .spread import Spread
 
@@ -67,6 +67,25 @@ class SparseQuadratic(QuadraticGenerators, SparseGenerators):
 
     def entries(self, backend: Backend) -> Array:
         return SparseGenerators.entries(self, backend)
+
+
+class BorderedQuadratic(QuadraticGenerators, SparseGenerators):
+    """The Q of a round of constraints, which is `matrix` plus the Gram matrix of some long rows."""
+
+    matrix: SparseMatrix
+
+    def __init__(self, matrix: SparseMatrix, border: SparseMatrix) -> None:
+        super().__init__(matrix, matrix.shape)
+        self._border = border
+
+    def _build(self, backend: Backend) -> Operator:
+        return BorderedGram(backend, self.matrix, self._border)
+
+    def entries(self, backend: Backend) -> Array:
+        return SparseGenerators.entries(self, backend) + backend.gram(backend.asarray(self._border.toarray()))
+
+    def movable_work(self) -> float:
+        return float(self.matrix.nnz + 2 * self._border.nnz)
 
 
 class MatrixFreeQuadratic(QuadraticGenerators, MatrixFreeGenerators):

@@ -273,3 +273,19 @@ def test_far_limits_do_not_hide_the_objective_in_a_long_x(far):
         result = gpuproj.solve_qp(np.zeros((6, 6)), y @ C, bounds=(-far, far), constraints=(C, limits, far))
         assert result.converged
         assert_close(C @ result.x, limits, 1e-9)
+
+
+@pytest.mark.parametrize("are_equalities", [False, True])
+def test_a_sparse_qp_with_full_rows(device, monkeypatch, rng, are_equalities):
+    if device.name == "cpu":  # which has a sparse factor
+        monkeypatch.setattr("gpuproj.engine.storage.Storage.copy_fits", lambda self: False)
+        monkeypatch.setattr("gpuproj.methods.newton_cg.NewtonCG.step", None)
+    n, y = device.size(3000, 520), rng.uniform(0.1, 1, 3)
+    Q, C = scipy.sparse.diags_array([-1, 2.5, -1], offsets=[-1, 0, 1], shape=(n, n)), rng.random((3, n))
+    u = rng.standard_normal(n)
+    x, limits = u.clip(0), C @ u.clip(0)
+    b = (-u).clip(0) - Q @ x - y @ C
+    result = gpuproj.solve_qp(Q, b, constraints=(C, limits if are_equalities else -np.inf, limits), device=device.name)
+    assert result.converged
+    assert_close(result.x, x, 1e-7)
+    assert_close(result.multipliers, -y, 1e-7)

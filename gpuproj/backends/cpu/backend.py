@@ -304,10 +304,10 @@ class CpuBackend(Backend):
 
         return sparse_gram(columns, rows, most_cost, self)
 
-    def factorable(self, gram: CsrMatrix, most_cost: float) -> FactorableGram | None:
-        from .sparse_gram import factorable
+    def factorable(self, gram: CsrMatrix, most_cost: float, border: CsrMatrix | None = None) -> FactorableGram | None:
+        from .sparse_gram import bordered, factorable
 
-        return factorable(gram, most_cost, self)
+        return factorable(gram, most_cost, self) if border is None else bordered(gram, border, most_cost, self)
 
     def new_gap(self, points: int, length: int) -> Array:
         return np.full((points, 1), np.inf)

@@ -70,12 +70,17 @@ def sparse_gram(
         if not backend.has_room(int(_GRAM_BYTES * most_entries)):
             return None
     gram = columns @ rows
-    if not has_border:
-        return factorable(gram, most_cost, backend)
+    return bordered(gram, border, most_cost, backend) if has_border else factorable(gram, most_cost, backend)
+
+
+def bordered(
+    gram: scipy.sparse.csr_array, border: scipy.sparse.csr_array, most_cost: float, backend: Backend
+) -> FactorableGram | None:
+    """Take the S and U of G = S + U'U."""
     order = _fill_reducing_order(gram, _as_band(gram), most_cost)
     upper = scipy.sparse.hstack([gram, border.T.tocsr()], format="csr")
-    border.resize(border.shape[0], upper.shape[1])
-    return _cheapest(most_cost, _general(scipy.sparse.vstack([upper, border], format="csr"), order, backend))
+    lower = scipy.sparse.csr_array((border.data, border.indices, border.indptr), (border.shape[0], upper.shape[1]))
+    return _cheapest(most_cost, _general(scipy.sparse.vstack([upper, lower], format="csr"), order, backend))
 
 
 def factorable(gram: scipy.sparse.csr_array, most_cost: float, backend: Backend) -> FactorableGram | None:

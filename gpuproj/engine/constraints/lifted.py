@@ -12,7 +12,7 @@ from dataclasses import dataclass, fields
 from ...backends.types import Array, rows_of
 from ...problem import blocks
 from ...problem.answers import Found
-from ...problem.blocks import Block, SparseBlock
+from ...problem.blocks import Block
 from ...problem.constrained import Posed, Standing
 from ...problem.constrained_judge import Measured, has_ray
 from ...problem.description import Chunk, Round
@@ -133,14 +133,11 @@ class Lifted:
         top = blocks.beside(matrices.objective, C.zeros(m, width - n))
         if matrices.floor is None:
             return blocks.above(top, heavy)
-        fills_in = isinstance(heavy, SparseBlock) and heavy.gram_fills_in()
-        whole = blocks.plus(
-            blocks.above(top, C.zeros(width - n, width)), blocks.gram(heavy.free() if fills_in else heavy)
-        )
         diagonal = matrices.lengths**2 + matrices.C_squares.T.times(self._weights)
         diagonal = self._xp.where(diagonal > 0, diagonal, _IDLE_CURVATURE / matrices.units**2)
         damping = _PROXIMITY * diagonal + matrices.floor * matrices.lengths**2
-        return blocks.plus(whole, C.with_diagonal(self._lifting.joined(damping, _PROXIMITY * self._weights)))
+        added = C.with_diagonal(self._lifting.joined(damping, _PROXIMITY * self._weights))
+        return blocks.plus_gram(blocks.plus(blocks.above(top, C.zeros(width - n, width)), added), heavy)
 
     def _new_inner(self) -> Inner:
         posed, matrix = self._lifting.posed, self._matrix()
