@@ -111,3 +111,9 @@ def test_bands_on_both_sides_of_the_kernel_s_width(rng, width):
     assert_close(band.factor(0.5)(rows.copy()), np.linalg.solve(gram + np.eye(30) / 2, rows.T).T, 1e-12)
     assert_close((band.factor(0.0, face)(rows.copy()) @ gram)[:, face], rows[:, face], 1e-12)
     assert band.factor(-gram.max()) is None
+
+
+def test_a_generator_that_only_a_long_row_has_costs_no_digits(rng):
+    A = scipy.sparse.block_array([[rng.random((3, 900)), np.eye(3)], [differences(30), None]])
+    gram, rows = (unit(A).T @ unit(A)).toarray(), rng.standard_normal((1, 903))
+    assert_close(chosen(A).factor(1e-13)(rows.copy()) @ gram, rows, 1e-9)

@@ -49,13 +49,13 @@ class _Factor(NamedTuple):
 
 
 class GeneralGram(FactorableGram):
-    def __init__(self, matrix: scipy.sparse.csr_array, order: Array, most_entries: int) -> None:
-        """`order` is that of the generators. Any further rows of the matrix are its border, which has no diagonal.
+    def __init__(self, matrix: scipy.sparse.csr_array, order: Array, most_entries: int, border: int = 0) -> None:
+        """So many of the last rows of the matrix are its `border`, which has no diagonal.
 
         `cost` is infinite if the factor would have too many entries.
         """
-        size, self._generators = matrix.shape[0], len(order)
-        order, places = np.concatenate([order, np.arange(len(order), size)]), np.empty(size, np.int64)
+        size, self._generators = len(order), len(order) - border
+        order, places = order.astype(np.int64), np.empty(size, np.int64)
         places[order] = np.arange(size)
         starts, columns = (part.astype(np.int64, copy=False) for part in (matrix.indptr, matrix.indices))
         self._ordered = _Ordered(starts, columns, matrix.data, order, places)
@@ -80,8 +80,8 @@ class GeneralGram(FactorableGram):
 
         def solve(rows: Array) -> Array:
             whole = np.zeros((len(rows), len(ordered.order)))
-            whole[:, :n] = (rows if inside is None else rows * inside).take(ordered.order[:n], axis=1)
-            kernels.solve_sparse(factor, whole)
+            whole[:, :n] = rows if inside is None else rows * inside
+            kernels.solve_sparse(factor, whole := whole.take(ordered.order, axis=1))
             return whole.take(ordered.places[:n], axis=1)
 
         return solve

@@ -20,6 +20,8 @@ _FACTORS = 10  # G is formed and ordered once, and then factored about so often
 _ORDERING_COST = 5000  # for each entry of G
 _GRAM_BYTES, _BAND_BYTES, _FACTOR_BYTES = 64, 16, 24  # for each entry, with the copies that are alive at once
 _HUB_DEGREE = 10  # times the root of n: a generator that meets more is ordered last, like a constant background
+_FAINT_PIVOT = 1e-10  # it would take most of the digits of a solve
+_LATE_PER_ROW = 2  # of the border; the generators that come after it fill the factor
 _LEAST_FILL = 2  # entries of a general factor for each of G; a band that is quicker than that needs no rival
 
 
@@ -46,8 +48,8 @@ def _fill_reducing_order(gram: scipy.sparse.csr_array, band: BandedGram, most_co
     return np.concatenate([others[order], hubs])
 
 
-def _general(matrix: scipy.sparse.csr_array, order: Array | None, backend: Backend) -> GeneralGram | None:
-    return None if order is None else GeneralGram(matrix, order, backend.free_bytes() // _FACTOR_BYTES)
+def _general(matrix: scipy.sparse.csr_array, order: Array, backend: Backend, border: int = 0) -> GeneralGram:
+    return GeneralGram(matrix, order, backend.free_bytes() // _FACTOR_BYTES, border)
 
 
 def _cheapest(most_cost: float, *candidates: FactorableGram | None) -> FactorableGram | None:
@@ -77,10 +79,15 @@ def bordered(
     gram: scipy.sparse.csr_array, border: scipy.sparse.csr_array, most_cost: float, backend: Backend
 ) -> FactorableGram | None:
     """Take the S and U of G = S + U'U."""
-    order = _fill_reducing_order(gram, _as_band(gram), most_cost)
+    if (order := _fill_reducing_order(gram, _as_band(gram), most_cost)) is None:
+        return None
+    # A generator that is all but missing from S would be a pivot that cancels, unless the border comes before it.
+    (k, n), is_late = border.shape, gram.diagonal()[order] < _FAINT_PIVOT
+    is_late &= is_late.sum() <= _LATE_PER_ROW * k
+    order = np.concatenate([order[~is_late], n + np.arange(k), order[is_late]])
     upper = scipy.sparse.hstack([gram, border.T.tocsr()], format="csr")
-    lower = scipy.sparse.csr_array((border.data, border.indices, border.indptr), (border.shape[0], upper.shape[1]))
-    return _cheapest(most_cost, _general(scipy.sparse.vstack([upper, lower], format="csr"), order, backend))
+    lower = scipy.sparse.csr_array((border.data, border.indices, border.indptr), (k, n + k))
+    return _cheapest(most_cost, _general(scipy.sparse.vstack([upper, lower], format="csr"), order, backend, k))
 
 
 def factorable(gram: scipy.sparse.csr_array, most_cost: float, backend: Backend) -> FactorableGram | None:
@@ -90,4 +97,5 @@ def factorable(gram: scipy.sparse.csr_array, most_cost: float, backend: Backend)
     if fits and not _is_worth_ordering(gram, min(band.cost, most_cost)):
         return _cheapest(most_cost, band)
     order = _fill_reducing_order(gram, band, min(band.cost, most_cost) if fits else most_cost)
-    return _cheapest(most_cost, _general(gram, order, backend), band if fits else None)
+    general = None if order is None else _general(gram, order, backend)
+    return _cheapest(most_cost, general, band if fits else None)
