@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import gpuproj
 from gpuproj._bench import workloads
@@ -196,3 +197,42 @@ def test_gaps_that_differ_or_leave_nothing_go_the_usual_way(rng):
     assert np.isnan(gpuproj.solve_lsq(A, Z[0], weights=np.eye(6)[0], nan_policy="omit").x).all()
     with pytest.raises(ValueError, match="ridge must not be negative"):
         gpuproj.solve_lsq(A, Z[0], ridge=-1.0, penalty=np.eye(2), nan_policy="omit")
+
+
+@pytest.mark.parametrize("own", ["A", "lower", "upper", "weights", "total", "ridge", "l1", "x0", "all"])
+@pytest.mark.parametrize("points", [1, 4, 5])
+def test_a_few_points_with_arguments_of_their_own_take_it(monkeypatch, rng, own, points):
+    shapes = {
+        "A": (5, 4),
+        "lower": (4,),
+        "upper": (1,),
+        "weights": (5,),
+        "total": (),
+        "ridge": (),
+        "l1": (),
+        "x0": (4,),
+    }
+    given = {name: rng.random((points,) * (own in (name, "all")) + shape) for name, shape in shapes.items()}
+    A, Z, given["bounds"] = given.pop("A"), rng.random((points, 5)), (given.pop("lower") / 20, given.pop("upper") + 1)
+    given["total"] = given["total"] + 0.3 if own != "l1" else None
+    usual = gpuproj.solve_lsq(A, Z, method="newton", **given)
+    monkeypatch.setattr("gpuproj.engine.route.solve", None)
+    quick = gpuproj.solve_lsq(A, Z, **given)
+    for name in ("x", "distance", "objective"):
+        assert_close(getattr(quick, name), getattr(usual, name), 1e-9)
+
+
+def test_small_stacks_and_sparse_matrices_take_it(no_route, rng):
+    A, Z = rng.standard_normal((3, 7, 4)), rng.standard_normal((3, 7))
+    X = np.concatenate([scipy_coefficients(a, z) for a, z in zip(A, Z, strict=True)])
+    assert_close(gpuproj.project(A, Z).polar, Z - (A @ X[..., None])[..., 0])
+    assert_close(gpuproj.solve_qp(A.swapaxes(1, 2) @ A, -(Z[:, None] @ A)[:, 0]).x, X)
+    assert_close(gpuproj.solve_lsq(scipy.sparse.coo_matrix(A[0]), Z[0]).x, X[0])
+
+
+@pytest.mark.parametrize("points", [(), (1,), (3, 1), (3, 3)])
+def test_arguments_that_widen_the_batch_are_not_taken_for_a_list(rng, points):
+    A, Z, ridge = rng.random((5, 3)), rng.random((*points, 5)), np.array([0.1, 1, 10])
+    fit, stack = gpuproj.solve_lsq(A, Z, ridge=ridge), np.stack([A, 2 * A, 4 * A])
+    assert_close(fit.x, gpuproj.solve_lsq(A, Z, ridge=ridge, method="newton").x)
+    assert_close(gpuproj.solve_lsq(stack, Z).x, gpuproj.solve_lsq(stack, Z, method="newton").x)

@@ -19,7 +19,7 @@ ROWS, GENERATORS = 60, 7
 def eager(device, monkeypatch):
     """Small cones then count as very tall."""
     device.tune(monkeypatch, tall_entries=0, very_tall_ratio=2)
-    monkeypatch.setattr("gpuproj.engine.small._is_small", lambda *arguments: False)
+    monkeypatch.setattr("gpuproj.engine.small.solve", lambda *arguments: None)
     return device
 
 

@@ -33,6 +33,8 @@ _FLOAT64 = np.dtype(np.float64)
 _NUMBERS = int, float, np.integer, np.floating  # a union would be built anew at each test
 _READY_TERMS = frozenset({type(None), float})
 _RIDGE = 4  # its place among the terms
+_ENTRY_AXES = 1, 1, 1, 0, 0, 0  # of each term, for one point
+_OWN_SET_UP = 2  # times the work of a point, if it shares none
 # One point's fields are NumPy scalars. Adding to a zero makes one several times as fast as its constructor does.
 _REAL_ZERO, _WHOLE_ZERO, _TRUE, _FALSE = cast(list[Array], [np.float64(0), np.int64(0), np.True_, np.False_])
 _NAME = ActiveSet.name
@@ -90,11 +92,19 @@ def _as_single(*arrays: Array | None) -> list[Any]:
         return [None if array is None else array.astype(np.float32) for array in arrays]
 
 
-def _is_small_batch(m: int, n: int, points: int, is_quadratic: bool) -> bool:
+def _is_small_batch(m: int, n: int, points: int, is_quadratic: bool, varies: bool) -> bool:
     work = m * n + _POINT_OVERHEAD
-    if suits_lanes(CPU_TUNING, m, n, points, n) and not is_quadratic:
+    if varies:
+        work *= _OWN_SET_UP
+    elif suits_lanes(CPU_TUNING, m, n, points, n) and not is_quadratic:
         work = (work + n**3 // _FACTOR_SPEED_UP) // _LANE_SPEED_UP
     return m * n > 0 and 0 < points * work <= SMALL_BATCH_ENTRIES
+
+
+def _varies(A: Array, terms: tuple[object, ...] | None) -> bool:
+    return A.ndim > 2 or any(
+        getattr(term, "ndim", 0) > axes for term, axes in zip(terms or (), _ENTRY_AXES, strict=False)
+    )
 
 
 def solve(
@@ -108,19 +118,23 @@ def solve(
 ) -> Solution | QuadraticSolution | None:
     """Return None unless the arguments are NumPy's, the problem is small, and every point is certified.
 
-    `terms` are the arrays of a `Statement`. The kernel checks them, and takes only those that all points share.
+    `terms` are the arrays of a `Statement`. The kernel checks them, and takes those that all points share, or that
+    have an entry for each of a list of points. A may be a stack for such a list.
     """
     most_entries = SMALL_CALL_ENTRIES
     if type(A) is DenseGenerators:
         A, most_entries = A.matrix, KEPT_SMALL_CALL_ENTRIES
-    if type(A) is not np.ndarray or type(z) is not np.ndarray or A.ndim != 2 or not z.ndim:
+    if type(A) is not np.ndarray or type(z) is not np.ndarray or not 2 <= A.ndim <= 3 or not z.ndim:
         return None
-    (m, n), shape, is_one = A.shape, z.shape, z.ndim == 1
+    (m, n), shape, is_one = A.shape[-2:], z.shape, z.ndim == 1
     points = 1 if is_one else math.prod(shape[:-1])
     rows = m if terms is None or terms[_RIDGE] is None else m + n
     is_quadratic, wants_parts = caller.is_quadratic, caller.wants_parts
-    is_small = 0 < rows * n <= most_entries if points == 1 else _is_small_batch(rows, n, points, is_quadratic)
-    if shape[-1] != m or not (m and is_small):
+    if points == 1:
+        is_small = 0 < rows * n <= most_entries
+    else:
+        is_small = _is_small_batch(rows, n, points, is_quadratic, _varies(A, terms))
+    if shape[-1] != m or not (A.size and is_small):
         return None
 
     single = single_matrix = single_points = False

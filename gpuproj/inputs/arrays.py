@@ -15,8 +15,10 @@ from .._results import LSQResult, QPResult
 from ..backends import foreign, imported
 from ..backends.base import Backend
 from ..backends.finite import check_finite, not_finite_sparse
+from ..backends.tuning import SMALL_CALL_ENTRIES
 from ..backends.types import Array, LinearOperator, Matrix, SparseMatrix, check_real, is_single
 from ..problem.generators import DenseGenerators, Generators, MatrixFreeGenerators, SparseGenerators, StackedGenerators
+from ..problem.judge import SPECTRUM_UP_TO
 from ..problem.quadratic import DenseQuadratic, MatrixFreeQuadratic, SparseQuadratic, StackedQuadratic
 
 if TYPE_CHECKING:
@@ -97,6 +99,17 @@ def real_array(value: object, name: str) -> Array:
 def unlisted(value: T, name: str) -> T | Array:
     """Return a list or tuple as an array, and anything else as it is."""
     return real_array(value, name) if type(value) is list or type(value) is tuple else value
+
+
+def dense_if_small(value: object, name: str) -> object:
+    """Write out one of SciPy's sparse matrices, if it is so small that any solve would."""
+    if not imported.is_instance(value, "scipy.sparse", "sparray", "spmatrix"):
+        return value
+    shape = cast(SparseMatrix, value).shape
+    is_small = math.prod(shape) <= SMALL_CALL_ENTRIES and shape[-1] <= SPECTRUM_UP_TO
+    if not (is_small and getattr(value, "dtype", None) == np.float64):
+        return value
+    return cast(SparseMatrix, matrix(value, name, allows_stack=True)).toarray()
 
 
 def _unwrapped(value: object) -> object:

@@ -39,15 +39,18 @@ def solve(
 ) -> Result:
     """Solve, without a warning for points that are not certified. A may be the `Generators` that a cone keeps."""
     if side == ITSELF and options.suit_small_call() and statement.C is None:
-        are_arrays = type(A) is type(z) is np.ndarray
-        if not are_arrays and statement.nan_policy == "raise":  # otherwise a list may hold masked rows
-            A, z = arrays.unlisted(A, "A"), arrays.unlisted(z, caller.name)
+        if not (type(A) is type(z) is np.ndarray):
+            if statement.nan_policy == "raise":  # otherwise a list may hold masked rows
+                A, z = arrays.unlisted(A, "A"), arrays.unlisted(z, caller.name)
+            matrix = arrays.dense_if_small(A, "Q" if caller.is_quadratic else "A")
+        else:
+            matrix = A
         start = None if x0 is None else arrays.coefficients_of(x0)
         terms = None if statement is stated.PLAIN else statement[: stated.KERNEL_TERMS]
         if terms is None or (statement.penalty is None and statement.nan_policy != "omit"):
-            solution = small.solve(A, z, start, terms, options.tol, options.max_iter, caller)
+            solution = small.solve(matrix, z, start, terms, options.tol, options.max_iter, caller)
         else:
-            solution = _solve_small_with_rows(caller, A, z, options, start, statement)
+            solution = _solve_small_with_rows(caller, matrix, z, options, start, statement)
         if solution is not None:
             return solution  # type: ignore[return-value]  # a cast would be one more call
     return cast(Result, route.solve(describe(A, z, options, x0, side, caller, statement)))

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.kernels
 @pytest.fixture(autouse=True)
 def for_any_batch(device, monkeypatch):
     device.tune(monkeypatch, lane_points=0)
-    monkeypatch.setattr("gpuproj.engine.small._is_small", lambda *arguments: False)
+    monkeypatch.setattr("gpuproj.engine.small.solve", lambda *arguments: None)
 
 
 @pytest.fixture

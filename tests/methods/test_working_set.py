@@ -17,7 +17,7 @@ def eager(device, monkeypatch):
     """Small cones then take as many rounds as large ones do."""
     device.tune(monkeypatch, working_set_generators=0, working_set_entries=0, generators_per_working_set=0)
     monkeypatch.setattr(working_set, "_LEAST_NEWCOMERS", 4)
-    monkeypatch.setattr(small, "_is_small", lambda *arguments: False)
+    monkeypatch.setattr(small, "solve", lambda *arguments: None)
     return device
 
 
