@@ -9,7 +9,7 @@ from ..backends.base import Backend
 from ..methods.active_set import ActiveSet, QuadraticActiveSet, points_in_a_launch
 from ..methods.base import PATIENCE, Stage
 from ..methods.interior_point import SMALL_GAP, InteriorPoint
-from ..methods.newton import IterativeNewton, MixedNewton, Newton, PreconditionedNewton
+from ..methods.newton import IterativeNewton, MixedNewton, Newton, PreconditionedNewton, UnboundedNewton
 from ..methods.newton_cg import NewtonCG
 from ..methods.picard import Picard, PicardNearFace
 from ..methods.picard2 import CorrectedPicard2, Picard2
@@ -210,10 +210,10 @@ def iterative_newton(products: int) -> list[Stage]:
 def by_sparse_factor(tries_newton: bool) -> list[Stage]:
     """The operator must have found its factor."""
     newton = Stage(partial(PreconditionedNewton, products=_PRECONDITIONED_STEPS), limit=_FINISHING_STEPS, group=1)
-    stages = with_reruns(newton, reruns=2) if tries_newton else []
-    for small_gap in (SMALL_GAP, _FINEST_GAP):
-        stages += [_interior_point(0, small_gap), *_follow_ups([newton] * 3)]
-    return stages
+    runs = with_reruns(newton, reruns=2)
+    unbounded = [replace(newton, start=partial(UnboundedNewton, products=_PRECONDITIONED_STEPS)), *runs[1:]]
+    after_newton = [_interior_point(0), *runs, *unbounded, _interior_point(0, _FINEST_GAP), *runs]
+    return [*runs, *after_newton] if tries_newton else after_newton
 
 
 def newton_cg(steps: int) -> list[Stage]:

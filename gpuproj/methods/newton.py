@@ -197,6 +197,14 @@ class PreconditionedNewton(IterativeNewton):
         return self._operator.face_preconditioner(faces[0])
 
 
+class UnboundedNewton(PreconditionedNewton):
+    """It starts from the fit without bounds. Interior-point steps cannot near that if G has lost all its digits."""
+
+    def __init__(self, batch: Batch, rows: Array, products: int) -> None:
+        super().__init__(batch, rows, products)
+        self._steps.state.face[...] = self.region.lower < self.region.upper
+
+
 class MixedNewton(IterativeNewton):
     """For one point at a time, with a float32 factor of its face. The steps with A make up for the missing digits."""
 

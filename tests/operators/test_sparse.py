@@ -115,7 +115,7 @@ def test_a_large_ill_conditioned_cone(no_dense_copy, family, wrap, finisher):
     assert_close(result.point, (scipy_coefficients(block, Z) @ block.T).ravel())
 
 
-@pytest.mark.parametrize("n", [7000, 30_000])
+@pytest.mark.parametrize("n", [7000, 12_000, 20_000, 30_000])
 def test_a_cone_whose_gram_matrix_has_lost_all_its_digits(no_dense_copy, rng, n):
     A = scipy.sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, -1, -2], shape=(n + 2, n))
     z = A @ (np.sin(np.pi * np.linspace(0, 1, n)) ** 4 + 1e-3 * rng.random(n))
