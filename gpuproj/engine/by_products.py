@@ -67,10 +67,10 @@ class ByProducts:
         if (cost := case.operator.seek_factor(most_cost)) is None:
             return []
         if case.is_stiff or self._method == "newton":
-            return recipes.by_sparse_factor(tries_newton=not case.is_stiff)
+            return recipes.by_sparse_factor(tries_newton=case.is_repeated or not case.is_stiff)
         if case.has_total:
             return [*self._by_products(self._costs.steps_in(cost)), *recipes.by_sparse_factor(tries_newton=False)]
-        scout = Stage(Picard, limit=int(self._tuning.scouting_factors * self._costs.steps_in(cost)))
+        scout = Stage(Picard, limit=int(self._costs.steps_in(self._tuning.scouting_factors * cost)))
         return [scout, *recipes.by_sparse_factor(tries_newton=True)]
 
     @functools.cached_property

@@ -47,6 +47,7 @@ class Case:
             self.rows = operator.stored_rows
         self.has_total = problem.terms is not None and problem.terms.total is not None
         self.is_quadratic, self.is_stiff = problem.is_quadratic, problem.round is not None
+        self.is_repeated = problem.round is not None and problem.round.is_repeated
         self._rank = problem.round and problem.round.rank
         self.dense = isinstance(operator, FactoredOperator)
 

@@ -43,6 +43,8 @@ class Fallback(NamedTuple):
     storage: Storage
     follow_up: bool
     """Only those that the method has settled go on, to be checked."""
+    is_repeated: bool
+    """As in `Round`. That holds only if a sparse factor has been found, since products alone get nowhere."""
 
 
 class Plan(NamedTuple):
@@ -77,8 +79,8 @@ def choose(problem: Problem, operator: Operator) -> Plan:
         storage = Storage(problem.generators, operator.backend, case.points)
         by_products = ByProducts(method, case, storage)
         stages, later = by_products.first(), by_products.later()
-        if is_attainable(problem.tol) and not (problem.round and problem.round.is_repeated):
-            fallback = Fallback(storage, method in FIRST_ORDER)
+        if is_attainable(problem.tol):
+            fallback = Fallback(storage, method in FIRST_ORDER, case.is_repeated)
     elif method == "auto":
         stages, reduces = _automatic(problem, case), case.suits_reduction()
     else:
@@ -162,6 +164,8 @@ def _on_all_generators(case: Case) -> list[Stage]:
     if case.has_few_points() and case.is_small():
         scout = [] if case.has_total else [Stage(Picard, limit=tuning.picard_scout_steps, scout=True)]
         return [*scout, *recipes.newton(case)]
+    if case.has_few_points() and case.is_stiff:
+        return recipes.newton(case)
     if case.has_few_points():
         picard = recipes.picard_while_quick(case)
         if case.pace.picard2_follows_picard():

@@ -75,7 +75,9 @@ class Run:
             if driver.has_work(follow_up=False):
                 driver.run(stages())
         fallback = self._plan.fallback
-        if fallback and driver.has_work(fallback.follow_up) and fallback.storage.copy_fits():
+        if not fallback or (fallback.is_repeated and self._operator.has_sparse_factor()):
+            return
+        if driver.has_work(fallback.follow_up) and fallback.storage.copy_fits():
             driver.batch.move_to(fallback.storage.dense_copy())
             driver.run(plan.resume(self._problem, driver.batch.operator, fallback))
 

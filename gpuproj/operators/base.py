@@ -146,6 +146,9 @@ class Operator:
         """
         return None
 
+    def has_sparse_factor(self) -> bool:
+        return False
+
     def factor_with_diagonals(self, diagonals: Array) -> Solve:
         """Return a direct solver for G plus each point's diagonal. It gives NaN for a point that has no factor."""
         raise CannotFactor

@@ -28,6 +28,9 @@ class SparselyFactored(Operator, ABC):
                 self._found, self._sought_cost = self._factorable(most_cost), most_cost
         return self._found.cost if self._found and self._found.cost <= most_cost else None
 
+    def has_sparse_factor(self) -> bool:
+        return self._found is not None
+
     def _gram(self) -> FactorableGram:
         if self._found is None:
             raise CannotFactor
