@@ -80,6 +80,9 @@ bench: $(VENV)/bench.stamp $(GPU)
 	$(TIMED) -m bench.race
 	$(TIMED) -m bench.bounds
 	$(TIMED) -m bench.constraints
+	$(TIMED) -m bench.structure
+	$(TIMED) -m bench.processes
+	$(TIMED) -m bench.cliffs
 	$(TIMED) -m bench.compare
 	$(TIMED) -m bench.scaling
 	$(TIMED) -m bench.large

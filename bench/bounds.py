@@ -39,7 +39,9 @@ def _row(rng: np.random.Generator, shape: tuple[int, int], bounds: tuple[float, 
         for threads in (None, 1)
     }
     ours = partial(_repeated, lambda: gpuproj.solve_lsq(A, z, bounds=(lower, upper)).x, calls)
-    times, answers = interleaved({"ours": ours, **runs}, repeats, common.PAUSE)
+    times, answers = interleaved(
+        {"ours": ours, "alone": partial(common.on_one_thread, ours), **runs}, repeats, common.PAUSE
+    )
     best, x = min(runs, key=times.__getitem__), answers["ours"]
     return [
         "{:,} x {:,}".format(*shape),
@@ -48,6 +50,7 @@ def _row(rng: np.random.Generator, shape: tuple[int, int], bounds: tuple[float, 
         common.duration(times["ours"] / calls),
         best[0],
         f"{times[best] / times['ours']:.2g}",
+        f"{min(times[name, 1] for name in peers) / times['alone']:.2g}",
         f"{np.linalg.norm(A @ (x - answers[best])) / np.linalg.norm(z):.0e}",
     ]
 
@@ -58,7 +61,8 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     options, rows = parser.parse_args(), []
     rng = np.random.default_rng(options.seed)
-    common.print_heading(["A", "bounds", "reached", "gpuproj", "strongest peer", "speed over it", "difference"])
+    headings = "gpuproj", "strongest peer", "speed over it", "on one thread", "difference"
+    common.print_heading(["A", "bounds", "reached", *headings])
     for shape, bounds in itertools.product(SHAPES, BOUNDS):
         rows.append(_row(rng, shape, bounds, options.repeats))
         common.print_row(rows[-1])

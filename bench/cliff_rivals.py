@@ -46,6 +46,11 @@ def _dense(matrix: Any) -> np.ndarray:
     return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
 
 
+def _csc(matrix: Any) -> scipy.sparse.csc_matrix:
+    """PIQP silently misreads one whose indices are not sorted."""
+    return scipy.sparse.csc_matrix(matrix, dtype=float).sorted_indices()
+
+
 def _quadratics(case: Case) -> Iterator[tuple[Any, np.ndarray]]:
     if case.is_quadratic:
         yield case.matrix, case.points
@@ -94,7 +99,7 @@ def _by_piqp(case: Case) -> np.ndarray:
     (C, lower, upper), n, found = _limits(case), case.A.shape[-1], []
     for Q, B in _quadratics(case):
         is_sparse = scipy.sparse.issparse(Q)
-        form = scipy.sparse.csc_matrix if is_sparse else partial(np.array, order="F")
+        form = _csc if is_sparse else partial(np.array, order="F")
         rows = {"A": form(C), "b": upper[n:]} if "total" in case.options else {"G": form(C), "h_u": upper[n:]}
         solver = peers.piqp_solver(_PIQP_TOL, is_sparse)
         solver.setup(form(Q), B[0], x_l=lower[:n], x_u=upper[:n], **(rows if len(C) else {}))
@@ -105,9 +110,26 @@ def _by_piqp(case: Case) -> np.ndarray:
     return np.array(found)
 
 
+def _by_lifted_piqp(case: Case) -> np.ndarray:
+    """The misfit is a variable of its own, so that A'A is never formed."""
+    m, n = case.A.shape
+    curvature = scipy.sparse.diags_array(np.r_[np.full(n, case.options.get("ridge", 0.0)), np.ones(m)])
+    rows = _csc(scipy.sparse.hstack([_csc(case.A), -scipy.sparse.eye_array(m)]))
+    solver, found = peers.piqp_solver(_PIQP_TOL, True), []
+    points, lower = case.Z.astype(float), np.r_[np.zeros(n), np.full(m, -np.inf)]
+    solver.setup(_csc(curvature), np.zeros(n + m), A=rows, b=points[0], x_l=lower)
+    for z in points:
+        solver.update(b=z)
+        solver.solve()
+        found.append(solver.result.x[:n].copy())
+    return np.array(found)
+
+
 def rivals_for(case: Case) -> dict[str, Solver]:
     """None of them takes a LinearOperator."""
     rivals: dict[str, Solver] = {} if case.storage == "operator" else {"PIQP": _by_piqp}
+    if case.storage in ("dense", "sparse") and not case.own and set(case.options) <= {"ridge"}:
+        rivals["PIQP, lifted"] = _by_lifted_piqp
     if rivals and case.A.shape[-1] <= _MOST_DENSE:
         rivals["DAQP"] = _by_daqp
         if not (case.is_quadratic or {"total", "constraints", "l1"} & set(case.options)):

@@ -21,6 +21,7 @@ from .cliff_rivals import Solver, fits, rivals_for
 
 FAR_BEHIND = 2
 _REPEATS, _ENOUGH_SECONDS = 15, 0.1  # after a first run, which is not timed
+_ASTRAY = 1e100  # a rival that has failed may return anything
 _SLACK_SECONDS, _MOST_SECONDS = 0.15, 60
 
 
@@ -29,7 +30,7 @@ class Timed(NamedTuple):
     x: np.ndarray | None
 
 
-def _by_gpuproj(case: Case, method: str = "auto") -> np.ndarray:
+def by_gpuproj(case: Case, method: str = "auto") -> np.ndarray:
     result = case.solve(case.matrix, case.points, method=method, **case.options)
     return np.where(result.converged[:, None], result.x, np.nan)
 
@@ -42,7 +43,7 @@ def _in_a_loop(case: Case) -> np.ndarray:
 
 def _own_ways(case: Case) -> dict[str, Solver]:
     methods = ("picard2", "newton") if "total" in case.options else ("picard", "picard2", "newton")
-    ways: dict[str, Solver] = {method: partial(_by_gpuproj, method=method) for method in methods}
+    ways: dict[str, Solver] = {method: partial(by_gpuproj, method=method) for method in methods}
     return ways | {"a loop": _in_a_loop} if len(case.points) > 1 else ways
 
 
@@ -77,7 +78,7 @@ def timed(solve: Solver, case: Case, limit: float) -> Timed:
 
 def difference(case: Case, X: np.ndarray, reference: np.ndarray) -> float:
     """Return the greatest distance between two fits, relative to |z|."""
-    gaps, worst = np.asarray(X, float) - reference, []
+    gaps, worst = np.asarray(X, float).clip(-_ASTRAY, _ASTRAY) - reference, []
     for A, Z in fits(case):
         own, gaps = gaps[: len(Z)], gaps[len(Z) :]
         worst.append((np.linalg.norm(A @ own.T, axis=0) / np.linalg.norm(Z, axis=1)).max())
@@ -86,7 +87,7 @@ def difference(case: Case, X: np.ndarray, reference: np.ndarray) -> float:
 
 def measure(case: Case) -> dict[str, float]:
     """Return the seconds of `auto`, and those of each other way that agrees with it."""
-    auto = timed(_by_gpuproj, case, _MOST_SECONDS)
+    auto = timed(by_gpuproj, case, _MOST_SECONDS)
     if auto.x is None or np.isnan(auto.x).any():
         return {"auto": math.inf}
     seconds = {"auto": auto.seconds}

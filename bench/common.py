@@ -68,6 +68,16 @@ def with_blas_threads(threads: int | None, run: Callable[[], np.ndarray]) -> np.
         return run()
 
 
+def on_one_thread(run: Callable[[], np.ndarray]) -> np.ndarray:
+    """Every solver counts the cores that it is allowed, or asks BLAS."""
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [min(allowed)])
+    try:
+        return with_blas_threads(1, run)
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
 def result_path(name: str) -> Path:
     RESULTS.mkdir(exist_ok=True)
     return RESULTS / name

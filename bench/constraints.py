@@ -73,6 +73,7 @@ def race(name: str, job: Job, repeats: int) -> dict[str, Any]:
     rival, rival_name = (by_piqp, "PIQP") if scipy.sparse.issparse(job.matrix) else (by_daqp, "DAQP")
     runs: dict[Any, Callable[[], np.ndarray]] = {"ours": job.solve}
     runs |= {threads: partial(common.with_blas_threads, threads, partial(rival, job)) for threads in (None, 1)}
+    runs["alone"] = partial(common.on_one_thread, job.solve)
     times, answers = interleaved(runs, repeats, common.PAUSE)
     right = by_hinges(job) if rival is by_piqp else answers[1]
     if _error(job, answers[1], right) > ACCURACY:
@@ -85,6 +86,7 @@ def race(name: str, job: Job, repeats: int) -> dict[str, Any]:
         "error": _error(job, answers["ours"], right),
         "rival": rival_name,
         "speed_up": min(times[None], times[1]) / times["ours"],
+        "speed_up_on_one_thread": times[1] / times["alone"],
     }
 
 
@@ -101,12 +103,12 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--seed", type=int, default=0)
     options, rows, costs = parser.parse_args(), [], {}
-    common.print_heading(["job", "C", "points", "gpuproj", "its error", "rival", "speed over it"])
+    common.print_heading(["job", "C", "points", "gpuproj", "its error", "rival", "speed over it", "on one thread"])
     for name, make in JOBS.items():
         rows.append(row := race(name, make(np.random.default_rng(options.seed)), options.repeats))
         sizes = "{:,} x {:,}".format(*row["shape"]), f"{row['points']:,}"
         figures = common.duration(row["seconds"]), f"{row['error']:.0e}", row["rival"], f"**{row['speed_up']:.2g}**"
-        common.print_row([name, *sizes, *figures])
+        common.print_row([name, *sizes, *figures, f"{row['speed_up_on_one_thread']:.2g}"])
     common.print_heading(["voxels", "penalty", *_RULES])
     for voxels in (5000, 30):
         job = jobs.relaxometry(np.random.default_rng(options.seed), voxels)

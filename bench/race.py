@@ -94,7 +94,8 @@ RACES = (
 def measure(race: Race, seed: int, repeats: int) -> dict[str, Any]:
     job = (race.make or JOBS[race.name])(np.random.default_rng(seed))
     sample, judged, ours = job.first(race.sample), job.first(_JUDGED_POINTS), race.ours(job)
-    answers, times, runs = {}, {}, {}
+    answers, times = {}, {}
+    runs: dict[Any, Callable[[], np.ndarray]] = {}
     for name, settings in race.rivals.items():
         for rival in settings:
             start = time.perf_counter()
@@ -105,11 +106,17 @@ def measure(race: Race, seed: int, repeats: int) -> dict[str, Any]:
                     (name, rival, threads): partial(common.with_blas_threads, threads, partial(rival, sample))
                     for threads in (None, 1)
                 }
-    times |= interleaved({"ours": partial(race.ours, job), **runs}, repeats, common.PAUSE, warm_up=False)[0]
+    runs["ours"] = partial(race.ours, job)
+    times |= interleaved(runs, repeats, common.PAUSE, warm_up=False)[0]
     seconds, right = times.pop("ours"), answers.get(("SciPy", rivals.scipy_loop))
     right = references.solutions(judged, ours) if right is None else right
     errors = {key: references.error(judged, X, right) for key, X in answers.items()}
-    best = min([key for key in times if errors[key[:2]] <= ACCURACY] or times, key=times.__getitem__)
+    accurate = [key for key in times if errors[key[:2]] <= ACCURACY] or list(times)
+    best = min(accurate, key=times.__getitem__)
+    with_one_blas_thread = [key for key in accurate if key[2] == 1]
+    alone = {key: partial(common.on_one_thread, runs[key]) for key in ["ours", *with_one_blas_thread]}
+    times_alone = interleaved(alone, repeats, common.PAUSE, warm_up=False)[0]
+    seconds_alone, share = times_alone.pop("ours"), len(sample.Z) / len(job.Z)
     return {
         "job": race.name,
         "shape": job.A.shape[-2:],
@@ -118,7 +125,8 @@ def measure(race: Race, seed: int, repeats: int) -> dict[str, Any]:
         "error": references.error(judged, ours, right),
         "rival": best[0],
         "rival_error": errors[best[:2]],
-        "speed_up": times[best] * len(job.Z) / len(sample.Z) / seconds,
+        "speed_up": times[best] / share / seconds,
+        "speed_up_on_one_thread": min(times_alone.values(), default=times[best]) / share / seconds_alone,
     }
 
 
@@ -132,6 +140,7 @@ def _cells(row: dict[str, Any]) -> list[str]:
         f"{row['error']:.0e}",
         rival,
         f"**{row['speed_up']:.2g}**",
+        f"{row['speed_up_on_one_thread']:.2g}",
     ]
 
 
@@ -141,7 +150,9 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--seed", type=int, default=0)
     options, rows = parser.parse_args(), []
-    common.print_heading(["job", "A", "points", "gpuproj", "its error", "strongest rival", "speed over it"])
+    common.print_heading(
+        ["job", "A", "points", "gpuproj", "its error", "strongest rival", "speed over it", "on one thread"]
+    )
     for race in RACES:
         if any(text in race.name for text in options.only):
             rows.append(measure(race, options.seed, options.repeats))

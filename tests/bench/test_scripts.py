@@ -4,7 +4,19 @@ import numpy as np
 import pytest
 
 import gpuproj
-from bench import constrained_problems, exact_problems, experiment_2, extended, limits, references, stress, verdicts
+from bench import (
+    cliff_cases,
+    cliff_rivals,
+    cliffs,
+    constrained_problems,
+    exact_problems,
+    experiment_2,
+    extended,
+    limits,
+    references,
+    stress,
+    verdicts,
+)
 from bench.paper_runs import race
 from gpuproj import backends
 from gpuproj._bench import jobs, sweep, workloads
@@ -199,3 +211,11 @@ def test_pivoting_does_not_start_from_an_iterate_that_has_gone_astray(monkeypatc
 
 def test_a_qp_that_moves_from_products_to_a_dense_copy_keeps_its_b():
     assert stress.trial(594, size="large", seed=0)["QP with bounds", "right"] == 1
+
+
+@pytest.mark.parametrize("number", [4, 6, 11, 14, 25, 31, 37, 42, 53, 62])
+def test_the_sweep_gives_a_rival_the_problem_that_gpuproj_solves(number):
+    case = cliff_cases.draw(0, number)
+    ours = cliffs.by_gpuproj(case)
+    theirs = cliff_rivals.rivals_for(case)["DAQP"](case)
+    assert cliffs.difference(case, theirs, ours) < 1e-5 < cliffs.difference(case, 1.1 * theirs, ours)
