@@ -141,3 +141,15 @@ def test_neither_a_nor_the_points_are_copied(rng, m, n, points, dtype, order):
     tracemalloc.stop()
     assert peak < max(A.nbytes, Z.nbytes) / 2
     assert_close(X[:1], scipy_coefficients(A, Z[0]), 1e-6)
+
+
+@pytest.mark.parametrize(("m", "n", "dtype"), [(2000, 20, "float64"), (30_000, 20, "float64"), (3000, 200, "float32")])
+def test_working_memory_stays_small_when_points_are_left_to_later_stages(rng, m, n, dtype):
+    A, X = rng.random((m, n)), rng.random((20_000_000 // m, n))
+    Z = (X @ A.T).astype(dtype)
+    tracemalloc.start()
+    x = gpuproj.nnls(A, Z.T)[0]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert_close(x.T, X, 1e-4)
+    assert peak < 1.5e8

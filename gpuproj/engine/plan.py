@@ -7,8 +7,9 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from ..backends import CPU
+from ..backends import CPU, home_of
 from ..backends.base import Backend
+from ..backends.cpu.points import is_ready
 from ..methods.active_set import points_in_a_launch
 from ..methods.base import Stage
 from ..methods.picard import Picard
@@ -33,7 +34,7 @@ SCIPY_PIVOTS = "scipy"
 NO_STEPS = "none"
 """Only measure x0."""
 
-_TRIAL_POINTS = 4
+_TRIAL_POINTS = 4  # enough that one odd point does not decide for a batch
 _UNCOPIED_ROWS = 16  # count as one towards the size of a chunk; they take no memory, but a progress bar must move
 
 
@@ -87,7 +88,7 @@ def choose(problem: Problem, operator: Operator) -> Plan:
         stages = _named(method, case)
     if case.is_damped() and method in ("auto", "newton") and is_attainable(problem.tol):
         later = (partial(recipes.pivoting_if_room, case),)
-    chunk_points = _chunk_points(problem, case, reduces or any(stage.opens for stage in stages))
+    chunk_points = _chunk_points(problem, case, reduces, any(stage.opens for stage in stages))
     return Plan(stages, _within_opening(chunk_points, stages), fallback, reduces, later)
 
 
@@ -120,11 +121,17 @@ def _within_opening(chunk_points: int, stages: list[Stage]) -> int:
     return min([chunk_points, *(stage.group for stage in stages if stage.opens and stage.group)])
 
 
-def _chunk_points(problem: Problem, case: Case, in_one_pass: bool) -> int:
+def _is_read_in_place(problem: Problem, backend: Backend) -> bool:
+    is_at_hand = backend is home_of(problem.z) is CPU and is_ready(problem.z)
+    return is_at_hand and not (problem.wants_parts or problem.weighting)
+
+
+def _chunk_points(problem: Problem, case: Case, reduces: bool, opens: bool) -> int:
     tuning, m, n = case.tuning, problem.generators.shape[0], case.generators
-    if in_one_pass:
-        is_read_in_place = case.operator.backend is CPU and not (problem.wants_parts or problem.weighting)
-        return points_in_one_pass(tuning, m // _UNCOPIED_ROWS if is_read_in_place else m, n)
+    if opens and _is_read_in_place(problem, case.operator.backend):
+        return points_in_one_pass(tuning, m // _UNCOPIED_ROWS, n)
+    if opens or reduces:
+        return points_in_one_pass(tuning, m, n)
     points = points_in_a_chunk(tuning, m, n)
     least = min(case.generators // tuning.generators_per_point, tuning.least_chunk_points)
     if case.dense and points < least:  # a small last chunk would read A or G as often as a full one

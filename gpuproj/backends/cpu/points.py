@@ -12,18 +12,18 @@ from . import threads
 _CONVERTED_AT_ONCE = 1 << 17  # entries, which then stay in cache until the kernel has read them
 
 
-def _is_ready(array: Array) -> bool:
+def is_ready(array: Array) -> bool:
     return array.dtype == np.float64 and array.flags.c_contiguous and array.flags.aligned
 
 
 def ready(array: Array) -> Array:
-    return array if _is_ready(array) else array.astype(np.float64, order="C")
+    return array if is_ready(array) else array.astype(np.float64, order="C")
 
 
 def share_points(task: Callable[[slice, Array], None], cost: float, *inputs: Array) -> None:
     """The first input has a row for each point. Those that need converting are taken a few points at a time."""
     points = len(inputs[0])
-    converted = sum(array[0].size for array in inputs if len(array) == points and not _is_ready(array))
+    converted = sum(array[0].size for array in inputs if len(array) == points and not is_ready(array))
     height = max(1, _CONVERTED_AT_ONCE // converted) if converted else points
 
     def run_part(part: slice, stop: Array) -> None:
