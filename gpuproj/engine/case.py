@@ -20,7 +20,7 @@ _UNEVEN_SUM = 1e-11
 _SINGLE_BYTES = 9  # for each entry of G in float32: itself, a factor, and a panel of the inverse
 _POINTS_PER_COPY = 3  # the per-point solver's copy of A takes as long as its passes for so many points
 _SPECTRUM_COST = 2  # of n**3, in entries of A that those passes read in that time
-_FACE_PER_ROW, _FACE_FOR_CALLS = 1.25, 32
+_FACE_PER_ROW, _FACE_FOR_CALLS = 1.25, 32  # a weak ridge adds a few generators to a face, which the rows bound
 
 
 def has_small_faces(tuning: Tuning, m: int, n: int) -> bool:

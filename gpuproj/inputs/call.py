@@ -39,12 +39,11 @@ def solve(
 ) -> Result:
     """Solve, without a warning for points that are not certified. A may be the `Generators` that a cone keeps."""
     if side == ITSELF and options.suit_small_call() and statement.C is None:
+        matrix = A
         if not (type(A) is type(z) is np.ndarray):
             if statement.nan_policy == "raise":  # otherwise a list may hold masked rows
                 A, z = arrays.unlisted(A, "A"), arrays.unlisted(z, caller.name)
             matrix = arrays.dense_if_small(A, "Q" if caller.is_quadratic else "A")
-        else:
-            matrix = A
         start = None if x0 is None else arrays.coefficients_of(x0)
         terms = None if statement is stated.PLAIN else statement[: stated.KERNEL_TERMS]
         if terms is None or (statement.penalty is None and statement.nan_policy != "omit"):
