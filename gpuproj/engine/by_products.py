@@ -25,6 +25,7 @@ Later = tuple[Callable[[], list[Stage]], ...]
 _DIGITS_BEFORE_STALLING = 5  # Picard gains a few digits quickly even where it will not get to the end
 _PRODUCTS_PER_NEWTON_CG_STEP = 500
 _FEWEST_NEWTON_CG_STEPS = 20  # with fewer it has no chance
+_STIFF_FACTORS = 10  # that a round of constraints takes on a dense copy, where a quick solve takes one
 
 
 class ByProducts:
@@ -92,7 +93,8 @@ class ByProducts:
         return self._by_products(math.inf) if self._patience_before_seeking < self._patience(math.inf) else []
 
     def _by_newton_cg(self) -> list[Stage]:
-        steps = self._limited(recipes.NEWTON_CG_STEPS, self._storage.affordable_steps() / _PRODUCTS_PER_NEWTON_CG_STEP)
+        products = self._storage.affordable_steps() * (_STIFF_FACTORS if self._case.is_stiff else 1)
+        steps = self._limited(recipes.NEWTON_CG_STEPS, products / _PRODUCTS_PER_NEWTON_CG_STEP)
         if steps < _FEWEST_NEWTON_CG_STEPS:
             return []
         return [*recipes.newton_cg(steps), *recipes.iterative_check(self._cg_steps())]

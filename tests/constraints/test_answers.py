@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+import scipy.sparse.linalg
 
 import gpuproj
 from bench.constrained_jobs import convex
 from gpuproj.engine.constraints import dual, lifted, multipliers
+from gpuproj.engine.storage import Storage
 from gpuproj.problem import blocks
 from tests.reference import assert_meets_constraints, by_daqp, exactly_with_constraints
 from tests.support import METHODS, assert_close, host, matrix_free
@@ -289,3 +291,17 @@ def test_a_sparse_qp_with_full_rows(device, monkeypatch, rng, are_equalities):
     assert result.converged
     assert_close(result.x, x, 1e-7)
     assert_close(result.multipliers, -y, 1e-7)
+
+
+@pytest.mark.cpu
+def test_an_operator_is_not_copied_for_rounds_that_its_products_can_solve(monkeypatch, rng):
+    side, copy = 50, Storage.dense_copy
+    monkeypatch.setattr(Storage, "dense_copy", lambda self: copy(self) if self.rows < side else pytest.fail("copied"))
+    step = scipy.sparse.diags_array([1.0, -1], offsets=[0, -1], shape=(side + 1, side))
+    same = scipy.sparse.eye_array(side)
+    A = scipy.sparse.vstack([scipy.sparse.kron(step, same), scipy.sparse.kron(same, step)], "csr")
+    x, C, y = rng.uniform(0.1, 1, side**2), rng.random((5, side**2)), rng.uniform(1e-4, 1e-3, 5)
+    z = A @ (x + scipy.sparse.linalg.spsolve(A.T @ A, y @ C))
+    fit = gpuproj.solve_lsq(matrix_free(A), z, constraints=(C, -np.inf, C @ x))
+    assert fit.converged
+    assert_close(fit.x, x, 1e-6)
