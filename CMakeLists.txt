@@ -49,7 +49,8 @@ endif()
 find_package(nanobind CONFIG REQUIRED)
 
 nanobind_add_module(_gpuproj_kernels NB_STATIC NB_SUPPRESS_WARNINGS NOMINSIZE
-                    kernels/cpu/module.cpp kernels/cpu/bind_solvers.cpp kernels/cpu/bind_passes.cpp)
+                    kernels/cpu/module.cpp kernels/cpu/bind_solvers.cpp kernels/cpu/bind_small_call.cpp
+                    kernels/cpu/bind_passes.cpp)
 target_link_libraries(_gpuproj_kernels PRIVATE ${INSTRUCTION_SETS})
 target_compile_definitions(_gpuproj_kernels PRIVATE $<$<BOOL:${HAS_AVX}>:HAS_AVX>)
 

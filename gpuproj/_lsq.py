@@ -134,8 +134,9 @@ def solve_lsq(
     statement = state(bounds, total, weights, None if ridge is NO_RIDGE else ridge, l1, nan_policy, penalty)
     has_options = method != "auto" or not (device is tol is max_iter is None) or progress
     options = Options(method, device, tol, max_iter, progress=progress) if has_options else _DEFAULTS
-    if constraints is None and not isinstance(A, Cone) and not labelled.any_has_labels(A, z, x0, *statement):
-        return (_fit_block if type(z) is np.ndarray else _fit_plain)(A, z, statement, x0, options)
+    whole = statement if constraints is None else type(z) is np.ndarray and linear.unchecked(statement, constraints)
+    if whole and not isinstance(A, Cone) and not labelled.any_has_labels(A, z, x0, *whole):
+        return (_fit_block if type(z) is np.ndarray else _fit_plain)(A, z, whole, x0, options)
     plain, given = without_labels(Arguments(A, z, statement, x0, options), constraints)
     result = _fit_plain(*plain)
     return result if given is None else replace(result, x=given.with_labels(result.x))

@@ -102,7 +102,10 @@ def solve_qp(
     array([0.75, 0.25])
     """
     options = Options(method, device, tol, max_iter, progress=progress)
-    matrix, b, statement, x0 = _without_labels(Q, b, state(bounds, total), x0, linear.listed(constraints))
+    statement = state(bounds, total)
+    if (whole := linear.unchecked(statement, constraints)) and not labelled.any_has_labels(Q, b, x0, *whole):
+        statement, constraints = whole, None
+    matrix, b, statement, x0 = _without_labels(Q, b, statement, x0, linear.listed(constraints))
     return _result(_minimised(matrix, b, statement, x0, options), options)
 
 

@@ -120,6 +120,19 @@ struct QuadraticRule {
     double max_residual;
 };
 
+struct ConstraintRule {
+    double max_length;
+    double most_inverse;
+    double most_gap;
+    double most_pull;
+    double max_miss;
+    double max_rounding;
+    double least_term;
+    double most_padding;
+    double least_limit;
+    double most_limit;
+};
+
 struct QRJob {
     PerPoint columns;
     PerPoint lengths;

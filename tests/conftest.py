@@ -71,6 +71,7 @@ def pytest_make_collect_report(collector):
 def pytest_generate_tests(metafunc):
     marker = metafunc.definition.get_closest_marker
     cpus = ["cpu", *kernels.usable_instruction_sets()[:-1]] if marker("kernels") else ["cpu"]
+    cpus += ["short cut"] if marker("short_cut") else []
     if "device" in metafunc.fixturenames:
         on_gpu = pytest.param("cuda", marks=pytest.mark.cuda)
         gpus = [on_gpu] if has_cuda() and not marker("cpu") else []
@@ -95,16 +96,18 @@ def pytest_runtest_makereport(item):
 
 
 @pytest.fixture(autouse=True)
-def batches_take_the_route(monkeypatch):
-    """The tests' small batches stand for large ones, so only test_small_calls.py lets them take the short cut."""
-    monkeypatch.setattr("gpuproj.engine.small.SMALL_BATCH_ENTRIES", 0)
+def batches_take_the_route(monkeypatch, request):
+    """The tests' small batches and constraints stand for large ones, so they take the short cut only on request."""
+    if getattr(request.node, "callspec", None) is None or request.node.callspec.params.get("device") != "short cut":
+        monkeypatch.setattr("gpuproj.engine.small.SMALL_BATCH_ENTRIES", 0)
+        monkeypatch.setattr("gpuproj.engine.small.SMALL_STACK_ENTRIES", 0)
 
 
 @pytest.fixture
 def device(request):
     """The name of an instruction set stands for the CPU with that one in place of its best."""
-    if request.param in ("cpu", "cuda"):
-        yield Device(request.param)
+    if request.param in ("cpu", "cuda", "short cut"):
+        yield Device("cuda" if request.param == "cuda" else "cpu")
         return
     best = kernels.instruction_set()
     kernels.use_instruction_set(request.param)

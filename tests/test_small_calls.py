@@ -189,11 +189,24 @@ def test_gaps_and_a_penalty_take_it(no_route, rng, batch, has_gaps, has_penalty)
     assert np.array_equal(weights, before) and np.isnan(given).any() == has_gaps
 
 
-def test_gaps_that_differ_or_leave_nothing_go_the_usual_way(rng):
-    A, Z = rng.random((6, 2)), rng.random((2, 6))
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("stack", [(), (2,)])
+def test_gaps_that_differ_take_it_with_a_penalty_in_either_type(no_route, rng, dtype, stack):
+    A, Z, L = rng.random((*stack, 6, 3)).astype(dtype), rng.random((2, 6)).astype(dtype), np.diff(np.eye(3), axis=0)
     Z[0, 0] = Z[1, 1] = np.nan
-    expected = [scipy_coefficients(np.delete(A, i, 0), np.delete(Z[i], i))[0] for i in range(2)]
-    assert_close(gpuproj.solve_lsq(A, Z, nan_policy="omit").x, expected)
+    fit = gpuproj.solve_lsq(A, Z, nan_policy="omit", ridge=0.25, penalty=scipy.sparse.csr_array(L))
+    assert fit.x.dtype == fit.distance.dtype == fit.objective.dtype == dtype
+    for i, matrix in enumerate(np.broadcast_to(A, (2, 6, 3))):
+        rows, z = np.delete(matrix, i, 0), np.delete(Z[i], i)
+        x = scipy_coefficients(np.vstack([rows, L / 2]), np.r_[z, 0, 0])[0]
+        assert_close(
+            np.r_[fit.x[i], fit.distance[i]], np.r_[x, np.linalg.norm(rows @ x - z)], 8 * np.finfo(dtype).eps ** 0.75
+        )
+
+
+def test_gaps_that_leave_nothing_go_the_usual_way(rng):
+    A, Z = rng.random((6, 2)), rng.random((2, 6))
+    Z[0, 0] = np.nan
     assert np.isnan(gpuproj.solve_lsq(A, Z[0], weights=np.eye(6)[0], nan_policy="omit").x).all()
     with pytest.raises(ValueError, match="ridge must not be negative"):
         gpuproj.solve_lsq(A, Z[0], ridge=-1.0, penalty=np.eye(2), nan_policy="omit")

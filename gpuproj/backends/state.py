@@ -205,6 +205,24 @@ class QuadraticRule(NamedTuple):
     max_residual: float
 
 
+class ConstraintRule(NamedTuple):
+    """How the small call certifies a point with constraints. `problem/constrained_judge.py` explains the numbers."""
+
+    max_length: float
+    """A size beyond this, or below its inverse, is declined."""
+    most_inverse: float
+    most_gap: float
+    most_pull: float
+    max_miss: float
+    max_rounding: float
+    """The length of x over the size that tol is relative to."""
+    least_term: float
+    most_padding: float
+    least_limit: float
+    most_limit: float
+    """Only a limit between these two tells a scale."""
+
+
 class QRJob(NamedTuple):
     """A cone and the settings for the solver that takes each unit point to the end on A itself."""
 

@@ -229,3 +229,7 @@ KEPT_SMALL_CALL_ENTRIES = 80 * 80
 """The same for a `Cone`. Beyond this, its own Gram matrix is the greater saving."""
 SMALL_BATCH_ENTRIES = 200_000
 """Up to this many entries of A times points, that call takes less time than setting up the route."""
+SMALL_DUAL_ROWS = 512
+"""With constraints, it takes up to this many rows of C and generators. It works on all of them, broken or not."""
+SMALL_STACK_ENTRIES = 20_000_000
+"""It takes a stack with constraints up to this many entries, beyond which Ctrl-C would have to wait."""

@@ -13,8 +13,15 @@ import numpy as np
 
 from ..backends.base import EPS, SINGLE_EPS
 from ..backends.cpu.compiled import kernels
-from ..backends.state import FitRule, QuadraticRule
-from ..backends.tuning import CPU_TUNING, KEPT_SMALL_CALL_ENTRIES, SMALL_BATCH_ENTRIES, SMALL_CALL_ENTRIES
+from ..backends.state import ConstraintRule, FitRule, QuadraticRule
+from ..backends.tuning import (
+    CPU_TUNING,
+    KEPT_SMALL_CALL_ENTRIES,
+    SMALL_BATCH_ENTRIES,
+    SMALL_CALL_ENTRIES,
+    SMALL_DUAL_ROWS,
+    SMALL_STACK_ENTRIES,
+)
 from ..backends.types import REAL_KINDS, Array, is_single
 from ..methods.active_set import ActiveSet, suits_lanes
 from ..operators import semidefinite
@@ -25,7 +32,7 @@ from ..problem.generators import DenseGenerators
 from ..problem.quadratic import PADDING_STEP
 from .solution import QuadraticSolution, Solution
 
-_PIVOTS_PER_GENERATOR = 10  # a problem that needs more is better served by the route
+_PIVOTS_PER_UNKNOWN = 10  # a problem that needs more is better served by the route
 _POINT_OVERHEAD = 600  # entries of A that take as long as a point does, however small A is
 _LANE_SPEED_UP, _FACTOR_SPEED_UP = 24, 8  # of lanes over pivots, and of their factors over their passes
 _KEPT_RULES = 16  # a program seldom uses more than one tolerance
@@ -35,6 +42,7 @@ _READY_TERMS = frozenset({type(None), float})
 _RIDGE = 4  # its place among the terms
 _ENTRY_AXES = 1, 1, 1, 0, 0, 0  # of each term, for one point
 _OWN_SET_UP = 2  # times the work of a point, if it shares none
+_DUAL_SET_UP = 4  # times as long as the route takes to set up a problem without constraints
 # One point's fields are NumPy scalars. Adding to a zero makes one several times as fast as its constructor does.
 _REAL_ZERO, _WHOLE_ZERO, _TRUE, _FALSE = cast(list[Array], [np.float64(0), np.int64(0), np.True_, np.False_])
 _NAME = ActiveSet.name
@@ -71,6 +79,13 @@ def _quadratic_rule(tol: float | None, single_matrix: bool, single_slopes: bool)
     )
 
 
+@functools.lru_cache(_KEPT_RULES)
+def _constraint_rules(tol: float | None, single: bool) -> tuple[ConstraintRule, QuadraticRule]:
+    from ..problem.constrained_judge import constraint_rule  # a call without constraints need not wait for this import
+
+    return constraint_rule(judge.tolerance(tol, single), single), _quadratic_rule(None, False, False)
+
+
 def _plain(value: object) -> Array:
     """Return an array, or a list of numbers, as the kernel takes it."""
     if type(value) is np.ndarray:
@@ -101,6 +116,13 @@ def _is_small_batch(m: int, n: int, points: int, is_quadratic: bool, varies: boo
     return m * n > 0 and 0 < points * work <= SMALL_BATCH_ENTRIES
 
 
+def _is_small_dual(m: int, n: int, multipliers: int, points: int, is_stack: bool) -> bool:
+    """The route has no dual form for a stack, so it is the slower way for any number of points."""
+    work = (m + multipliers) * n + _POINT_OVERHEAD
+    most = SMALL_STACK_ENTRIES if is_stack else _DUAL_SET_UP * SMALL_BATCH_ENTRIES
+    return n <= m and multipliers <= SMALL_DUAL_ROWS and 0 < points * work <= most
+
+
 def _varies(A: Array, terms: tuple[object, ...] | None) -> bool:
     return A.ndim > 2 or any(
         getattr(term, "ndim", 0) > axes for term, axes in zip(terms or (), _ENTRY_AXES, strict=False)
@@ -112,14 +134,17 @@ def solve(
     z: object,
     x0: object,
     terms: tuple[object, ...] | None,
+    constraints: tuple[Any, ...] | None,
     tol: float | None,
     max_iter: int | None,
     caller: Caller[Any],
+    was_single: bool = False,
 ) -> Solution | QuadraticSolution | None:
     """Return None unless the arguments are NumPy's, the problem is small, and every point is certified.
 
-    `terms` are the arrays of a `Statement`. The kernel checks them, and takes those that all points share, or that
-    have an entry for each of a list of points. A may be a stack for such a list.
+    `terms` are the arrays of a `Statement`, and `constraints` are C and its limits. The kernel checks them, and takes
+    those that all points share, or that have an entry for each of a list of points. A and C may be stacks for such a
+    list. `was_single` says that A and z have been made from float32 arrays.
     """
     most_entries = SMALL_CALL_ENTRIES
     if type(A) is DenseGenerators:
@@ -128,35 +153,46 @@ def solve(
         return None
     (m, n), shape, is_one = A.shape[-2:], z.shape, z.ndim == 1
     points = 1 if is_one else math.prod(shape[:-1])
-    rows = m if terms is None or terms[_RIDGE] is None else m + n
+    rows, unknowns = m if terms is None or terms[_RIDGE] is None else m + n, n
     is_quadratic, wants_parts = caller.is_quadratic, caller.wants_parts
-    if points == 1:
+    if constraints is not None:
+        if type(C := constraints[0]) is not np.ndarray or not (2 <= C.ndim <= 3 and C.size):
+            return None
+        unknowns += C.shape[-2]
+        is_small = _is_small_dual(rows, n, unknowns, points, C.ndim > 2 or _varies(A, terms))
+    elif points == 1:
         is_small = 0 < rows * n <= most_entries
     else:
         is_small = _is_small_batch(rows, n, points, is_quadratic, _varies(A, terms))
     if shape[-1] != m or not (A.size and is_small):
         return None
 
-    single = single_matrix = single_points = False
+    single, single_matrix, single_points, multipliers = was_single, False, False, None
     x = np.empty(n if is_one else (*shape[:-1], n))
     try:
         if not (A.dtype is z.dtype is _FLOAT64 and A.flags.carray and z.flags.carray):
             single_matrix, single_points = is_single(A), is_single(z)
-            A, z, single = _plain(A), _plain(z), single_matrix and single_points and caller.allows_single
+            A, z = _plain(A), _plain(z)
+            single |= single_matrix and single_points and caller.allows_single
         if x0 is not None and (x0 := _plain(x0)).shape not in (x.shape, (n,)):
             return None
         if terms and not _READY_TERMS.issuperset(map(type, terms)):
             terms = tuple([term if type(term) in _READY_TERMS else _term(term) for term in terms])
+        if constraints is not None:
+            multipliers = np.empty((*shape[:-1], unknowns - n))
+            constraints = *map(_term, constraints), *_constraint_rules(tol, single), multipliers
     except (_Declined, OverflowError):
         return None
 
     image: Array | None = np.empty(shape) if wants_parts or is_quadratic else None
     rest: Array | None = np.empty(shape) if wants_parts else None
     rule = _quadratic_rule(tol, single_matrix, single_points) if is_quadratic else _fit_rule(tol, single)
-    limit = _PIVOTS_PER_GENERATOR * n if max_iter is None else min(_PIVOTS_PER_GENERATOR * n, max_iter)
+    limit = _PIVOTS_PER_UNKNOWN * unknowns if max_iter is None else min(_PIVOTS_PER_UNKNOWN * unknowns, max_iter)
     in_lanes = not is_one and suits_lanes(CPU_TUNING, rows, n, points, limit)
     numbers = None if is_one else (*np.empty((3, *shape[:-1])), np.empty(shape[:-1], np.int64))
-    numbers = kernels.small_call(is_quadratic, A, z, x0, terms, rule, limit, single, in_lanes, x, image, rest, numbers)
+    numbers = kernels.small_call(
+        is_quadratic, A, z, x0, terms, constraints, rule, limit, single, in_lanes, x, image, rest, numbers
+    )
     if numbers is None:
         return None
 
@@ -167,8 +203,14 @@ def solve(
     else:
         converged, is_unbounded = np.ones(shape[:-1], np.bool_), np.zeros(shape[:-1], np.bool_)
     if single:
-        x, image, rest, objective, residual, distance = _as_single(x, image, rest, objective, residual, distance)
+        x, image, rest, objective, residual, distance, multipliers = _as_single(
+            x, image, rest, objective, residual, distance, multipliers
+        )
+    found: Solution | QuadraticSolution
     if is_quadratic:
         assert image is not None
-        return QuadraticSolution(x, converged, pivots, objective, residual, image, is_unbounded, _NAME, "cpu", True)
-    return Solution(x, converged, pivots, distance, residual, image, rest, _NAME, "cpu", True, objective)
+        found = QuadraticSolution(x, converged, pivots, objective, residual, image, is_unbounded, _NAME, "cpu", True)
+    else:
+        found = Solution(x, converged, pivots, distance, residual, image, rest, _NAME, "cpu", True, objective)
+    found.multipliers = multipliers
+    return found

@@ -38,32 +38,37 @@ def solve(
     statement: stated.Statement = stated.PLAIN,
 ) -> Result:
     """Solve, without a warning for points that are not certified. A may be the `Generators` that a cone keeps."""
-    if side == ITSELF and options.suit_small_call() and statement.C is None:
+    if side == ITSELF and options.suit_small_call():
         matrix = A
         if not (type(A) is type(z) is np.ndarray):
             if statement.nan_policy == "raise":  # otherwise a list may hold masked rows
                 A, z = arrays.unlisted(A, "A"), arrays.unlisted(z, caller.name)
             matrix = arrays.dense_if_small(A, "Q" if caller.is_quadratic else "A")
         start = None if x0 is None else arrays.coefficients_of(x0)
-        terms = None if statement is stated.PLAIN else statement[: stated.KERNEL_TERMS]
-        if terms is None or (statement.penalty is None and statement.nan_policy != "omit"):
-            solution = small.solve(matrix, z, start, terms, options.tol, options.max_iter, caller)
+        if statement is stated.PLAIN:
+            solution = small.solve(matrix, z, start, None, None, options.tol, options.max_iter, caller)
         else:
-            solution = _solve_small_with_rows(caller, matrix, z, options, start, statement)
+            solution = _solve_small_with_terms(caller, matrix, z, options, start, statement)
         if solution is not None:
             return solution  # type: ignore[return-value]  # a cast would be one more call
     return cast(Result, route.solve(describe(A, z, options, x0, side, caller, statement)))
 
 
-def _solve_small_with_rows(
+def _solve_small_with_terms(
     caller: Caller[Any], A: object, z: object, options: Options, start: object, statement: stated.Statement
 ) -> Solution | QuadraticSolution | None:
-    def small_solve(A: object, z: object, terms: tuple[object, ...]) -> Solution | QuadraticSolution | None:
-        return small.solve(A, z, start, terms, options.tol, options.max_iter, caller)
+    terms, limited, penalty = statement[: stated.KERNEL_TERMS], None, statement.penalty
+    if statement.C is not None:
+        limited = arrays.dense_if_small(statement.C, "constraints[0]"), statement.C_lower, statement.C_upper
+    if penalty is None:  # gaps show only in that it declines
+        solution = small.solve(A, z, start, terms, limited, options.tol, options.max_iter, caller)
+        if solution is not None or statement.nan_policy != "omit":
+            return solution
 
-    terms, penalty = statement[: stated.KERNEL_TERMS], statement.penalty
-    if penalty is None and (solution := small_solve(A, z, terms)) is not None:  # there are no gaps
-        return solution
+    def small_solve(A: Array, z: Array, terms: small_rows.Terms, single: bool) -> Solution | QuadraticSolution | None:
+        return small.solve(A, z, start, terms, limited, options.tol, options.max_iter, caller, single)
+
+    penalty = arrays.dense_if_small(penalty, "penalty")
     return small_rows.solve(small_solve, A, z, terms, penalty, statement.nan_policy == "omit")
 
 

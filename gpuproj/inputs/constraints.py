@@ -101,6 +101,17 @@ def _joined_rows(matrices: Sequence[Any]) -> Matrix:
     return scipy.sparse.vstack(rows, format="csr")
 
 
+def unchecked(statement: Statement, constraints: object) -> Statement | None:
+    """Take one plain tuple as it is, since a small call has no time for more. The solve checks it later."""
+    if type(constraints) is not tuple or len(constraints) != 3:
+        return None
+    C, lower, upper = constraints
+    if type(C) is not np.ndarray or C.ndim < 2:
+        return None
+    parts = C, -math.inf if lower is None else lower, math.inf if upper is None else upper
+    return Statement._make(statement[: -len(parts)] + parts)
+
+
 def added(
     statement: Statement, given: Sequence[Constraint], n: int, matrix_name: str, stays_lazy: bool = False
 ) -> Statement:

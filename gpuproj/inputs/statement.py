@@ -127,6 +127,8 @@ def batch_shape(
         return batch
     shape = cast(Shaped, C).shape
     check_columns("constraints[0]", shape, n, name)
+    for key in ("C_lower", "C_upper"):
+        check_entries(NAMES[key], shapes.get(key, ()), shape[-2], "row", "constraints[0]")
     return broadcast(batch, "constraints[0]", shape, 2)
 
 

@@ -14,7 +14,7 @@ from . import lightness
 from .blocks import Block, StoredBlock
 from .region import Region
 
-_FAR = 1e15  # such a limit stands for infinity
+FAR = 1e15  # such a limit stands for infinity
 _MEAN_PASSES, _BALANCING_PASSES = 20, 4  # each about halves the digits by which the columns of C differ
 
 
@@ -127,7 +127,7 @@ class Posed(NamedTuple):
         """Return those of the bounds and the limits, for unit generators. One that tells no scale counts as zero."""
         boxes = (self.bounds, 1 / self.matrices.units), (self.limits, self.matrices.row_factors)
         ends = [(abs(end), scale) for box, scale in boxes for end in (box.lower, box.upper)]
-        return [self.bounds.xp.where((least < end) & (end < _FAR), end, 0.0) * scale for end, scale in ends]
+        return [self.bounds.xp.where((least < end) & (end < FAR), end, 0.0) * scale for end, scale in ends]
 
     def shortest(self) -> Array:
         """Return the shortest coefficients within the bounds."""

@@ -24,16 +24,22 @@ import math
 from typing import NamedTuple
 
 from ..backends.base import EPS, SINGLE_EPS, Backend
+from ..backends.state import ConstraintRule
 from ..backends.types import Array
 from ..operators.scaling import reciprocal
 from . import quadratic_judge
-from .constrained import Matrices, Posed, Standing
+from .constrained import FAR, Matrices, Posed, Standing
 from .judge import lengths_of
 
 MOST_GAP = 1e-12
 """Thousands of roundings, which a solve on a face and then a long sum may leave."""
 FAINT_ENTRIES = 1e-5, 1e-11
 """Of the greatest in a proof or a ray. A smaller one may be rounding, so each is tried without those."""
+
+MOST_INVERSE = 1e10
+"""The trace of that of the unit G, in the dual form. Beyond it, rounding in a gradient is more than a miss may be."""
+TAME = 1e30
+"""Within this factor of one, a product of eight sizes stays in range."""
 
 _MOST_PULL = 1e-13  # of the terms that cancel in a gradient
 _LEAST_TERM = 0.01  # of the length of them all
@@ -45,6 +51,22 @@ _APEX = 1e-11  # of the gradient at zero; a shorter x may be nothing but the rou
 _MISS_SHARE, _ROUNDING_SHARE = 0.01, 1 / 4  # of tol, as for a problem without constraints
 _ROUGH = 1e-3  # of the terms
 _STRAY = 1e-13  # of its terms: what a proof may leave of a sum that should be zero
+
+
+def constraint_rule(tol: float, single: bool) -> ConstraintRule:
+    """Return the tolerances for the small call. A `miss` counts for a QP too, since Q has an inverse there."""
+    return ConstraintRule(
+        max_length=TAME,
+        most_inverse=MOST_INVERSE,
+        most_gap=min(MOST_GAP, tol),
+        most_pull=min(_MOST_PULL, tol),
+        max_miss=_MISS_SHARE * tol,
+        max_rounding=_ROUNDING_SHARE * tol / (SINGLE_EPS if single else EPS),
+        least_term=_LEAST_TERM,
+        most_padding=_MOST_PADDING,
+        least_limit=_NEARLY_ZERO,
+        most_limit=FAR,
+    )
 
 
 class Measured(NamedTuple):

@@ -132,4 +132,5 @@ const Solvers& solvers();
 const Passes& passes();
 
 void bind_solvers(nb::module_& module);
+void bind_small_call(nb::module_& module);
 void bind_passes(nb::module_& module);

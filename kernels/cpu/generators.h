@@ -83,10 +83,8 @@ struct Generators {
     }
 
     double terms(int j, const double*) const {
-        Pack sizes{};
-        for_each_pack(0, stored_rows(),
-                      [&](index_t i, auto read) { sizes += fabs(read(columns[j]) * pack_at(rest, i)); });
-        return sum_of_lanes(sizes) + (damping ? fabs(damping[j] * rest[stored_rows() + j]) : 0);
+        return dot_of_sizes(columns[j], rest, stored_rows()) +
+               (damping ? fabs(damping[j] * rest[stored_rows() + j]) : 0);
     }
 };
 

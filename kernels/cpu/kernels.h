@@ -46,6 +46,16 @@ struct SmallCall {
     index_t* pivots;
 };
 
+// The linear constraints of such a problem, on `count` rows of C.
+struct SmallConstraints {
+    index_t count;
+    const double* C;
+    Numbers lower, upper;
+    ConstraintRule rule;
+    QuadraticRule multiplier_rule;
+    double* multipliers;
+};
+
 struct Solvers {
     void (*fit_points)(const FitCall&);
     void (*minimise_points)(const QuadraticJob&, const PointTerms&, const Coefficients&, Sizes, const bool* stop);
@@ -54,6 +64,8 @@ struct Solvers {
     // These return whether every point is certified.
     bool (*fit_small)(const SmallCall&, const FitRule&);
     bool (*minimise_small)(const SmallCall&, const QuadraticRule&);
+    bool (*fit_constrained)(const SmallCall&, const FitRule&, const SmallConstraints&);
+    bool (*minimise_constrained)(const SmallCall&, const QuadraticRule&, const SmallConstraints&);
 };
 
 struct Shape {

@@ -72,5 +72,6 @@ NB_MODULE(_gpuproj_kernels, module) {
     module.def("usable_instruction_sets", usable_names);
     module.def("use_instruction_set", use);
     bind_solvers(module);
+    bind_small_call(module);
     bind_passes(module);
 }

@@ -1,72 +1,9 @@
 // Checks, sets up and solves a small problem in one call. Whatever is in doubt is declined, and left to the route.
 #pragma once
-#include "cholesky.h"
 #include "per_point.h"
+#include "small_problem.h"
 
 namespace {
-
-inline double entry_of(Numbers numbers, index_t i, double usual) {
-    return numbers.data ? numbers.data[i * numbers.stride] : usual;
-}
-
-// The nearest float32 number to a bound, on the side that is given by a sign.
-inline double single_within(double bound, float side) {
-    auto nearest = (float)bound;
-    return side * (nearest - bound) < 0 ? nextafterf(nearest, side * __builtin_inff()) : nearest;
-}
-
-// The terms that all points of the call share.
-class SmallTerms {
-   public:
-    explicit SmallTerms(const SmallCall& call) : call(call), n(call.sizes.n), buffer(4 * n) {}
-
-    double* lower() const { return buffer.data(); }
-    double* upper() const { return lower() + n; }
-    double* linear() const { return upper() + n; }
-
-    // Returns whether they are plainly valid, and the starts finite.
-    bool load() const {
-        bool valid = call.l1 >= 0 && is_finite(call.l1);
-        double least = 0, most = 0;
-        for (index_t j = 0; j < n; ++j) {
-            double low = entry_of(call.lower, j, 0), high = entry_of(call.upper, j, infinity());
-            least += lower()[j] = call.single ? single_within(low, 1) : low;
-            most += upper()[j] = call.single ? single_within(high, -1) : high;
-            valid &= lower()[j] <= upper()[j] && lower()[j] < infinity() && upper()[j] > -infinity();
-            valid &= low >= 0 || call.l1 == 0;
-            linear()[j] = call.l1;
-            summands()[j] = 1;
-        }
-        index_t starts = call.start.stride ? call.sizes.points * n : n;
-        for (index_t i = 0; i < starts && call.start.data; ++i) valid &= is_finite(call.start.data[i]);
-        return valid && (!call.total || (least < *call.total && *call.total < most));
-    }
-
-    // With a fixed sum, the l1 penalty is a constant.
-    PointTerms for_kernel(bool has_slope) const {
-        bool has_bounds = call.lower.data || call.upper.data;
-        auto shared = [](bool applies, const double* data) { return PerPoint{applies ? data : nullptr, 0}; };
-        return {shared(has_bounds, lower()),
-                shared(has_bounds, upper()),
-                shared(has_slope, linear()),
-                shared(call.total, summands()),
-                {call.total, 0}};
-    }
-
-    bool has(bool (*test)(double lower, double upper)) const {
-        for (index_t j = 0; j < n; ++j) {
-            if (test(lower()[j], upper()[j])) return true;
-        }
-        return false;
-    }
-
-   private:
-    double* summands() const { return linear() + n; }
-
-    const SmallCall& call;
-    index_t n;
-    Buffer buffer;
-};
 
 // Writes the factor of G, with its transpose, into `whole`. Returns whether there is one.
 inline bool factor_whole(const double* gram, int n, double* whole) {
@@ -78,22 +15,15 @@ inline bool factor_whole(const double* gram, int n, double* whole) {
     return true;
 }
 
-// Returns the points with their weights and their rows of damping, in a store that has room for them if they have any.
-inline const double* weighted_points(const SmallCall& call, const double* factors, int m, double* store) {
-    auto [points, rows, n] = call.sizes;
-    if (!factors && m == rows) return call.z;
-    for (index_t p = 0; p < points; ++p) {
-        for (int i = 0; i < rows; ++i) store[p * m + i] = call.z[p * rows + i] * (factors ? factors[i] : 1);
-        fill(store + p * m + rows, m - rows, 0);
-    }
-    return store;
-}
-
 inline bool fit_small(const SmallCall& call, const FitRule& rule) {
     auto [points, rows, n] = call.sizes;
-    int m = rows + (call.ridge != 0 ? n : 0);
     SmallTerms terms(call);
-    if (!terms.load()) return false;
+    SmallFit fit(call);
+    FitRule own_rule = rule;
+    own_rule.lightness = fit.load(rule);
+    if (!(terms.load() && own_rule.lightness > 0)) return false;
+    const OwnGenerators& own = fit.generators;
+    int m = fit.m;
 
     // G pays if many generators will enter. With x >= 0 alone few do, and a total would have to be in the whole factor.
     bool tries_whole = n <= m && !call.total && !call.start.data &&
@@ -101,18 +31,9 @@ inline bool fit_small(const SmallCall& call, const FitRule& rule) {
     bool most_will_enter = n <= 2 * m && terms.has([](double lower, double) { return lower != 0; });
     bool forms_gram = tries_whole || most_will_enter || rows_are_dear(m, n) || (points > 1 && n <= points * m);
     index_t square = forms_gram ? (index_t)n * n : 0;
-    Buffer buffer(2 * square + rows + points * m + points);
-    double *gram = buffer.data(), *whole = gram + square, *factors = whole + square, *weighted = factors + rows;
-    auto* certified = (bool*)(weighted + points * m);
-
-    // A negative weight or ridge gives NaN, which is declined.
-    double damping = sqrt(call.ridge);
-    for (int i = 0; i < rows && call.weights.data; ++i) factors[i] = sqrt(entry_of(call.weights, i, 1));
-    if (!call.weights.data) factors = nullptr;
-    OwnGenerators own(n, m);
-    FitRule own_rule = rule;
-    own_rule.lightness = own.load_point({{call.matrix, 0}, {factors, 0}, {&damping, 0}}, 0, rows, rule);
-    if (!(own_rule.lightness > 0)) return false;
+    Buffer buffer(2 * square + points);
+    double *gram = buffer.data(), *whole = gram + square;
+    auto* certified = (bool*)(whole + square);
     if (forms_gram) find_gram(own.columns(), padded(m), gram);
     for (index_t p = 0; p < points; ++p) {
         certified[p] = false;
@@ -135,7 +56,7 @@ inline bool fit_small(const SmallCall& call, const FitRule& rule) {
                 own_rule,
                 terms.for_kernel(call.l1 != 0 && !call.total),
                 {},
-                weighted_points(call, factors, m, weighted),
+                fit.z,
                 answers,
                 {points, m, n},
                 own.columns().pitch,
@@ -143,87 +64,19 @@ inline bool fit_small(const SmallCall& call, const FitRule& rule) {
 
     for (index_t p = 0; p < points; ++p) {
         if (!certified[p]) return false;
-        double objective = call.distance[p] * call.distance[p] / 2;
-        for (int j = 0; j < n && (call.ridge != 0 || call.l1 != 0); ++j) {
-            double x = call.x[p * n + j];
-            objective += (damping * x) * (damping * x) / 2 + call.l1 * x;
-        }
-        call.objective[p] = objective;
+        call.objective[p] = fit.objective(call.x + p * n, call.distance[p]);
     }
     return true;
 }
-
-// Q with a unit diagonal and a floor under its curvature, as gpuproj/operators/semidefinite.py would make it.
-class SmallQuadratic {
-   public:
-    explicit SmallQuadratic(int n) : n(n), buffer((index_t)n * (n + 1)), gram(buffer.data()), scale(row(n)) {}
-
-    // Returns whether Q is plainly symmetric and semidefinite, and needs no padding.
-    bool load(const double* Q, const QuadraticRule& rule, bool has_total) {
-        if (!(find_scale(Q, rule, has_total) && symmetrise(Q, rule))) return false;
-        for (int j = 0; j < n; ++j) norm = greater(dot(row(j), row(j), n), norm);
-        Cholesky cholesky(n);
-        is_definite = cholesky.factor_shifted(gram, n, -rule.least_definite * norm);
-        floor = norm * (is_definite ? rule.definite_floor : rule.singular_floor);
-        noise = is_definite ? rule.definite_noise : rule.singular_noise;
-        reach = is_definite ? rule.definite_reach : rule.singular_reach;
-        if (!is_finite(norm) || !(is_definite || cholesky.factor_shifted(gram, n, floor / 2))) return false;
-        for (int j = 0; j < n; ++j) row(j)[j] += floor;
-        return true;
-    }
-
-    QuadraticJob job(const SmallCall& call) const {
-        return {{gram, 0},  {scale, 0},     {&floor, 0},
-                {&norm, 0}, {&noise, 0},    {&reach, 0},
-                {},         call.max_steps, call.start.data != nullptr};
-    }
-
-    // Entry j of Qx, for the unit coefficients x.
-    double product(int j, const double* x) const { return (dot(row(j), x, n) - floor * x[j]) / scale[j]; }
-
-    bool is_definite = false;
-
-   private:
-    double* row(int j) const { return gram + (index_t)j * n; }
-
-    bool find_scale(const double* Q, const QuadraticRule& rule, bool has_total) {
-        double shortest = infinity(), longest = 0;
-        for (index_t j = 0; j < n; ++j) {
-            double length = sqrt(Q[j * n + j]);
-            if (length != 0 && !in_range(length, rule.max_length)) return false;
-            scale[j] = length != 0 ? 1 / length : 1;
-            shortest = lesser(length, shortest);
-            longest = greater(length, longest);
-        }
-        return !has_total || shortest > rule.least_share * longest;
-    }
-
-    bool symmetrise(const double* Q, const QuadraticRule& rule) {
-        bool is_plain = true;
-        for (index_t j = 0; j < n; ++j) {
-            for (index_t i = 0; i <= j; ++i) {
-                double lower = Q[j * n + i] * scale[j] * scale[i], upper = Q[i * n + j] * scale[j] * scale[i];
-                gram[j * n + i] = gram[i * n + j] = (lower + upper) / 2;
-                is_plain &= 2 * fabs(lower - upper) <= rule.asymmetry;
-                is_plain &= (Q[j * n + j] != 0 && Q[i * n + i] != 0) || (lower == 0 && upper == 0);
-            }
-        }
-        return is_plain;
-    }
-
-    int n;
-    Buffer buffer;
-    double *gram, *scale;
-    double norm = 1, floor = 0, noise = 0, reach = 0;
-};
 
 inline bool minimise_small(const SmallCall& call, const QuadraticRule& rule) {
     int n = call.sizes.n;
     SmallTerms terms(call);
     SmallQuadratic matrix(n);
-    if (!(terms.load() && matrix.load(call.matrix, rule, call.total))) return false;
+    if (!(terms.load() && matrix.load(call.matrix, rule, call.total) && matrix.check_curvature(rule))) return false;
+    matrix.add_floor(rule);
     PointTerms own = terms.for_kernel(true);
-    QuadraticJob job = matrix.job(call);
+    QuadraticJob job = matrix.job(call.max_steps, call.start.data != nullptr);
     PivotingStore<true> store(n, n, 0);
     Quadratic solver{};
     solver.lay_out(store.data(), n, n);

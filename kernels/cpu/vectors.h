@@ -39,6 +39,13 @@ ALWAYS_INLINE double dot(const double* a, const double* b, index_t count) {
     return sum_of_lanes((sums[0] + sums[1]) + (sums[2] + sums[3]));
 }
 
+// The sum of the sizes of the terms in that product.
+inline double dot_of_sizes(const double* a, const double* b, index_t count) {
+    Pack sizes{};
+    for_each_pack(0, count, [&](index_t, auto read) { sizes += fabs(read(a) * read(b)); });
+    return sum_of_lanes(sizes);
+}
+
 ALWAYS_INLINE void add_multiple(double* vector, double weight, const double* other, index_t count) {
     index_t i = 0;
     for (; i + PACK <= count; i += PACK) store(vector + i, load(vector + i) + weight * load(other + i));

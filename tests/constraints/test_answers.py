@@ -16,6 +16,8 @@ from gpuproj.problem import blocks
 from tests.reference import assert_meets_constraints, by_daqp, exactly_with_constraints
 from tests.support import METHODS, assert_close, host, matrix_free
 
+pytestmark = pytest.mark.short_cut
+
 FREE = (-np.inf, np.inf)
 FORMS = {"dense": np.asarray, "sparse": scipy.sparse.csr_array, "operator": matrix_free}
 

@@ -15,6 +15,8 @@ import gpuproj
 from tests.reference import by_daqp
 from tests.support import assert_close, matrix_free
 
+pytestmark = pytest.mark.short_cut
+
 A = np.array([[1.0, 0, 1], [1, 1, 0], [0, 2, 1], [1, 0, 3]])
 Z = np.array([[1.0, 5, 9, 2], [4, 1, 0, 7]])
 C, LOWER, UPPER = np.array([[1.0, 2, 3], [1, -1, 0]]), np.array([[1.0, 0], [2, -3]]), np.array([4.0, 0.5])
@@ -75,19 +77,23 @@ def test_nothing_to_constrain(device):
         ((C * [1, np.nan, 1], 0, 1), ValueError, "first at constraints[0][0, 1]"),
         ((scipy.sparse.csr_array([[0, 0, np.inf]]), 0, 1), ValueError, "first at constraints[0][0, 2]"),
         ((C, [0, np.nan], 1), ValueError, "constraints[1][1] = nan, but each lower limit must be a number or -inf"),
+        ((C, 2, 1), ValueError, "constraints has lower above upper: constraints[1] = 2.0"),
+        ((C, "0", 1), TypeError, "constraints[1] must hold real numbers"),
         ((C, 0, -np.inf), ValueError, "constraints[2] = -inf"),
         ([(C, 0, 1), (C, LOWER, 1.5)], ValueError, "constraints[1] has lower above upper, first at index [1, 0]"),
         ((matrix_free(C), 0, 1), TypeError, "not a LinearOperator"),
         ((C + 0j, 0, 1), TypeError, "constraints[0] must hold real numbers"),
     ],
 )
-def test_bad_constraints(constraints, error, message):
+@pytest.mark.cpu
+def test_bad_constraints(device, constraints, error, message):
     with pytest.raises(error, match=re.escape(message)):
         gpuproj.solve_lsq(A, Z, constraints=constraints)
 
 
 @pytest.mark.parametrize("lead", [(), (2,)])
-def test_other_arguments_are_still_checked(lead):
+@pytest.mark.cpu
+def test_other_arguments_are_still_checked(device, lead):
     matrix, z = np.broadcast_to(A, (*lead, 4, 3)).copy(), Z.copy()
     z[1, 2] = np.nan
     with pytest.raises(ValueError, match=re.escape("z[1, 2]")):

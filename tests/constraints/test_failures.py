@@ -12,6 +12,8 @@ from gpuproj.problem.constrained_judge import ConstrainedJudge, conflicts
 from gpuproj.problem.region import Region
 from tests.support import assert_close, host
 
+pytestmark = pytest.mark.short_cut
+
 FREE = (-np.inf, np.inf)
 C = np.array([[1.0, 0, 0], [0, 0, 1], [1, 1, 0], [0, 1, 0]])
 

@@ -16,13 +16,13 @@ from ...backends.types import Array
 from ...problem import blocks
 from ...problem.blocks import Block, DenseBlock, SparseBlock, StoredBlock
 from ...problem.constrained import Matrices, Posed, Standing
+from ...problem.constrained_judge import MOST_INVERSE
 from ...problem.judge import lengths_of
 from ...problem.region import Region
 from .inner import Setting
 from .multipliers import Multipliers
 
 _ROUNDS = 3  # each gains as many digits as G has left
-_MOST_INVERSE = 1e10  # the trace of that of the unit G; beyond it, rounding in a gradient is more than a miss may be
 _COPIES = 6  # of G, or of B'B, that forming, checking and factoring it take
 _SAMPLE = 32  # points, which show how many rows will be on their limits
 _LIFTED_ROUNDS = 4  # that the other form takes
@@ -53,7 +53,7 @@ def inverse_root(matrices: Matrices) -> StoredBlock | None:
     if factor is None:
         return None
     inverse = backend.triangular_solve(factor, backend.xp.eye(n))
-    return DenseBlock(backend, inverse * matrices.units.T) if (inverse**2).sum() <= _MOST_INVERSE else None
+    return DenseBlock(backend, inverse * matrices.units.T) if (inverse**2).sum() <= MOST_INVERSE else None
 
 
 class Dual:

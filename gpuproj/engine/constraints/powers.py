@@ -8,9 +8,9 @@ from ...backends.base import Backend
 from ...backends.types import Array
 from ...problem.blocks import Block, StoredBlock
 from ...problem.constrained import Matrices, Posed
+from ...problem.constrained_judge import TAME
 from ...problem.region import Region
 
-_TAME = 1e30  # within this factor of one, a product of eight sizes stays in range
 _MOST_POWER = 1000  # that a factor can hold
 
 
@@ -21,7 +21,7 @@ def _powers(backend: Backend, sizes: Array) -> Array:
 
 
 def _are_tame(sizes: Array) -> bool:
-    return bool(((sizes == 0) | ((sizes > 1 / _TAME) & (sizes < _TAME))).all())
+    return bool(((sizes == 0) | ((sizes > 1 / TAME) & (sizes < TAME))).all())
 
 
 def _sums(block: StoredBlock) -> Array:
@@ -91,8 +91,8 @@ def tamed_points(posed: Posed, powers: Powers) -> tuple[Posed, Powers]:
         backend.squares(posed.z, 1),
         [region for region in (posed.bounds, posed.limits) if region.lower.size],
     )
-    is_ordinary = ((squares > _TAME**-2) & (squares < _TAME**2)).all()
-    if is_ordinary and all(region.lower.max() < _TAME and region.upper.min() > -_TAME for region in ends):
+    is_ordinary = ((squares > TAME**-2) & (squares < TAME**2)).all()
+    if is_ordinary and all(region.lower.max() < TAME and region.upper.min() > -TAME for region in ends):
         return posed, powers
     zeros = xp.zeros((len(posed.z), 1))
     sizes = abs(xp.concatenate([zeros, posed.z, *(region.clip(zeros) for region in ends)], axis=1)).max(axis=1)[:, None]
