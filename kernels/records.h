@@ -100,6 +100,7 @@ struct QuadraticJob {
     PerPoint noise;
     PerPoint reach;
     PerPoint below_zero;
+    const double* whole;
     index_t max_steps;
     index_t warm;
 };

@@ -179,6 +179,8 @@ class QuadraticJob(NamedTuple):
     below_zero: PerPoint
     """(n,), or empty. If given, each coefficient has a *kink* at zero in place of bounds. This is its linear term below
     zero, and that of the terms is the one above. An infinite one closes its side."""
+    whole: Array
+    """As in `PointJob`."""
     max_steps: int
     warm: bool
 

@@ -188,7 +188,7 @@ def solve(
     rest: Array | None = np.empty(shape) if wants_parts else None
     rule = _quadratic_rule(tol, single_matrix, single_points) if is_quadratic else _fit_rule(tol, single)
     limit = _PIVOTS_PER_UNKNOWN * unknowns if max_iter is None else min(_PIVOTS_PER_UNKNOWN * unknowns, max_iter)
-    in_lanes = not is_one and suits_lanes(CPU_TUNING, rows, n, points, limit)
+    in_lanes = not (is_one or is_quadratic) and suits_lanes(CPU_TUNING, rows, n, points, limit)
     numbers = None if is_one else (*np.empty((3, *shape[:-1])), np.empty(shape[:-1], np.int64))
     numbers = kernels.small_call(
         is_quadratic, A, z, x0, terms, constraints, rule, limit, single, in_lanes, x, image, rest, numbers

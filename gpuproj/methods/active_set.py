@@ -24,6 +24,10 @@ _LONGEST_POINT = 8  # times a point's share of a launch; one that needs more is 
 _GRAM_WIDTH = 4  # generators a row, beyond which a single point uses too few of its rows
 _GRAM_FROM = 64  # points times generators, below which the call costs more than the rows
 
+# With the factor of all of G, the kernel can let every generator enter at once.
+_WHOLE_FROM = 16  # generators; fewer enter as quickly one by one
+_ROWS_FOR_WHOLE = 4  # of all the points, for each generator; the factor is then a small part of the work
+
 
 def points_in_a_launch(tuning: Tuning, m: int, n: int) -> int:
     """Return how many the kernel can take at once. It is too few to fill the device if one point is too much work."""
@@ -75,6 +79,16 @@ class PerPoint(OneStepMethod):
         scale = self.xp.atleast_2d(self._operator.scale)
         return self.xp.ones_like(scale) if self._batch.normalised else scale
 
+    def _whole_if_repaid(self, operator: FactoredOperator) -> Array:
+        """With x >= 0 alone, supports are mostly small. A total would have to be a part of the factor."""
+        m, n, region, points = operator.stored_rows, operator.shape[1], self._terms.region, len(self._z)
+        has_much_work = n >= _WHOLE_FROM and points * m >= _ROWS_FOR_WHOLE * n
+        is_wanted = (region.box is not None or has_much_work) and not (region.has_total or self._warm)
+        if not (is_wanted and n <= min(m, SPECTRUM_UP_TO)) or operator.has_zeros:
+            return self.xp.empty((0, 0))
+        with self.backend.setting_up(n**3):
+            return operator.whole_factor()
+
     def iterate(self) -> Array:
         return self._x
 
@@ -113,7 +127,7 @@ class ActiveSet(PerPoint):
         self.backend.active_set(job, batch.judge.fit_rule(), self._terms.for_kernel(), own, self._z, self._found)
 
     def _with_generators(self, job: PointJob, operator: FactoredOperator) -> PointJob:
-        m, n, region, points = operator.stored_rows, operator.shape[1], self._terms.region, len(self._z)
+        m, n, points = operator.stored_rows, operator.shape[1], len(self._z)
         in_lanes = suits_lanes(self.backend.tuning, m, n, points, job.max_steps)
         gram = operator.gram() if in_lanes else _gram_if_repaid(operator, points)
         job = job._replace(columns=operator.stored_columns(), scale=self._scale()[0], gram=gram, in_lanes=in_lanes)
@@ -121,11 +135,7 @@ class ActiveSet(PerPoint):
             job = job._replace(damping=operator.damping)
         if not self._terms.is_plain:
             job = job._replace(diagonal=operator.nonzero.astype("float64"))
-        # With x >= 0 alone, supports are mostly small. A total would have to be a part of the factor.
-        most_may_enter = region.box is not None and not region.has_total and n <= min(m, SPECTRUM_UP_TO)
-        if most_may_enter and len(gram) and not (job.warm or in_lanes):
-            job = job._replace(whole=operator.whole_factor())
-        return job
+        return job._replace(whole=self._whole_if_repaid(operator)) if len(gram) and not in_lanes else job
 
     def answers(self) -> Answers:
         x, image, rest, distance, residual, certified, pivots = self._found
@@ -143,8 +153,12 @@ class QuadraticActiveSet(PerPoint):
         assert isinstance(operator, GramOperator) and isinstance(judge, GramJudge)
         floor, norm, _ = operator.curvature
         tolerances, below_zero = (floor, norm, judge.noise, judge.reach), self._terms.below_zero
-        below_zero = self.xp.empty((0, 0)) if below_zero is None else below_zero
-        job = QuadraticJob(operator.stack(), self._scale(), *tolerances, below_zero, self._limit(allowed), self._warm)
+        nothing, settings = self.xp.empty((0, 0)), (self._limit(allowed), self._warm)
+        if below_zero is None and isinstance(operator, FactoredOperator):
+            optional = nothing, self._whole_if_repaid(operator)
+        else:
+            optional = nothing if below_zero is None else below_zero, nothing
+        job = QuadraticJob(operator.stack(), self._scale(), *tolerances, *optional, *settings)
         self.backend.quadratic_active_set(job, self._terms.for_kernel(), Coefficients(self._x, self.exact, self.pivots))
 
     def answers(self) -> Found:

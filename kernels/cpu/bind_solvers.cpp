@@ -71,6 +71,7 @@ void quadratic_active_set(nb::handle given_job, nb::handle terms, nb::handle ans
                       job.needed_per_point("noise", points, 1),
                       job.needed_per_point("reach", points, 1),
                       job.per_point("below_zero", points, n),
+                      job.optional<const double>("whole", n * n),
                       job.number<index_t>("max_steps"),
                       job.number<bool>("warm")};
     run(solvers().minimise_points, read, terms_of({terms}, sizes), coefficients_of({answers}, sizes), sizes,

@@ -15,6 +15,14 @@ inline bool factor_whole(const double* gram, int n, double* whole) {
     return true;
 }
 
+// As in gpuproj/methods/active_set.py.
+inline bool repays_whole(const SmallCall& call, bool has_box, index_t m) {
+    constexpr int ROWS_PER_GENERATOR = 4, LEAST_GENERATORS = 16;
+    index_t n = call.sizes.n;
+    bool has_much_work = n >= LEAST_GENERATORS && call.sizes.points * m >= ROWS_PER_GENERATOR * n;
+    return (has_box || has_much_work) && n <= m && !(call.total || call.start.data || call.in_lanes);
+}
+
 inline bool fit_small(const SmallCall& call, const FitRule& rule) {
     auto [points, rows, n] = call.sizes;
     SmallTerms terms(call);
@@ -25,11 +33,12 @@ inline bool fit_small(const SmallCall& call, const FitRule& rule) {
     const OwnGenerators& own = fit.generators;
     int m = fit.m;
 
-    // G pays if many generators will enter. With x >= 0 alone few do, and a total would have to be in the whole factor.
-    bool tries_whole = n <= m && !call.total && !call.start.data &&
-                       terms.has([](double lower, double upper) { return lower != 0 || upper < infinity(); });
+    // G pays if many generators will enter. With x >= 0 alone few do.
+    bool has_box = terms.has_box();
     bool most_will_enter = n <= 2 * m && terms.has([](double lower, double) { return lower != 0; });
-    bool forms_gram = tries_whole || most_will_enter || rows_are_dear(m, n) || (points > 1 && n <= points * m);
+    bool forms_gram = (has_box && repays_whole(call, has_box, m)) || most_will_enter || rows_are_dear(m, n) ||
+                      (points > 1 && n <= points * m);
+    bool tries_whole = forms_gram && repays_whole(call, has_box, m);
     index_t square = forms_gram ? (index_t)n * n : 0;
     Buffer buffer(2 * square + points);
     double *gram = buffer.data(), *whole = gram + square;
@@ -77,6 +86,9 @@ inline bool minimise_small(const SmallCall& call, const QuadraticRule& rule) {
     matrix.add_floor(rule);
     PointTerms own = terms.for_kernel(true);
     QuadraticJob job = matrix.job(call.max_steps, call.start.data != nullptr);
+    bool tries_whole = matrix.is_definite && repays_whole(call, terms.has_box(), n);
+    Buffer whole(tries_whole ? (index_t)n * n : 0);
+    if (tries_whole && factor_whole(matrix.row(0), n, whole.data())) job.whole = whole.data();
     PivotingStore<true> store(n, n, 0);
     Quadratic solver{};
     solver.lay_out(store.data(), n, n);

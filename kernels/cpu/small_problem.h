@@ -61,6 +61,10 @@ class SmallTerms {
         return false;
     }
 
+    bool has_box() const {
+        return has([](double lower, double upper) { return lower != 0 || upper < infinity(); });
+    }
+
    private:
     double* summands() const { return linear() + n; }
 
@@ -137,7 +141,7 @@ class SmallQuadratic {
     }
 
     QuadraticJob job(index_t max_steps, bool warm) const {
-        return {{gram, 0}, {scale, 0}, {&floor, 0}, {&norm, 0}, {&noise, 0}, {&reach, 0}, {}, max_steps, warm};
+        return {{gram, 0}, {scale, 0}, {&floor, 0}, {&norm, 0}, {&noise, 0}, {&reach, 0}, {}, nullptr, max_steps, warm};
     }
 
     double* row(int j) const { return gram + (index_t)j * n; }

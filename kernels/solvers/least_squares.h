@@ -67,8 +67,6 @@ struct LeastSquares : Pivoting<TERMS> {
     // It still has a digit or two, which is enough to tell which member the generator replaces.
     static constexpr double LEAST_PASSING_ROOM = 1e-14;
     static constexpr double MOST_INVERSE = 1e13;  // of the face's block; beyond it a solve has under three digits
-    // Of the generators. Taking more out of the whole face costs as much as pivots from an empty one.
-    static constexpr double MOST_OFFENDERS = 0.25;
 
     const PointJob& job;
     const FitRule& rule;
@@ -148,37 +146,6 @@ struct LeastSquares : Pivoting<TERMS> {
         return false;
     }
 
-    // Lets every generator enter an empty face at once, unless the fit without bounds breaks too many of them.
-    DEVICE void try_whole_face() {
-        if (n > fewer<index_t>(this->rank, job.max_steps)) return;
-        bool is_unclear = false;
-        FOR_THREADS(j, n) {
-            double pivot = job.whole[j * (n + 1LL)];
-            is_unclear |= !(pivot * pivot > CLEAR_ROOM) || room[j] == 0;
-            members[j] = j;
-            solution[j] = pull[j];
-        }
-        if (team_any(is_unclear)) return;
-        factor.take_whole(job.whole);
-        factor.eliminate({members, n}, solution, target);
-        factor.back_substitute({members, n}, target, solution);
-        double offenders = 0;
-        FOR_THREADS(j, n) offenders += !bounds(j).surround(x[j] + solution[j]);
-        if (team_sum(offenders) > MOST_OFFENDERS * n) return;
-        FOR_THREADS(k, n) {
-            double held = 0;
-            ROLLED for (int j = k; j < n; ++j) held += factor.row(k)[j] * x[j];
-            target[k] += held;
-        }
-        team_sync();
-        FOR_THREADS(j, n) {
-            x[j] = bounds(j).clipped(x[j] + solution[j]);
-            pull[j] = room[j] = this->sum_target[j] = 0;
-        }
-        steps = size = n;
-        team_sync();
-    }
-
     DEVICE void start() {
         this->hold_all([&](int j) { return length_of_generator(j); });
         if (TERMS) measure();
@@ -188,19 +155,22 @@ struct LeastSquares : Pivoting<TERMS> {
                 this->enter_if_warm(j, LEAST_ROOM, [&](int j) { return gram_row(j); });
             }
             team_sync();
-        } else if (TERMS && job.whole && !this->has_total()) {
-            try_whole_face();
         }
     }
 
     // With room on both sides of zero most generators may have to enter, so more do at once while none is turned back.
-    DEVICE void pivot(Entry least) {
+    DEVICE void pivot(Entry least, bool is_cold) {
         int longest_run = TERMS && !this->has_total() && norm_of(this->lowers()) != 0 ? LONGEST_RUN : 1;
+        int size_for_whole = is_cold && job.whole ? this->whole_face_due() : n + 1;
         for (int run = 1; !interrupt.is_requested();) {
             run = fewer(4 * run, longest_run);
             while (this->is_blocked()) {
                 steps = fewer(steps + 1, job.max_steps);
                 run = 1;
+            }
+            if (size >= size_for_whole) {
+                size_for_whole = n + 1;
+                if (this->takes_whole_face(job.whole, job.max_steps, steps)) continue;
             }
             int entered = 0;
             ROLLED for (; entered < run && steps < job.max_steps; ++entered, ++steps) {
@@ -235,7 +205,7 @@ struct LeastSquares : Pivoting<TERMS> {
         double change = infinity();
         distance = infinity();
         INNER_LOOP for (int round = 0; round < ROUNDS; ++round) {
-            pivot(least);
+            pivot(least, round == 0 && !job.warm);
             bool feasible = this->restore_sum(), is_last = steps >= job.max_steps || round == ROUNDS - 1;
             double stalled_distance = STALLED * distance, stalled_change = STALLED * change;
             measure();

@@ -136,6 +136,70 @@ struct Pivoting : Face<TERMS> {
         team_sync();
     }
 
+    // Returns the size of the face at which to try the whole one. With x >= 0 alone supports are mostly small, so that
+    // waits until it adds little to the cost of the pivots.
+    DEVICE int whole_face_due() const {
+        constexpr int GENERATORS_PER_MEMBER = 8, LEAST_MEMBERS = 3;
+        bool has_box = false;
+        FOR_THREADS(j, TERMS ? n : 0) has_box |= bounds(j).lower != 0 || bounds(j).upper < infinity();
+        return team_any(has_box) ? 0 : n / GENERATORS_PER_MEMBER + LEAST_MEMBERS;
+    }
+
+    // Sets `solution` to inv(G) times `pull`. `whole` is the factor of G, with its transpose in one symmetric matrix.
+    DEVICE void solve_by_whole(const double* whole) {
+        auto pivot = [&](int k) { return whole[k * (n + 1LL)]; };
+        auto eliminate = [&](int k, int first, int end) {
+            const double* row = whole + (index_t)k * n + first;
+            double step = solution[k] / pivot(k), *rest = solution + first;
+            INDEPENDENT FOR_THREADS(i, end - first) rest[i] -= step * row[i];
+            team_sync();
+        };
+        auto divide = [&] {
+            FOR_THREADS(k, n) solution[k] /= pivot(k);
+            team_sync();
+        };
+        FOR_THREADS(k, n) solution[k] = pull[k];
+        team_sync();
+        ROLLED for (int k = 0; k < n; ++k) eliminate(k, k + 1, n);
+        divide();
+        ROLLED for (int k = n - 1; k > 0; --k) eliminate(k, 0, k);
+        divide();
+    }
+
+    // Lets all the other generators enter at once, unless the fit without bounds would not keep most of them.
+    // x must be the solution on its face. Each that enters counts as a step.
+    DEVICE bool takes_whole_face(const double* whole, index_t max_steps, index_t& steps) {
+        constexpr double MOST_OFFENDERS = 0.25;  // of them all; taking more out costs as much as pivots would
+        constexpr double FAINT = 1e-9;           // of the length of x; a coefficient so near its bound belongs on it
+        if (has_total() || n > rank || steps + n - size > max_steps) return false;
+        bool is_unclear = false;
+        FOR_THREADS(j, n) is_unclear |= !(whole[j * (n + 1LL)] * whole[j * (n + 1LL)] > CLEAR_ROOM);
+        if (team_any(is_unclear)) return false;
+        solve_by_whole(whole);
+        FOR_THREADS(j, n) solution[j] += x[j];
+        double offenders = 0, faint = FAINT * length_of(solution, n);
+        FOR_THREADS(j, n)
+            offenders += !(bounds(j).surround(solution[j] - faint) && bounds(j).surround(solution[j] + faint));
+        if (team_sum(offenders) > MOST_OFFENDERS * n) return false;
+
+        factor.take_whole(whole);
+        FOR_THREADS(j, n) {
+            members[j] = j;
+            x[j] = bounds(j).clipped(solution[j]);
+            pull[j] = room[j] = target[j] = 0;
+            if (TERMS) sum_target[j] = 0;
+        }
+        ROLLED for (int k = 0; k < n; ++k) {
+            const double* row = whole + (index_t)k * n;
+            double weight = solution[k], *sums = target;
+            INDEPENDENT FOR_THREADS(i, k + 1) sums[i] += weight * row[i];
+        }
+        steps += n - size;
+        size = n;
+        team_sync();
+        return true;
+    }
+
     // Changes the sum's multiplier so that the face's solution meets the sum. Returns the change.
     DEVICE double balance() {
         if (!(size && has_total())) return 0;

@@ -11,6 +11,7 @@ namespace {
 struct QuadraticProgress {
     index_t steps;
     int next_warm, round;
+    int size_for_whole;  // that of the face at which the whole one is tried
     double forced;
     double before;  // the last round's residual
 };
@@ -103,6 +104,7 @@ struct Quadratic : Pivoting<true>, QuadraticProgress {
         steps = round = size = 0;
         before = infinity();
         next_warm = job.warm ? 0 : n;
+        size_for_whole = !job.whole || job.warm || below_zero ? n + 1 : whole_face_due();
         if (!in_range(forced, MAX_LENGTH)) {
             if (is_unforced)
                 FOR_THREADS(j, n) x[j] = 0;
@@ -147,6 +149,10 @@ struct Quadratic : Pivoting<true>, QuadraticProgress {
         if (is_blocked()) {
             steps = fewer(steps + 1, job.max_steps);
             return Verdict::GOING;
+        }
+        if (size >= size_for_whole) {
+            size_for_whole = n + 1;
+            if (takes_whole_face(job.whole, job.max_steps, steps)) return Verdict::GOING;
         }
         FOR_PACKS(j, n) {  // rounding may have eaten the floor
             Pack& own = pack_at(room, j);
