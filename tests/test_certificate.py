@@ -188,6 +188,6 @@ def test_the_judge_passes_whatever_qp_the_kernel_does(seed, digits, has_total):
     rng = np.random.default_rng(seed)
     A, b, upper = rng.integers(1, 4, (2, 5)) * rng.choice([-1.0, 1], (2, 5)), rng.standard_normal(5), 10.0**digits
     total = upper if has_total else None
-    found = small.solve(A.T @ A, b, None, state((0, upper), total)[:KERNEL_TERMS], None, None, _QP)
+    found = small.solve(A.T @ A, b, None, state((0, upper), total)[:KERNEL_TERMS], None, None, None, _QP)
     assert found is not None or digits > 1
     assert found is None or qp_passes(CPU, A.T @ A, b, found.coefficients, (0, upper), total)
