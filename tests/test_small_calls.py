@@ -109,6 +109,17 @@ def test_a_new_process_solves_without_scipy_or_a_compiler():
     assert run_python(script) == "set()\n"
 
 
+def test_neither_does_a_batch_with_few_generators_need_scipy():
+    script = """
+import sys, numpy as np, gpuproj
+rng = np.random.default_rng(0)
+for m, n, points, total in [(32, 60, 2000, None), (200, 12, 2000, 1), (2000, 20, 500, None), (40_000, 50, 1, None)]:
+    assert gpuproj.solve_lsq(rng.random((m, n)), rng.random((points, m)), total=total).converged.all()
+print("scipy" in sys.modules)
+"""
+    assert run_python(script) == "False\n"
+
+
 def test_one_point_in_doubt_sends_all_of_them_the_usual_way(rng):
     A, Z, sizes = rng.standard_normal((12, 9)), rng.standard_normal((3, 12)), np.array([[1], [1e200], [1]])
     assert_close(gpuproj.project(A, Z * sizes).coefficients / sizes, scipy_coefficients(A, Z))

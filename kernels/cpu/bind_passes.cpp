@@ -154,6 +154,17 @@ void solve_faces(nb::handle grams, nb::handle faces, nb::handle rows, nb::handle
         checked_sizes(points, n, n));
 }
 
+bool factor_lower(nb::handle matrix) {
+    index_t n = shape_of(matrix, "matrix").rows;
+    return run(passes().factor_lower, data_of<double>(matrix, n * n, "matrix"), checked_sizes(1, n, n).n);
+}
+
+void substitute(nb::handle lower, nb::handle rows, bool goes_back) {
+    Shape shape = shape_of(rows, "rows");
+    run(passes().substitute, data_of<const double>(lower, shape.columns * shape.columns, "lower"),
+        data_of<double>(rows, shape.rows * shape.columns, "rows"), shape, goes_back);
+}
+
 void are_definite(nb::handle stack, index_t n, nb::handle shifts, nb::handle out) {
     index_t points = size_of(out);
     require(n >= 0, "n");
@@ -360,6 +371,8 @@ void bind_passes(nb::module_& module) {
     module.def("add_gram", add_gram);
     module.def("reduce_points", reduce_points);
     module.def("solve_faces", solve_faces);
+    module.def("factor_lower", factor_lower);
+    module.def("substitute", substitute);
     module.def("are_definite", are_definite);
     module.def("gather_lower", gather_lower);
     module.def("csr_products", csr_products);

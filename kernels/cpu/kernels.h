@@ -135,6 +135,8 @@ struct Passes {
     void (*reduce_points)(const double* columns, const double* factor, const double* z, double* reduced,
                           double* lengths, Sizes);
     void (*solve_faces)(PerPoint grams, const bool* faces, const double* rows, double* out, Sizes);
+    bool (*factor_lower)(double* matrix, int n);
+    void (*substitute)(const double* lower, double* rows, Shape, bool goes_back);
     void (*are_definite)(const double* stack, const double* shifts, bool* out, Sizes);
     void (*short_csr_products)(Csr<int>, Products);
     void (*long_csr_products)(Csr<index_t>, Products);

@@ -123,6 +123,18 @@ def test_blas_is_left_alone_on_an_idle_machine(two_threads, rng, monkeypatch):
     assert blas_threads_in_a_solve(rng) == threads.count()
 
 
+def test_a_blas_that_is_loaded_during_a_call_keeps_to_its_limit():
+    script = """
+import sys, numpy as np, threadpoolctl
+from gpuproj.backends import CPU
+with CPU.active(), CPU.setting_up(1e9):
+    assert "scipy" not in sys.modules
+    CPU.matmul(np.ones((100, 100)), np.ones((100, 100)))
+    print({library["num_threads"] for library in threadpoolctl.threadpool_info()}, "scipy" in sys.modules)
+"""
+    assert run_python(script) == "{1} True\n"
+
+
 def test_blas_has_one_thread_for_a_set_up_and_is_put_back(two_threads):
     before = blas_threads()
     with CPU.active():

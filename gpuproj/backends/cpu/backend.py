@@ -1,4 +1,4 @@
-"""The CPU backend. SciPy is imported where it is used, since a small call does without it."""
+"""The CPU backend. SciPy is imported where it is used, since many calls do without it."""
 
 from __future__ import annotations
 
@@ -30,13 +30,14 @@ from ..state import (
 )
 from ..tuning import CPU_TUNING
 from ..types import Array, ArrayModule, CsrMatrix, FactorableGram, Product, Solve, SparseMatrix, rows_of
-from . import guest, memory, monotone, per_point, products, threads
+from . import blas, guest, memory, monotone, per_point, products, threads
 from .compiled import kernels
 from .diagonals import as_diagonals
 from .long_rows import long_rows
-from .points import ready
+from .points import is_ready, ready
 
 _ONE_PASS_FROM = 1 << 19  # entries of A; a smaller matrix stays in cache between two products
+_OWN_ORDER = 512  # up to this, our kernels form and factor G as quickly as BLAS, which then need not be imported
 _STRIP = 128  # rows that stay in cache while they are transposed
 
 # Rough costs in multiply-adds, by which work is shared among threads.
@@ -127,8 +128,6 @@ class CpuBackend(Backend):
         pass
 
     def matmul(self, rows: Array, matrix: Array, out: Array | None = None) -> Array:
-        from . import blas
-
         return blas.matmul(rows, matrix, out)
 
     def normal_product(self, matrix: Array, rows: Array, out: Array) -> None:
@@ -161,6 +160,20 @@ class CpuBackend(Backend):
                 corner *= np.outer(scale[rows], scale[rows])
                 below *= np.outer(scale[rows.stop :], scale[rows])
             matrix[rows, rows.stop :] = below.T
+
+    def _suits_own_kernel(self, matrix: Array) -> bool:
+        """Long work goes to BLAS all the same, in calls between which Ctrl-C gets through."""
+        n = matrix.shape[1]
+        return n <= _OWN_ORDER and matrix.size * n <= self.speeds.call_work("float64")
+
+    def gram(self, matrix: Array, dtype: DTypeLike = "float64", scale: Array | None = None) -> Array:
+        is_readable = matrix.size and matrix.dtype.char in "fd" and matrix.dtype.isnative and matrix.flags.aligned
+        if not (is_readable and self._suits_own_kernel(matrix) and dtype == "float64"):
+            return super().gram(matrix, dtype, scale)
+        gram = products.gram_and_row_squares(matrix)[0]
+        if scale is not None:
+            gram *= np.outer(scale, scale)
+        return gram
 
     def weighted_grams(self, matrix: Array, weights: Array) -> Array:
         grams = np.zeros((len(weights), matrix.shape[1], matrix.shape[1]))
@@ -195,24 +208,20 @@ class CpuBackend(Backend):
         return np.einsum("ij,ij->i", a, b)
 
     def cholesky(self, matrix: Array) -> Array | None:
+        if self._suits_own_kernel(matrix) and is_ready(matrix):
+            return matrix if kernels.factor_lower(matrix) else None
         return None if tiles.factor(self, matrix)[0] or not np.isfinite(matrix.diagonal()).all() else matrix
 
     def cholesky_solve(self, factor: Array, rows: Array) -> Array:
-        from . import blas
-
         return blas.cholesky_solve(factor, rows)
 
     def triangular_solve(self, factor: Array, rows: Array) -> Array:
-        from . import blas
-
         return blas.triangular_solve(factor, rows)
 
     def stacked_triangular_solve(self, factors: Array, rows: Array) -> Array:
         return np.concatenate([self.triangular_solve(L, row[None]) for L, row in zip(factors, rows, strict=True)])
 
     def eigenvalues(self, matrix: Array) -> Array:
-        from . import blas
-
         return blas.eigenvalues(matrix)
 
     def eigenvectors(self, matrix: Array) -> tuple[Array, Array]:

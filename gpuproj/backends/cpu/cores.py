@@ -47,11 +47,15 @@ def affinity() -> frozenset[int]:
 
 
 @functools.cache
-def blas() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401 - so that its BLAS is found
+def _loaded_blas(has_scipys: bool) -> ThreadpoolController:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
+
+
+def blas() -> ThreadpoolController:
+    """SciPy's is loaded only once there is work for it."""
+    return _loaded_blas(imported.attribute("scipy.linalg", "blas") is not None)
 
 
 def blas_limits() -> list[int]:

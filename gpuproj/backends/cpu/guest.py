@@ -22,6 +22,8 @@ class _Call(threading.local):
     depth = 0
     next_look = -math.inf
     allowed = free = blas_threads = 1
+    blas: object = None
+    """The libraries that it knew of."""
     narrowing: ExitStack | None = None
     holds_blas = False
     """BLAS is being kept to one thread. A look would take that for the caller's limit."""
@@ -47,6 +49,7 @@ def _narrow_blas(threads: int) -> None:
 def _look() -> _Call:
     if ((now := time.monotonic()) >= _call.next_look or not _call.depth) and not _call.holds_blas:
         _restore_blas()
+        _call.blas = cores.blas()
         _call.allowed, _call.blas_threads = cores.allowed(), max(cores.blas_limits(), default=1)
         _call.free, _call.next_look = min(_call.allowed, cores.idle()), now + cores.LOAD_SECONDS
     return _call
@@ -67,9 +70,15 @@ def free() -> int:
 
 def before_blas(cost: float) -> None:
     """Hold BLAS to the free cores until the call ends, if it has more threads than that. `cost` is in multiply-adds."""
-    if cost < _THREADED_FROM or not _call.depth or _call.holds_blas or free() >= _call.blas_threads:
+    if cost < _THREADED_FROM or not _call.depth:
         return
-    _narrow_blas(_call.free)
+    if _call.blas is not cores.blas():
+        _call.blas, _call.next_look = cores.blas(), -math.inf
+        if _call.holds_blas:
+            _restore_blas()
+            _narrow_blas(1)
+    if not _call.holds_blas and free() < _call.blas_threads:
+        _narrow_blas(_call.free)
 
 
 @contextmanager
