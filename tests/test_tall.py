@@ -4,10 +4,12 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import scipy.optimize
 
 import gpuproj
 from bench import hard_problems, planted, verdicts
 from gpuproj.engine.reduction import Reduction
+from gpuproj.operators.dense import DenseOperator
 from tests.support import assert_close, assert_right, host, scipy_coefficients
 
 pytestmark = pytest.mark.kernels
@@ -68,6 +70,23 @@ def test_points_without_a_clear_distance_from_the_span_are_solved_against_a(eage
     assert settled == [False] * 5 + [True] * 6 and result.converged.all()
     assert_close(host(result.coefficients) / sizes, X, 1e-11)
     assert_close(result.distance[4], np.linalg.norm(Z[4] - A @ X[4]), 1e-4)
+
+
+def test_a_point_in_the_span_has_a_clear_distance_if_bounds_keep_it_away(eager, settled, A, rng):
+    X = rng.uniform(0.5, 1, (2, GENERATORS)) * [[0.9], [3]] / np.linalg.norm(A, axis=0)
+    bounds, Z = (0 * X[0], 1 / np.linalg.norm(A, axis=0)), X @ A.T
+    fit = gpuproj.solve_lsq(eager(A), eager(Z), bounds=tuple(map(eager, bounds)))
+    far = scipy.optimize.lsq_linear(A, Z[1], bounds, "bvls", 1e-15).x
+    assert settled == [False, True] and fit.converged.all()
+    assert_close(fit.x, np.array([X[0], far]), 1e-12)
+    assert_close(fit.distance, np.array([0, np.linalg.norm(A @ far - Z[1])]), 1e-12)
+
+
+@pytest.mark.parametrize("least", [1e-5, 1e-2])
+def test_a_factor_tells_on_which_side_the_least_eigenvalue_is(device, rng, least):
+    A = np.linalg.qr(rng.standard_normal((ROWS, 2)))[0] @ [[1, 1 - least], [0, (2 * least - least**2) ** 0.5]]
+    operator = DenseOperator(device.backend, device(A))
+    assert [operator.has_eigenvalues_above(least * by) for by in (2, 0.5, 1.01, 0.99, 3)] == [0, 1, 0, 1, 0]
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf])

@@ -19,7 +19,7 @@ _UNEVEN_SUM = 1e-11
 
 _SINGLE_BYTES = 9  # for each entry of G in float32: itself, a factor, and a panel of the inverse
 _POINTS_PER_COPY = 3  # the per-point solver's copy of A takes as long as its passes for so many points
-_SPECTRUM_COST = 2  # of n**3, in entries of A that those passes read in that time
+_FACTORS_COST = 0.25  # of n**3, in entries of A that those passes read in that time
 _FACE_PER_ROW, _FACE_FOR_CALLS = 1.25, 32  # a weak ridge adds a few generators to a face, which the rows bound
 
 
@@ -104,11 +104,11 @@ class Case:
         return has_small_faces(tuning, self._rank or self._factored().rough_rank(), n)
 
     def suits_reduction(self) -> bool:
-        """It saves some passes over A for each point, and a copy of A. It costs the eigenvalues of G."""
+        """It saves some passes over A for each point, and a copy of A. It costs a few factors of G."""
         tuning, m, n = self.tuning, self.rows, self.generators
         if not (self.is_small() and self.needs_no_conversion()) or self.is_quadratic:
             return False
-        saved, cost = m * n * (self.points + _POINTS_PER_COPY), _SPECTRUM_COST * n**3 + tuning.reduction_overhead
+        saved, cost = m * n * (self.points + _POINTS_PER_COPY), _FACTORS_COST * n**3 + tuning.reduction_overhead
         is_tall = m >= max(tuning.tall_ratio * n, tuning.tall_rows)
         is_bound_by_output = self._problem.wants_parts and n < tuning.reduction_generators
         return self.is_too_tall_to_copy() or (is_tall and saved >= cost and not is_bound_by_output)

@@ -36,8 +36,8 @@ class Reduction:
         if not judge.may_hold():
             return None
         z, lengths = operator.reduce(chunk.z)
-        outside = z[:, -1]
-        is_hopeless = ~judge.holds(lengths, outside, lengths)
+        # On a plain cone, a point in the span is mostly in the cone. Bounds or a sum often keep it at a distance.
+        is_hopeless = ~judge.holds(lengths, z[:, -1] if chunk.terms.is_plain else lengths, lengths)
         hopeless = int(is_hopeless.sum())
         if hopeless > _MOST_LEFT * len(z):
             self._pays = False
@@ -47,7 +47,9 @@ class Reduction:
         reduced = replace(problem, z=z, weighting=None, wants_parts=False, tol=judge.tolerance)
         found = solve(reduced, operator.reduced(), chunk._replace(z=z))
         x = found.coefficients / operator.scale
-        found.converged &= ~is_hopeless & judge.holds(lengths, outside, backend.xp.sqrt(backend.squares(x, 1)))
+        found.converged &= ~is_hopeless & judge.holds(lengths, found.distance, backend.xp.sqrt(backend.squares(x, 1)))
+        if len(z) < len(problem.z):  # there are more chunks
+            self._pays = int((~found.converged).sum()) <= _MOST_LEFT * len(z)
         if problem.wants_parts or problem.fitted_rows < chunk.z.shape[1]:
             self._measure(chunk.z, x, found)
         return found

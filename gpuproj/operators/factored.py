@@ -36,6 +36,7 @@ class FactoredOperator(Operator, ABC):
     first_shift_change = 256  # a new shift costs a factorisation here
     damping: Array | None = None
     """Each unit generator's entry in the rows of damping, if those are not stored."""
+    _least_eigenvalue_range = 0.0, math.inf
 
     @property
     def stored_rows(self) -> int:
@@ -178,10 +179,24 @@ class FactoredOperator(Operator, ABC):
         def build() -> Spectrum:
             values = self.backend.eigenvalues(self.gram())
             least, most, logs = self.backend.summarise([values], [values], total=[_counting_logs(self.backend, values)])
-            rounding = _EIGENVALUE_NOISE * max(self.shape) ** 0.5 * (most + _EIGENVALUE_NOISE_OFFSET)
+            rounding = self._eigenvalue_noise(most)
             return Spectrum(max(least - rounding, 0.0), most + rounding, math.exp(logs / len(values)))
 
         return self.cached("spectrum", build)
+
+    def has_eigenvalues_above(self, least: float) -> bool:
+        """One factor shows that, in a small part of the time that the spectrum takes."""
+        low, high = self._least_eigenvalue_range
+        if low < least < high:
+            try:
+                self._factor(-least - self._eigenvalue_noise(self.shape[1]), "float64")
+                self._least_eigenvalue_range = low, high = least, high
+            except CannotFactor:
+                self._least_eigenvalue_range = low, least
+        return least <= low
+
+    def _eigenvalue_noise(self, greatest: float) -> float:
+        return float(_EIGENVALUE_NOISE * max(self.shape) ** 0.5 * (greatest + _EIGENVALUE_NOISE_OFFSET))
 
     def rough_rank(self) -> int:
         """Return about how many generators a face can have."""

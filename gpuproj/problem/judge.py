@@ -30,6 +30,7 @@ the lightness of the light rows. `ReductionJudge` carries a certificate over fro
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 from ..backends.base import EPS, SINGLE_EPS, Backend
@@ -74,6 +75,7 @@ _PART_TOL = 1e-12  # of a working set's part; the less it is, the fewer generato
 # A tall A's triangular factor.
 _CLEAR_SIGMA = 1e-3  # from this least singular value on, coefficients that come from G and b have about ten digits
 _CLEAR_DISTANCE = 1e-3  # of |z| + |x|; the same for a distance
+_MAGNITUDES = 64, 16, 4, 2  # of |z| + |x| over |z|; the first that the least singular value allows is the limit
 
 # Noise is estimated from whole vectors, but a light row has only its own. Below this lightness the estimates are
 # lowered with it, at the price of some pivots on mere noise. Rows often differ by less than that without any weights.
@@ -385,18 +387,27 @@ class ReductionJudge:
         rule, (m, n) = fit_rule(tol, single), operator.shape
         self.tolerance = lightness * tol
         """That for the factor, whose rows do not show the weights."""
-        self._sigma = operator.spectrum().least ** 0.5 if operator.nonzero.all() else 0.0
-        self._most_magnitude = lightness * rule.max_miss * self._sigma / (EPS * (m * n) ** 0.5)
+        self._operator, self._magnitude_per_sigma = operator, lightness * rule.max_miss / (EPS * (m * n) ** 0.5)
         self._max_length = rule.max_single_length if single else rule.max_length
 
     def may_hold(self) -> bool:
         """Return whether it would for an x as long as z."""
-        return self._sigma >= _CLEAR_SIGMA and self._most_magnitude >= 2
+        return self._most_magnitude > 0
 
-    def holds(self, lengths: Array, outside: Array, x_lengths: Array) -> Array:
-        """`outside` is the distance of z from the span. It is a difference of squares, so a small one has no digits."""
+    @functools.cached_property
+    def _most_magnitude(self) -> float:
+        """That of |z| + |x|, over |z|."""
+        operator = self._operator
+        for magnitude in _MAGNITUDES if self._magnitude_per_sigma and not operator.has_zeros else ():
+            least = max(magnitude / self._magnitude_per_sigma, _CLEAR_SIGMA)
+            if least < 1 and operator.has_eigenvalues_above(least**2):
+                return least * self._magnitude_per_sigma
+        return 0.0
+
+    def holds(self, lengths: Array, distances: Array, x_lengths: Array) -> Array:
+        """The distance from the span is a difference of squares, so the whole distance has no digits if it is small."""
         magnitudes, in_range = lengths + x_lengths, (lengths > 1 / self._max_length) & (lengths < self._max_length)
-        return in_range & (magnitudes <= self._most_magnitude * lengths) & (outside >= _CLEAR_DISTANCE * magnitudes)
+        return in_range & (magnitudes <= self._most_magnitude * lengths) & (distances >= _CLEAR_DISTANCE * magnitudes)
 
 
 def containment_tolerance(limit: float) -> float:
