@@ -110,10 +110,10 @@ def for_varying(problem: Problem, backend: Backend) -> Plan:
 
 
 def resume(problem: Problem, dense_copy: Operator, fallback: Fallback) -> list[Stage]:
-    """Return the stages for points that are already under way."""
+    """Return the stages for points that are already under way. Picard has had its turn, on cheaper products."""
     if fallback.follow_up:
         return recipes.checks(Case(problem, dense_copy))
-    return [stage for stage in choose(problem, dense_copy).stages if not stage.opens]
+    return [stage for stage in choose(problem, dense_copy).stages if not (stage.opens or stage.runs(Picard))]
 
 
 def _within_opening(chunk_points: int, stages: list[Stage]) -> int:

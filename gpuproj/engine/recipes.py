@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -25,7 +26,7 @@ _NEWTON_STEPS = 50  # from any face; it needs about ten
 _FINISHING_STEPS = 20  # of Newton, from the face that interior-point steps found
 _CHECKING_STEPS = 10  # of Newton, from a point that is at rounding level already
 _INTERIOR_POINT_STEPS = 60  # they need about twenty, whatever the conditioning
-NEWTON_CG_STEPS, _NEWTON_CG_PATIENCE = 5000, 100  # nothing stronger follows, so it gets long
+_NEWTON_CG_STEPS, _NEWTON_CG_PATIENCE = 5000, 100  # nothing stronger follows, so it gets long
 _CG_STEPS_PER_GENERATOR, _MOST_CG_STEPS = 20, 20_000  # on a face; one would do without rounding
 _PRECONDITIONED_STEPS = 1000  # it takes a few, and some more for each eigenvalue that the factor has lost
 _PRODUCTS_PER_DIGIT_OF_NEWTON_CG, _LEAST_NEWTON_CG_PATIENCE = 50, 3
@@ -172,7 +173,7 @@ def newton(case: Case) -> list[Stage]:
     if case.is_monotone():
         return [
             *with_reruns(Stage(Newton, limit=_NEWTON_STEPS), reruns=2),
-            *newton_cg(NEWTON_CG_STEPS),
+            *newton_cg(),
             *checks(case),
         ]
     if isinstance(case.operator, DampedOperator):
@@ -216,8 +217,9 @@ def by_sparse_factor(tries_newton: bool) -> list[Stage]:
     return [*runs, *after_newton] if tries_newton else after_newton
 
 
-def newton_cg(steps: int) -> list[Stage]:
-    return with_reruns(Stage(NewtonCG, limit=steps, patience=_NEWTON_CG_PATIENCE), reruns=2)
+def newton_cg(products: float = math.inf) -> list[Stage]:
+    start = partial(NewtonCG, products=products)
+    return with_reruns(Stage(start, limit=_NEWTON_CG_STEPS, patience=_NEWTON_CG_PATIENCE), reruns=2)
 
 
 def _interior_point(wrong_signs: int, small_gap: float = SMALL_GAP) -> Stage:

@@ -48,6 +48,11 @@ class Storage:
     def _is_pivoted(self) -> bool:
         return has_small_faces(self._backend.tuning, self.rows, self.generators)
 
+    def picard_patience(self) -> int:
+        """Return the least that Picard would get on a dense copy. It gets no second turn there."""
+        tuning = self._backend.tuning
+        return tuning.quick_patience if self._is_pivoted() else tuning.picard_patience
+
     def dense_factor_cost(self) -> float:
         """Return what the dense plan spends on each face, in multiply-adds of BLAS."""
         return min(self.rows, self.generators) ** 2 * self.generators / 6

@@ -5,7 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from functools import partial
+from typing import ClassVar, cast
 
 from ..backends.types import Array
 from ..problem.answers import Found
@@ -110,3 +111,6 @@ class Stage:
     """The most points that it takes at once."""
     trial: int = 0
     """It takes this many points first. If it settles none of them, the next stage gets the others as they are."""
+
+    def runs(self, method: type[Method]) -> bool:
+        return issubclass(cast(type, self.start.func if isinstance(self.start, partial) else self.start), method)

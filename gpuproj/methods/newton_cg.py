@@ -6,6 +6,8 @@ falls.
 
 from __future__ import annotations
 
+import math
+
 from ..backends.types import Array
 from ..operators.krylov import conjugate_gradients
 from ..problem.batch import Batch
@@ -24,12 +26,18 @@ class NewtonCG(Method):
     name = "newton_cg"
     per_point = ("_x", "_gradient")
 
-    def __init__(self, batch: Batch, rows: Array) -> None:
+    def __init__(self, batch: Batch, rows: Array, products: float = math.inf) -> None:
+        """It gives up after the step in which it has taken so many products."""
         super().__init__(batch, rows)
-        self._normal, self._product_seconds = batch.operator.normal, batch.operator.normal_seconds(len(rows))
+        self._operator, self._products_left = batch.operator, products
+        self._product_seconds = batch.operator.normal_seconds(len(rows))
         self._x, self._gradient = batch.x[rows], batch.gradient[rows]
         self.gap, self.aim = batch.residual[rows][:, None] ** 2, batch.aim(rows)
         self._inner = _FIRST_INNER
+
+    def _normal(self, x: Array) -> Array:
+        self._products_left -= 1
+        return self._operator.normal(x)
 
     def _direction(self, face: Array) -> tuple[Array, Array]:
         def along_face(vector: Array) -> Array:
@@ -72,6 +80,8 @@ class NewtonCG(Method):
         else:
             self._inner = max(self._inner * 3 // 4, _FEWEST_INNER)
         self.gap = self.region.residual(self._x, self._gradient)[:, None] ** 2
+        if self._products_left <= 0:
+            self.settled, self.gap = self.gap[:, 0] <= self.aim**2, 0 * self.gap
 
     def iterate(self) -> Array:
         return self.region.signed(self._x, self._gradient - 2 * self.region.violations(self._x, self._gradient))

@@ -31,12 +31,13 @@ class SparseCosts(NamedTuple):
     generators: int
     points: int
     product: float
-    """The seconds of one with G, for all the points."""
+    """The seconds of one with G, for all the points. Zero stands for a LinearOperator, which takes them one by one."""
 
     def _step(self) -> float:
         """Of Picard's method, for one point."""
         vectors = self.speeds.reading(_VECTORS_OF_A_STEP * self.generators, "float64")
-        return (self.product + self.speeds.least_step_seconds / 2) / self.points + vectors
+        product = self.product or self.points * self.speeds.least_step_seconds
+        return (product + self.speeds.least_step_seconds / 2) / self.points + vectors
 
     def steps_in(self, cost: float) -> float:
         """Return how many of Picard's steps take as long as one that factors, at so many multiply-adds."""
