@@ -11,7 +11,7 @@ import numpy as np
 
 from .._errors import NotFinite
 from ..backends.base import Backend
-from ..backends.types import Array, LinearOperator, Rows, rows_of
+from ..backends.types import Array, FactorableGram, LinearOperator, Rows, rows_of
 from . import semidefinite
 from .base import CannotFactor, Operator, Spectrum
 from .costs import GRAM, NARROW_GRAM, Costs, Form
@@ -19,6 +19,7 @@ from .factored import FactoredOperator
 from .matrix_free import Products, random_probe, without_scatter
 from .scaling import padded_scale, reciprocal, scale_with_zeros
 from .semidefinite import Curvature, UnitStack
+from .sparse import SparselyFactored
 
 _PROBES, _SCALING_ROUNDS = 12, 8  # each round halves the digits by which the rows differ, and mostly one is enough
 _RANK_SHIFT = 10  # floors; a dependent generator's squared pivot is then nearer to that than to one
@@ -106,7 +107,7 @@ class DenseGram(GramOperator, FactoredOperator):
         return floored._replace(least=max(floored.least - float(self.curvature.floor[0]), 0.0))
 
 
-class MatrixFreeGram(GramOperator):
+class MatrixFreeGram(GramOperator, SparselyFactored):
     """Its diagonal is not known, so probes bring its rows to about one length instead. It needs no `rmatvec`."""
 
     def __init__(self, backend: Backend, operator: LinearOperator, precision: float, least_share: float) -> None:
@@ -142,3 +143,15 @@ class MatrixFreeGram(GramOperator):
 
     def normal(self, x: Array) -> Array:
         return self._call("matvec", x * self.scale) * self.scale + self._floor * x
+
+    def seeking_cost(self) -> float:
+        return self._call.sparse_entries_cost()
+
+    def _factorable(self, most_cost: float) -> FactorableGram | None:
+        import scipy.sparse
+
+        if (entries := self._call.sparse_entries) is None:
+            return None
+        unit = entries * self.scale * self.scale[:, None]
+        floored = (unit + unit.T) / 2 + self._floor * scipy.sparse.eye_array(len(self.scale))
+        return self.backend.factorable(self.backend.csr(floored), most_cost)

@@ -2,20 +2,36 @@
 
 from __future__ import annotations
 
+import functools
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from .._errors import NotFinite
 from ..backends import home_of
-from ..backends.base import Backend
-from ..backends.types import Array, LinearOperator, check_real
-from .base import Operator
+from ..backends.base import EPS, Backend
+from ..backends.types import Array, FactorableGram, LinearOperator, check_real
+from .costs import SparseCosts
 from .scaling import reciprocal
+from .sparse import SparselyFactored
+
+if TYPE_CHECKING:
+    import scipy.sparse
 
 _PROBES = 12  # each length is then known to about a fifth
 _ROW_PROBES = 6  # rows need only be told apart by their order of magnitude
 _PROBE_SIZES = 0.9, 1.1  # uneven, so that the entries of a generator cannot cancel exactly
 _SCATTER_BELOW, _SCATTER_ABOVE = 3, 8  # factors by which so few probes may misjudge a scale, among millions
 _ADJOINT_MISMATCH = 1e-5  # more than even an operator in float32 would show
+
+# An operator that products alone cannot solve often stands for a sparse matrix, as a filter does. A factor of that
+# only guides the steps, which still take their products from the operator.
+_MOST_LINES = 100_000  # that are probed; Newton-CG takes about as many products before it gives up
+_MOST_DENSITY, _FULL_LINES = 0.1, 10  # beside so many full lines; with more entries, a dense factor is as quick
+_MOST_NONZEROS = 2e7  # about a gigabyte, with the copies that are made of them
+_LINE_NOISE = 16 * EPS  # of its greatest entry, as an FFT leaves in place of zeros
 
 
 class Products:
@@ -38,13 +54,39 @@ class Products:
             result[...] = self._backend.asarray(product).reshape(length)
         return out
 
+    def _lines(self) -> Iterator[Array]:
+        """Yield the rows of the matrix or its columns, whichever are fewer. Each takes a product."""
+        m, n = self._operator.shape
+        for i in range(min(m, n)):
+            yield self("rmatvec" if m < n else "matvec", self._backend.xp.eye(1, min(m, n), i))[0]
+
     def entries(self) -> Array:
-        """Return the matrix itself, by a product for each row or for each column, whichever are fewer."""
-        xp, (m, n) = self._backend.xp, self._operator.shape
-        vectors = xp.empty((min(m, n), max(m, n)))
-        for i in range(len(vectors)):
-            vectors[i] = self("rmatvec" if m < n else "matvec", xp.eye(1, len(vectors), i))[0]
+        m, n = self._operator.shape
+        vectors = self._backend.xp.empty((min(m, n), max(m, n)))
+        for i, line in enumerate(self._lines()):
+            vectors[i] = line
         return vectors if m < n else vectors.T
+
+    def sparse_entries_cost(self) -> float:
+        """Return that of the next, in multiply-adds of BLAS. A step of a method takes two products."""
+        lines, costs = min(self._operator.shape), SparseCosts(self._backend.speeds, self._operator.shape[1], 1, 0.0)
+        return costs.cost_of(lines // 2) if lines <= _MOST_LINES else math.inf
+
+    @functools.cached_property
+    def sparse_entries(self) -> scipy.sparse.csr_array | None:
+        """The matrix without what may be rounding, or None as soon as it turns out not to be sparse."""
+        import scipy.sparse
+
+        (m, n), values, places, starts = self._operator.shape, [], [], [0]
+        for number, line in enumerate(self._lines()):
+            sizes = abs(line)
+            places.append(np.flatnonzero(sizes > _LINE_NOISE * sizes.max()))
+            values.append(line[places[-1]])
+            starts.append(starts[-1] + len(places[-1]))
+            if starts[-1] > min((_MOST_DENSITY * number + _FULL_LINES) * len(line), _MOST_NONZEROS):
+                return None
+        lines = scipy.sparse.csr_array((np.concatenate(values), np.concatenate(places), starts), sorted((m, n)))
+        return lines if m < n else lines.T.tocsr()
 
 
 def random_probe(backend: Backend, rng: np.random.Generator, length: int) -> Array:
@@ -58,7 +100,7 @@ def without_scatter(backend: Backend, scale: Array) -> Array:
     return xp.where((scale > typical / _SCATTER_BELOW) & (scale < _SCATTER_ABOVE * typical), typical, scale)
 
 
-class MatrixFreeOperator(Operator):
+class MatrixFreeOperator(SparselyFactored):
     """The lengths of its generators are estimated from random probes."""
 
     def __init__(self, backend: Backend, operator: LinearOperator) -> None:
@@ -97,3 +139,12 @@ class MatrixFreeOperator(Operator):
         product = self._call("rmatvec", r)
         product *= self.scale
         return product
+
+    def seeking_cost(self) -> float:
+        return self._call.sparse_entries_cost()
+
+    def _factorable(self, most_cost: float) -> FactorableGram | None:
+        if (entries := self._call.sparse_entries) is None:
+            return None
+        rows = self.backend.csr(entries * self.scale)
+        return self.backend.sparse_gram(self.backend.csr(rows.T), rows, most_cost)

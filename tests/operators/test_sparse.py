@@ -1,16 +1,20 @@
 """Sparse matrices and LinearOperators."""
 
+import functools
 import tracemalloc
 
 import numpy as np
 import pytest
+import scipy.signal
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import gpuproj
 from gpuproj._bench import workloads
+from gpuproj.backends import CPU
 from gpuproj.backends.cpu.diagonals import as_diagonals
 from gpuproj.engine.storage import Storage
+from gpuproj.operators.matrix_free import Products
 from gpuproj.operators.sparse import SparseOperator
 from gpuproj.problem.generators import ImplicitGenerators
 from tests.support import METHODS, assert_close, assert_right, host, matrix_free, planted, scipy_coefficients
@@ -205,3 +209,34 @@ def test_a_dear_factor_is_not_ordered_while_products_do_well(no_dense_copy, monk
     monkeypatch.setattr("gpuproj.backends.cpu.elimination.minimum_degree_order", None)
     A, z = workloads.make("sparse", 8000)
     assert gpuproj.solve_lsq(A, z, total=1000).converged
+
+
+def test_a_stiff_round_does_not_wait_for_a_dear_factor_either(no_dense_copy, monkeypatch, rng):
+    monkeypatch.setattr("gpuproj.backends.cpu.elimination.minimum_degree_order", None)
+    n = 4000
+    A = 0.25 * scipy.sparse.random_array((n, n), density=6 / n, rng=rng) + scipy.sparse.eye_array(n)
+    x, C, y = rng.uniform(0.1, 1, n), rng.random((3, n)), rng.uniform(1e-3, 1e-2, 3)
+    found = gpuproj.solve_qp(A.T @ A, -(A @ x) @ A - y @ C, constraints=(C, -np.inf, C @ x))
+    assert found.converged
+    assert_close(found.x, x)
+
+
+@pytest.mark.parametrize("kind", ["filter", "FFT", "wide", "QP"])
+def test_an_operator_that_is_sparse_gets_a_factor(no_dense_copy, rng, kind):
+    n, taps = 1500, np.exp(-(np.arange(-6, 7) ** 2) / 4.5)
+    A = scipy.sparse.diags_array(taps, offsets=range(-6, 7), shape=(n - 9 * (kind == "wide"), n)).tocsr()
+    z = A @ (rng.random(n) * (rng.random(n) < 0.5)) + 0.01 * rng.standard_normal(A.shape[0])
+    blur = functools.partial(scipy.signal.fftconvolve, in2=taps, mode="same")
+    if kind == "QP":
+        result = gpuproj.solve_qp(matrix_free(A.T @ A), -z @ A)
+    else:
+        result = gpuproj.solve_lsq(LinearOperator(A.shape, blur, blur) if kind == "FFT" else matrix_free(A), z)
+    gradient = (A @ result.x - z) @ A
+    assert result.converged and "interior_point" in result.method
+    assert result.x.min() >= 0 and gradient.min() > -1e-11 and abs(gradient[result.x > 0]).max() < 1e-11
+
+
+def test_a_dense_operator_is_not_probed_to_the_end(rng):
+    A, calls = rng.random((300, 200)), []
+    products = Products(CPU, LinearOperator(A.shape, lambda x: calls.append(1) or A @ x, dtype=float), "A")
+    assert products.sparse_entries is None and len(calls) < 20
