@@ -176,6 +176,8 @@ class CpuBackend(Backend):
         return gram
 
     def weighted_grams(self, matrix: Array, weights: Array) -> Array:
+        if matrix.size * matrix.shape[1] <= blas.SMALL_WORK:  # the calls for each point would take longer
+            return super().weighted_grams(matrix, weights)
         grams = np.zeros((len(weights), matrix.shape[1], matrix.shape[1]))
         for gram, own in zip(grams, weights, strict=True):
             if len(used := np.flatnonzero(own)):
@@ -235,6 +237,10 @@ class CpuBackend(Backend):
         return np.full_like(row, np.nan) if factor is None else self.cholesky_solve(factor, row[None])[0]
 
     def factor_shifted(self, grams: Array, diagonals: Array) -> Solve:
+        if (n := diagonals.shape[1]) ** 3 <= blas.SMALL_WORK:  # to factor for each solve is quicker than calls would be
+            shifted, whole = grams + np.eye(n) * diagonals[:, None], np.ones(diagonals.shape, np.bool_)
+            return lambda rows: self.solve_faces(shifted, whole, ready(rows))
+
         def factor(point: int) -> Array | None:
             matrix = grams[point if len(grams) > 1 else 0].copy()
             matrix.reshape(-1)[:: len(matrix) + 1] += diagonals[point]

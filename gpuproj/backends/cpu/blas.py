@@ -14,7 +14,8 @@ from . import guest
 from .compiled import kernels
 from .points import is_ready
 
-_SMALL_WORK = 1 << 18  # multiply-adds, which BLAS does on one thread
+SMALL_WORK = 1 << 18
+"""Multiply-adds that BLAS does on one thread, in about the time of a few calls."""
 _SMALL_SPECTRUM = 100  # in order; the same for the products that finding one takes
 
 
@@ -35,7 +36,7 @@ def _call(name: str, cost: float, like: Array, *arguments: object, **options: ob
 def matmul(rows: Array, matrix: Array, out: Array | None = None) -> Array:
     if out is None:
         out = np.empty((len(rows), matrix.shape[1]), rows.dtype)
-    if (cost := len(rows) * matrix.size) <= _SMALL_WORK:
+    if (cost := len(rows) * matrix.size) <= SMALL_WORK:
         return np.matmul(rows, matrix, out=out)
     transposed = not matrix.flags.c_contiguous
     operand = matrix if transposed else matrix.T
@@ -47,7 +48,7 @@ def matmul(rows: Array, matrix: Array, out: Array | None = None) -> Array:
 
 
 def _is_small_solve(factor: Array, rows: Array) -> bool:
-    return len(rows) * factor.size <= _SMALL_WORK and is_ready(factor) and is_ready(rows)
+    return len(rows) * factor.size <= SMALL_WORK and is_ready(factor) and is_ready(rows)
 
 
 def cholesky_solve(factor: Array, rows: Array) -> Array:
