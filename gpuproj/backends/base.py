@@ -234,13 +234,18 @@ class Backend(ABC):
     def gram_and_row_squares(self, matrix: Array) -> tuple[Array, Array]:
         return self.gram(matrix), self.squares(matrix, 1)
 
+    def products_and_squares(self, rows: Array, matrix: Array) -> tuple[Array, Array]:
+        """Return A'z and z'z in float64, for each row z of any type and layout."""
+        z = self.xp.ascontiguousarray(rows, "float64")
+        return self.wide_product(z, matrix), self.squares(z, 1)
+
     def reduce_points(self, matrix: Array, factor: Array, rows: Array) -> tuple[Array, Array]:
         """Return for each row z, of any type and layout, inv(L) A'z and then its distance from the span of A.
 
         The factor is the L of A'A = LL'. The lengths of the rows are returned too.
         """
-        xp, z = self.xp, self.xp.ascontiguousarray(rows, "float64")
-        inside, squares = self.triangular_solve(factor, self.wide_product(z, matrix)), self.squares(z, 1)
+        xp, (products, squares) = self.xp, self.products_and_squares(rows, matrix)
+        inside = self.triangular_solve(factor, products)
         outside = xp.sqrt(xp.maximum(squares - self.squares(inside, 1), 0))
         return xp.ascontiguousarray(xp.concatenate([inside, outside[:, None]], axis=1)), xp.sqrt(squares)
 

@@ -168,6 +168,8 @@ class DenseOperator(FactoredOperator):
             xp, n = self.backend.xp, self.shape[1]
             operator = DenseOperator(self.backend, xp.concatenate([self._triangle().T, xp.zeros((1, n))]))
             operator.row_squares = None  # its rows say nothing of the user's weights
+            if "spectrum" in self._cache:
+                operator.cached("spectrum", self.spectrum)
             return operator
 
         return self.cached("reduced", build)

@@ -190,9 +190,15 @@ class CpuBackend(Backend):
         return products.gram_and_row_squares(matrix)
 
     def reduce_points(self, matrix: Array, factor: Array, rows: Array) -> tuple[Array, Array]:
-        if matrix.size >= _ONE_PASS_FROM or len(rows) < matrix.shape[1]:  # a transposed copy of A would not pay
+        if matrix.size < _ONE_PASS_FROM and len(rows) >= matrix.shape[1]:  # which repays a transposed copy of A
+            return products.reduce_points(matrix, factor, rows)
+        with self.setting_up(len(rows) * matrix.size):
             return super().reduce_points(matrix, factor, rows)
-        return products.reduce_points(matrix, factor, rows)
+
+    def products_and_squares(self, rows: Array, matrix: Array) -> tuple[Array, Array]:
+        if len(rows) == 1:
+            return super().products_and_squares(rows, matrix)
+        return products.products_and_squares(rows, matrix)
 
     def squares(self, matrix: Array, axis: int) -> Array:
         return np.einsum("ij,ij->" + "ji"[axis], matrix, matrix, dtype=np.float64)

@@ -16,7 +16,7 @@ from .points import is_ready
 
 SMALL_WORK = 1 << 18
 """Multiply-adds that BLAS does on one thread, in about the time of a few calls."""
-_SMALL_SPECTRUM = 100  # in order; the same for the products that finding one takes
+_SMALL_SPECTRUM = 512  # in order; threads gain little on it, and would then spin while the pivots want their cores
 
 
 @functools.cache

@@ -16,6 +16,7 @@ from .points import ready, share_points
 
 _STRIP_ENTRIES = 1 << 23  # between chances to take Ctrl-C
 _MOST_STRIPS_PER_THREAD = 8  # each has a total of its own to add up
+_PANEL_ENTRIES, _LEAST_PANEL_ROWS = 1 << 17, 256  # that stay in cache if they are converted; fewer rows slow BLAS
 _READ_COST = 8  # multiply-adds that take as long as an entry does to come from memory
 
 
@@ -63,6 +64,23 @@ def gram_and_row_squares(matrix: Array) -> tuple[Array, Array]:
         kernels.add_gram(matrix[part], row_squares[part], total)
 
     return summed_over_rows(add, matrix, np.zeros((n, n))), row_squares
+
+
+def products_and_squares(z: Array, matrix: Array) -> tuple[Array, Array]:
+    """BLAS must have been held to one thread."""
+    n = matrix.shape[1]
+    height = max(_PANEL_ENTRIES // (n + len(z)), _LEAST_PANEL_ROWS)
+
+    def add(part: slice, total: Array) -> None:
+        with np.errstate(all="ignore"):  # a worker has its own state, and z may not be finite
+            for start in range(part.start, part.stop, height):
+                rows = slice(start, min(start + height, part.stop))
+                points = z[:, rows].astype(np.float64, copy=False)
+                total[:, :n] += points @ matrix[rows].astype(np.float64, copy=False)
+                total[:, n] += np.einsum("ij,ij->i", points, points)
+
+    both = summed_over_rows(add, matrix, np.zeros((len(z), n + 1)))
+    return both[:, :n].copy(), both[:, n]
 
 
 def reduce_points(matrix: Array, factor: Array, z: Array) -> tuple[Array, Array]:
