@@ -139,7 +139,7 @@ struct Pivoting : Face<TERMS> {
     // Returns the size of the face at which to try the whole one. With x >= 0 alone supports are mostly small, so that
     // waits until it adds little to the cost of the pivots.
     DEVICE int whole_face_due() const {
-        constexpr int GENERATORS_PER_MEMBER = 8, LEAST_MEMBERS = 3;
+        constexpr int GENERATORS_PER_MEMBER = 4, LEAST_MEMBERS = 4;
         bool has_box = false;
         FOR_THREADS(j, TERMS ? n : 0) has_box |= bounds(j).lower != 0 || bounds(j).upper < infinity();
         return team_any(has_box) ? 0 : n / GENERATORS_PER_MEMBER + LEAST_MEMBERS;
@@ -150,7 +150,7 @@ struct Pivoting : Face<TERMS> {
         auto pivot = [&](int k) { return whole[k * (n + 1LL)]; };
         auto eliminate = [&](int k, int first, int end) {
             const double* row = whole + (index_t)k * n + first;
-            double step = solution[k] / pivot(k), *rest = solution + first;
+            double step = solution[k] * (1 / pivot(k)), *rest = solution + first;  // so as not to wait for a division
             INDEPENDENT FOR_THREADS(i, end - first) rest[i] -= step * row[i];
             team_sync();
         };
@@ -169,8 +169,10 @@ struct Pivoting : Face<TERMS> {
     // Lets all the other generators enter at once, unless the fit without bounds would not keep most of them.
     // x must be the solution on its face. Each that enters counts as a step.
     DEVICE bool takes_whole_face(const double* whole, index_t max_steps, index_t& steps) {
-        constexpr double MOST_OFFENDERS = 0.25;  // of them all; taking more out costs as much as pivots would
-        constexpr double FAINT = 1e-9;           // of the length of x; a coefficient so near its bound belongs on it
+        // Of them all. Taking more out costs as much as pivots would from an empty face, and half as many from a grown
+        // one.
+        constexpr double MOST_OFFENDERS = 0.25;
+        constexpr double FAINT = 1e-9;  // of the length of x; a coefficient so near its bound belongs on it
         if (has_total() || n > rank || steps + n - size > max_steps) return false;
         bool is_unclear = false;
         FOR_THREADS(j, n) is_unclear |= !(whole[j * (n + 1LL)] * whole[j * (n + 1LL)] > CLEAR_ROOM);
@@ -180,7 +182,7 @@ struct Pivoting : Face<TERMS> {
         double offenders = 0, faint = FAINT * length_of(solution, n);
         FOR_THREADS(j, n)
             offenders += !(bounds(j).surround(solution[j] - faint) && bounds(j).surround(solution[j] + faint));
-        if (team_sum(offenders) > MOST_OFFENDERS * n) return false;
+        if (team_sum(offenders) > MOST_OFFENDERS * (size ? n / 2 : n)) return false;
 
         factor.take_whole(whole);
         FOR_THREADS(j, n) {
