@@ -238,6 +238,10 @@ class Section(Region):
         return self._projected(wanted, down, up, 0.0)
 
     def balanced(self, x: Array, gradient: Array) -> Array:
+        face = self.inside(x)
+        on_face = self.balanced_on(face, gradient)
+        if (self.is_free(x, on_face) == face).all():  # as at a solution, which saves the search
+            return on_face
         down, up = self.xp.where(x > self.lower, -math.inf, 0.0), self.xp.where(x < self.upper, math.inf, 0.0)
         return gradient + self._shift(-gradient, down, up, 0.0)
 
