@@ -10,6 +10,8 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 import gpuproj
+from gpuproj.backends import CPU
+from gpuproj.operators.sparse_gram import SparseGram
 from tests.reference import assert_feasible, assert_optimal, by_enumeration
 from tests.support import METHODS, assert_close, host
 
@@ -123,6 +125,19 @@ def test_a_large_q_is_checked(rng, form):
         gpuproj.solve_qp(form(second_difference(n) + skew), np.ones(n))
     with pytest.raises(ValueError, match="Q is indefinite"):
         gpuproj.solve_qp(form(second_difference(n, 1.9 if form is only_matvec else 1.99999)), np.ones(n))
+
+
+def test_stored_zeros_and_entries_without_a_mirror(no_dense_copy):
+    """The last block is singular, and the zero does not join it to the others."""
+    block, n = np.array([[1.0, -1], [-1, 1]]), 702
+    Q = scipy.sparse.block_diag([second_difference(n - 2), block], "coo")
+    (i, j), b = Q.coords, np.r_[-np.ones(n - 2), 1, -1]
+    Q = scipy.sparse.csr_array((np.r_[Q.data, 0, 0, 1e-17], (np.r_[i, 0, n - 1, 5], np.r_[j, n - 1, 0, 50])))
+    assert not SparseGram(CPU, Q, 2e-16, 0.0).curvature.definite.any()
+    result = gpuproj.solve_qp(Q, b)
+    assert result.converged and abs(Q @ result.x + b).max() < 1e-9
+    with pytest.raises(ValueError, match=r"Q\[5, 50\] is 0.0 but Q\[50, 5\] is 0.5"):
+        gpuproj.solve_qp(Q.multiply(abs(Q) > 0.1) + scipy.sparse.coo_array(([0.5], ([50], [5])), Q.shape), b)
 
 
 def test_a_sparse_q_that_is_not_dominant(no_dense_copy, rng):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -29,48 +29,73 @@ _CHEAP_FACTOR = 1000  # multiply-adds of BLAS for each entry, that take less tim
 _SEEKING_COST = 1000  # multiply-adds of BLAS for each entry, to find a band, and at times a better order
 
 
+def _with_mirror(matrix: scipy.sparse.csr_array) -> tuple[scipy.sparse.csr_array, Array]:
+    """Store zeros until its pattern is symmetric and has the diagonal. Return it, and the values of its transpose.
+
+    Arithmetic on those values is several times as quick as SciPy's on whole matrices.
+    """
+    import scipy.sparse
+
+    mirror = matrix.T.tocsr()
+    is_alike = np.array_equal(matrix.indptr, mirror.indptr) and np.array_equal(matrix.indices, mirror.indices)
+    if is_alike and matrix.diagonal().all():
+        return matrix, mirror.data
+    (i, j), each = matrix.tocoo().coords, np.arange(matrix.shape[0], dtype=matrix.indices.dtype)
+    values = np.concatenate([matrix.data, np.zeros(len(i) + len(each))])
+    matrix = scipy.sparse.csr_array((values, (np.r_[i, j, each], np.r_[j, i, each])), matrix.shape)
+    return matrix, matrix.T.tocsr().data
+
+
+def _is_in_each_part(matrix: scipy.sparse.csr_array, is_marked: Array) -> bool:
+    """Return whether every row is connected to a marked one."""
+    if is_marked.all() or not is_marked.any():
+        return bool(is_marked.any())
+    from scipy.sparse.csgraph import connected_components
+
+    parts, part = connected_components(matrix != 0, directed=False)
+    return bool(len(np.unique(part[is_marked])) == parts)
+
+
 class SparseGram(GramOperator, SparselyFactored):
     """It is checked on the CPU, since only that has a sparse factor."""
 
     def __init__(self, backend: Backend, matrix: SparseMatrix, precision: float, least_share: float) -> None:
-        import scipy.sparse
-
-        given = scipy.sparse.csr_array(CPU.csr(matrix))
-        if not np.isfinite(given.data).all():
+        unit, mirrored = _with_mirror(cast("scipy.sparse.csr_array", CPU.csr(matrix)))
+        given, diagonal, columns = unit.data, unit.diagonal(), unit.indices
+        if not np.isfinite(given).all():
             raise not_finite_sparse("Q", matrix)
-        lengths = np.sqrt(abs(given.diagonal()))
+        lengths = np.sqrt(abs(diagonal))
         scale = padded_scale(CPU, lengths, least_share)
-        super().__init__(backend, given.shape, backend.asarray(scale))
+        super().__init__(backend, unit.shape, backend.asarray(scale))
         self.lengths, self.nonzero = backend.asarray(lengths * scale), backend.asarray(lengths > 0)
         self._last_face = np.empty(0), None
 
-        unit = given.copy()
-        unit.data *= np.repeat(scale, np.diff(unit.indptr))
-        unit.data *= scale[unit.indices]
-        skew = abs(unit - unit.T).tocoo()
-        asymmetry = float(skew.data.max(initial=0))
-        if asymmetry > semidefinite.usual_asymmetry(precision):
-            i, j = sorted(int(index[skew.data.argmax()]) for index in skew.coords)
-            raise semidefinite.unequal_entries((), i, j, float(given[i, j]), float(given[j, i]))
-        self._unit = ((unit + unit.T) / 2).tocsr()
-        norm = max(float((self._unit * self._unit).sum(axis=1).max()), 1.0)
-        if not math.isfinite(norm) or (given.diagonal() < 0).any() or (abs(self._unit) @ (lengths == 0)).any():
+        rows = np.repeat(np.arange(len(scale), dtype=columns.dtype), np.diff(unit.indptr))
+        of_rows, of_columns = scale.take(rows), scale.take(columns)
+        own, other = given * of_rows * of_columns, mirrored * of_columns * of_rows
+        worst = int(abs(own - other).argmax())
+        asymmetry = float(abs(own[worst] - other[worst]))
+        if asymmetry > semidefinite.usual_asymmetry(precision):  # of two equal ones, that above the diagonal is first
+            i, j = int(rows[worst]), int(columns[worst])
+            raise semidefinite.unequal_entries((), i, j, float(given[worst]), float(mirrored[worst]))
+        self._unit, unit.data = unit, (own + other) / 2
+        norm = max(float(np.add.reduceat(unit.data**2, unit.indptr[:-1]).max()), 1.0)
+        if not math.isfinite(norm) or (diagonal < 0).any() or unit.data[(lengths == 0).take(rows)].any():
             raise semidefinite.indefinite("an entry of its diagonal is negative, or too small for its row")
         floor, definite = self._find_floor(1 / scale, norm, precision, asymmetry)
         self._set_curvature(floor, norm, definite)
-        self._unit = (self._unit + floor * scipy.sparse.eye_array(len(scale))).tocsr()
-        self._rows: CsrMatrix = backend.csr(self._unit)
+        unit.data[rows == columns] += floor
+        unit.eliminate_zeros()
+        self._rows: CsrMatrix = unit if backend is CPU else backend.csr(unit)
 
     def _find_floor(self, lengths: Array, norm: float, precision: float, asymmetry: float) -> tuple[float, bool]:
         """Return the floor and whether Q is definite, by the cheapest argument that holds."""
-        from scipy.sparse.csgraph import connected_components
-
         unit, n = self._unit, len(lengths)
         low, high = (float(semidefinite.floor_for(norm, definite, precision)) for definite in (True, False))
-        surplus = 2 * unit.diagonal() - abs(unit) @ lengths / lengths  # of the diagonal of Q over the rest of its row
+        sizes = np.add.reduceat(abs(unit.data) * lengths.take(unit.indices), unit.indptr[:-1])
+        surplus = 2 * unit.diagonal() - sizes / lengths  # of the diagonal of Q over the rest of its row
         if surplus.min() >= -high / 2:  # Gershgorin's theorem, and Taussky's for each connected part
-            parts, part = connected_components(unit, directed=False)
-            definite = len(np.unique(part[surplus > max(_CLEARLY_DOMINANT, high)])) == parts
+            definite = _is_in_each_part(unit, surplus > max(_CLEARLY_DOMINANT, high))
             return low if definite else high, definite
         margin = semidefinite.least_definite(precision) * norm
         if (gram := CPU.factorable(unit, _CHEAP_FACTOR * unit.nnz)) and gram.factor(-margin) is not None:
