@@ -32,6 +32,7 @@ _QR_ALONE = {"launch_work": 2**25}
 THRESHOLDS = [
     Threshold("lane_generators", "gauss", lambda n: (100, n, 50_000), is_count=True),
     Threshold("lane_points", "gauss", lambda points: (100, 8, points), is_count=True),
+    Threshold("whole_face_generators", "gauss", lambda n: (2 * n, n, 24), is_count=True),
     Threshold("per_point_generators", "uniform", lambda n: (2 * n, n, 8), is_count=True),
     Threshold("hard_per_point_generators", "blur", lambda n: (n, n, 128), is_count=True),
     Threshold("per_point_rows", "uniform", lambda m: (m, 3 * m, 64), is_count=True),

@@ -23,6 +23,8 @@ class Tuning(NamedTuple):
     """Up to this many, a lane for each point beats pivots. The kernels have room for 24, or on a GPU for 12."""
     lane_points: int
     """With fewer, most lanes would be idle, and the inverse that they share would not be repaid."""
+    whole_face_generators: int
+    """From this many, it pays to see whether all can enter at once even for x >= 0, where few usually do."""
 
     # Which cones are solved on a part of the generators at a time.
     working_set_generators: int
@@ -147,6 +149,7 @@ CPU_TUNING = Tuning(
     pivoting_gram_generators=4096,
     lane_generators=24,
     lane_points=8,
+    whole_face_generators=16,
     working_set_generators=512,
     working_set_entries=3e5,
     generators_per_working_set=50,
@@ -205,6 +208,7 @@ GPU_TUNING = CPU_TUNING._replace(
     per_point_rows=256,
     lane_generators=12,
     lane_points=1,
+    whole_face_generators=64,  # each row of that look waits at a barrier
     working_set_generators=2048,
     interior_point_generators=256,
     trial_points=4,

@@ -24,9 +24,7 @@ _LONGEST_POINT = 8  # times a point's share of a launch; one that needs more is 
 _GRAM_WIDTH = 4  # generators a row, beyond which a single point uses too few of its rows
 _GRAM_FROM = 64  # points times generators, below which the call costs more than the rows
 
-# With the factor of all of G, the kernel can let every generator enter at once.
-_WHOLE_FROM = 16  # generators; fewer enter as quickly one by one
-_ROWS_FOR_WHOLE = 4  # of all the points, for each generator; the factor is then a small part of the work
+_ROWS_FOR_WHOLE = 4  # of all the points, for each generator; the factor of all of G is then a small part of the work
 
 
 def points_in_a_launch(tuning: Tuning, m: int, n: int) -> int:
@@ -82,7 +80,7 @@ class PerPoint(OneStepMethod):
     def _whole_if_repaid(self, operator: FactoredOperator) -> Array:
         """With x >= 0 alone, supports are mostly small. A total would have to be a part of the factor."""
         m, n, region, points = operator.stored_rows, operator.shape[1], self._terms.region, len(self._z)
-        has_much_work = n >= _WHOLE_FROM and points * m >= _ROWS_FOR_WHOLE * n
+        has_much_work = n >= self.backend.tuning.whole_face_generators and points * m >= _ROWS_FOR_WHOLE * n
         is_wanted = (region.box is not None or has_much_work) and not (region.has_total or self._warm)
         if not (is_wanted and n <= min(m, SPECTRUM_UP_TO)) or operator.has_zeros:
             return self.xp.empty((0, 0))

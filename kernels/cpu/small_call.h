@@ -15,7 +15,7 @@ inline bool factor_whole(const double* gram, int n, double* whole) {
     return true;
 }
 
-// As in gpuproj/methods/active_set.py.
+// As gpuproj/methods/active_set.py decides for the CPU.
 inline bool repays_whole(const SmallCall& call, bool has_box, index_t m) {
     constexpr int ROWS_PER_GENERATOR = 4, LEAST_GENERATORS = 16;
     index_t n = call.sizes.n;

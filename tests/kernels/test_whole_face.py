@@ -77,8 +77,9 @@ def test_it_keeps_to_max_iter(A, rng):
 @pytest.mark.parametrize("is_quadratic", [False, True])
 @pytest.mark.parametrize("bounds", [(0, np.inf), (-1, 1)])
 @pytest.mark.parametrize("negative", [0, 3, 20])
-def test_a_batch_with_large_supports(device, rng, is_quadratic, bounds, negative):
+def test_a_batch_with_large_supports(device, monkeypatch, rng, is_quadratic, bounds, negative):
     """On these generators, many would otherwise enter and leave again."""
+    device.tune(monkeypatch, whole_face_generators=16)
     A = np.linalg.qr(rng.standard_normal((ROWS, GENERATORS)))[0] * np.logspace(0, -2, GENERATORS)
     A = A @ np.linalg.qr(rng.standard_normal((GENERATORS, GENERATORS)))[0]
     X = rng.uniform(0.1, 0.9, (5, GENERATORS))
