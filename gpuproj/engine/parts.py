@@ -15,11 +15,12 @@ from .case import Case
 from .observers import Observer
 from .stages import FIT, through_stages
 
-_ROUNDS = 200  # it needs about twenty, so this only ends a run that has gone astray
+ROUNDS = 200
+"""A working set needs about twenty, so this only ends a run that has gone astray."""
 
 
-def _solve_part(whole: Problem, part: FactoredOperator, chunk: Chunk, tol: float, allowed: int) -> Answers:
-    """The point comes at unit scale and with its weights, and only the coefficients are wanted back."""
+def solve_part(whole: Problem, part: FactoredOperator, chunk: Chunk, tol: float, allowed: int) -> Answers:
+    """The points come at unit scale and with their weights, and only the coefficients are wanted back."""
     problem = replace(
         whole,
         side=ITSELF,
@@ -41,6 +42,6 @@ def _solve_part(whole: Problem, part: FactoredOperator, chunk: Chunk, tol: float
 
 
 def working_set(problem: Problem, case: Case) -> Stage:
-    solve_part, is_wide = partial(_solve_part, problem), case.is_very_wide() or case.is_damped()
-    start = partial(WorkingSet, solve_part=solve_part, is_wide=is_wide, most_members=case.largest_pivoted_face())
-    return Stage(start, limit=_ROUNDS, group=1)
+    solve, is_wide = partial(solve_part, problem), case.is_very_wide() or case.is_damped()
+    start = partial(WorkingSet, solve_part=solve, is_wide=is_wide, most_members=case.largest_pivoted_face())
+    return Stage(start, limit=ROUNDS, group=1)

@@ -83,6 +83,11 @@ class Operator:
         self._cache: dict[Hashable, tuple[object, Callable[[], None]]] = {}
         self._lock = threading.RLock()
 
+    @property
+    def stored_rows(self) -> int:
+        """Those of A, without any rows of damping that are not stored."""
+        return self.shape[0]
+
     def apply(self, x: Array) -> Array:
         """Return Ax. A QP has G alone, so its operators lack this and all else that needs the generators."""
         raise NotImplementedError

@@ -6,7 +6,7 @@ from ..backends.base import Backend
 from ..backends.fusion import fused
 from ..backends.tuning import Tuning
 from ..backends.types import Array, Rows
-from .base import NormalProduct
+from .base import NormalProduct, Operator
 from .costs import GRAM, LONG_RUN, NARROW_GRAM, NARROW_MATRIX, Costs, Form
 from .factored import FactoredOperator
 from .scaling import TAME_SINGLE_LENGTH, is_tame, reciprocal, tame
@@ -179,13 +179,12 @@ class DenseOperator(FactoredOperator):
         return self.backend.reduce_points(self.matrix, self._triangle(), z)
 
 
-def part_of(whole: FactoredOperator, index: Array) -> tuple[DenseOperator, Array, Rows]:
-    """Return some of the generators, the factors that turn unit coefficients into theirs, and the rows that they have.
+def part_of(whole: Operator, columns: Array, rows: Rows) -> DenseOperator:
+    """Take some of the generators, in the rows that they have.
 
     They may not show the weights of the rows, so they are judged by those of the whole.
     """
-    columns, factors, rows = whole.part(index)
     part = DenseOperator(whole.backend, columns.T)
     part.row_squares = None if whole.row_squares is None else whole.row_squares[rows]
     part.least_row_share, part.evenness = whole.least_row_share, whole.evenness
-    return part, factors, rows
+    return part

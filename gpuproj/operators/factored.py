@@ -38,10 +38,6 @@ class FactoredOperator(Operator, ABC):
     """Each unit generator's entry in the rows of damping, if those are not stored."""
     _least_eigenvalue_range = 0.0, math.inf
 
-    @property
-    def stored_rows(self) -> int:
-        return self.shape[0]
-
     @functools.cached_property
     def _derived_bytes(self) -> dict[Hashable, int]:
         """The matrices that could be made again, with the one that was used last at the end."""

@@ -190,13 +190,12 @@ class Batch:
         return self.judge.aim(*self.backend.take_rows(rows, self.distance))
 
     def measure(self, rows: Rows, x: Array) -> Measurement:
-        backend, z, (region, linear, _), operator = (
-            self.backend,
-            self.z[rows],
-            self.terms.of(rows),
-            self.operator.of(rows),
-        )
-        image, gradient = operator.image_and_gradient(x, z)
+        z = self.z[rows]
+        return self.measured(rows, x, z, *self.operator.of(rows).image_and_gradient(x, z))
+
+    def measured(self, rows: Rows, x: Array, z: Array, image: Array, gradient: Array) -> Measurement:
+        """Take these rows of z, Ax, and the gradient of half the squared distance, which is overwritten."""
+        backend, (region, linear, _) = self.backend, self.terms.of(rows)
         merit = distance = _distances(backend, image, z)
         if linear is not None:
             merit = distance**2 / 2 + backend.dots(x, linear)

@@ -74,7 +74,7 @@ _PART_TOL = 1e-12  # of a working set's part; the less it is, the fewer generato
 
 # A tall A's triangular factor.
 _CLEAR_SIGMA = 1e-3  # from this least singular value on, coefficients that come from G and b have about ten digits
-_CLEAR_DISTANCE = 1e-3  # of |z| + |x|; the same for a distance
+CLEAR_DISTANCE = 1e-3  # of |z| + |x|; the same for a distance
 _MAGNITUDES = 64, 16, 4, 2  # of |z| + |x| over |z|; the first that the least singular value allows is the limit
 
 # Noise is estimated from whole vectors, but a light row has only its own. Below this lightness the estimates are
@@ -354,8 +354,14 @@ class Judge:
         Any other can change nothing, or is pressed against its bound by more than the gradient's error, and so at the
         part's exact solution too. If that holds for all outside the part, that solution is the one for the whole cone.
         """
-        is_in_doubt = abs(gradient) <= self.part_error(x)
-        is_idle = (region.lower == region.upper) | (~self._operator.nonzero & (gradient == 0))
+        error, is_zero = self.part_error(x), ~self._operator.nonzero & (gradient == 0)
+        if region.has_total:  # the face fixes its multiplier only to within the error over the face's own summands
+            on_face = lengths_of(self._backend, region.summands * region.inside(x))[:, None]
+            error = error * (1 + region.summands / self._xp.where(on_face > 0, on_face, region.summands))
+        is_in_doubt, is_idle = (
+            abs(gradient) <= error,
+            (region.lower == region.upper) | (is_zero & (not region.has_total)),
+        )
         return (region.is_free(x, gradient) | is_in_doubt) & ~is_idle
 
     def pooling_is_exact(self, residual: Array) -> Array:
@@ -407,7 +413,7 @@ class ReductionJudge:
     def holds(self, lengths: Array, distances: Array, x_lengths: Array) -> Array:
         """The distance from the span is a difference of squares, so the whole distance has no digits if it is small."""
         magnitudes, in_range = lengths + x_lengths, (lengths > 1 / self._max_length) & (lengths < self._max_length)
-        return in_range & (magnitudes <= self._most_magnitude * lengths) & (distances >= _CLEAR_DISTANCE * magnitudes)
+        return in_range & (magnitudes <= self._most_magnitude * lengths) & (distances >= CLEAR_DISTANCE * magnitudes)
 
 
 def containment_tolerance(limit: float) -> float:

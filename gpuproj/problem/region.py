@@ -38,6 +38,10 @@ class Region:
     def of(self, rows: Rows) -> Region:
         return Region(self.backend, rows_of(self.lower, rows), rows_of(self.upper, rows))
 
+    def on(self, index: Array) -> Region:
+        """Return the region of some coefficients, if the others are zero."""
+        return Region(self.backend, self.lower[:, index], self.upper[:, index])
+
     def scaled(self, convert: Callable[[Array], Array], scale: Array) -> Region:
         """Return the region of convert(x), which is x / scale up to a factor for each point."""
         return Region(self.backend, convert(self.lower), convert(self.upper))
@@ -140,6 +144,9 @@ class Orthant(Region):
     def of(self, rows: Rows) -> Region:
         return self
 
+    def on(self, index: Array) -> Region:
+        return self
+
     def scaled(self, convert: Callable[[Array], Array], scale: Array) -> Region:
         return self
 
@@ -173,6 +180,11 @@ class Section(Region):
 
     def of(self, rows: Rows) -> Region:
         return Section(self.backend, *(rows_of(a, rows) for a in (self.lower, self.upper, self.summands, self.total)))
+
+    def on(self, index: Array) -> Region:
+        lower, upper, summands = (rows[:, index] for rows in (self.lower, self.upper, self.summands))
+        greatest = summands.max(axis=1)
+        return Section(self.backend, lower, upper, summands / greatest[:, None], self.total / greatest)
 
     def scaled(self, convert: Callable[[Array], Array], scale: Array) -> Region:
         summands = self.summands * scale

@@ -23,13 +23,13 @@ def eager(device, monkeypatch):
 
 @pytest.fixture
 def part_sizes(monkeypatch):
-    sizes, solve = [], parts._solve_part
+    sizes, solve = [], parts.solve_part
 
     def recorded(whole, part, *arguments):
         sizes.append(part.shape[1])
         return solve(whole, part, *arguments)
 
-    monkeypatch.setattr(parts, "_solve_part", recorded)
+    monkeypatch.setattr(parts, "solve_part", recorded)
     return sizes
 
 
