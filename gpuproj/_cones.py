@@ -14,7 +14,7 @@ from . import backends
 from ._results import Projection
 from .backends.types import Array, is_single
 from .engine.solution import Solution
-from .inputs import arrays, call, labelled, labels
+from .inputs import arrays, blocked, call, labelled, labels
 from .inputs.advice import warn_of_failures
 from .inputs.alignment import Alignment
 from .inputs.options import Options
@@ -37,8 +37,8 @@ class Cone:
 
     Parameters
     ----------
-    A : (m, n) array, sparse matrix or LinearOperator
-        The generators, in columns.
+    A : (m, n) array, sparse matrix, LinearOperator or Dask array
+        The generators, in columns. A large Dask array, or a mapped file that does not fit in memory, is never copied.
     device : {None, "cpu", "cuda", "cuda:N", "auto"}
         Where to compute, unless a call says otherwise. See `project`.
     copy : bool
@@ -59,6 +59,9 @@ class Cone:
 
     def __init__(self, A: MatrixInput, device: str | None = None, *, copy: bool = True) -> None:
         backends.check_device_name(device)
+        if blocked.is_blocked(A := blocked.matrix(A)):  # it is never copied, and is first read by a solve
+            self._adopt(A, device, ITSELF)
+            return
         matrix = arrays.matrix(A)
         if labelled.any_has_labels(A):
             axes = labelled.unwrapped(A, stays_lazy=True).axes
@@ -91,6 +94,8 @@ class Cone:
 
     def _adopt(self, generators: Generators, device: str | None, side: Side) -> None:
         self._generators, self._device, self._side = generators, device, side
+        if blocked.is_blocked(generators):
+            generators.keeps_blocks = True
 
     def __getstate__(self) -> dict[str, Any]:
         # Users store this, so it holds nothing that is private: no factors, and none of our classes.
@@ -110,7 +115,7 @@ class Cone:
 
     @staticmethod
     def _stored_generators(state: dict[str, Any]) -> Generators:
-        return arrays.generators(state["matrix"])
+        return A if blocked.is_blocked(A := blocked.matrix(state["matrix"])) else arrays.generators(A)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -193,6 +198,8 @@ class Cone:
     ) -> Projection[dask.array.Array, dask.array.Array, dask.array.Array]:
         from .inputs import lazy
 
+        if blocked.is_blocked(self._generators):
+            return lazy.wrapped(cast(Projection[Any, Any, Any], _project_block(z, self, x0, options)))
         options.check_lazy()
         results = lazy.map_points(
             functools.partial(_project_block, options=options), self, self.shape, z, x0, dtype="object"
@@ -217,6 +224,8 @@ class Cone:
         if arrays.is_dask(z):
             from .inputs import lazy
 
+            if blocked.is_blocked(self._generators):
+                return lazy.wrapped(self.contains(z.compute(), tol=tol))
             return lazy.map_points(functools.partial(_contains_block, tol=tol), self, self.shape, z, dtype="bool")
         z = arrays.real_array(self._alignment(z).points if labelled.any_has_labels(z) else z, "z")
         limit = Options(tol=tol).tolerance(is_single(z))

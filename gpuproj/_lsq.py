@@ -14,7 +14,7 @@ from ._cones import Cone
 from ._results import LSQResult
 from .backends.types import Array
 from .engine.solution import Solution
-from .inputs import arrays, call, labelled, penalties
+from .inputs import arrays, blocked, call, labelled, penalties
 from .inputs import constraints as linear
 from .inputs.advice import warn_of_failures
 from .inputs.alignment import Alignment
@@ -88,6 +88,7 @@ def solve_lsq(
     ----------
     A : (m, n) array, sparse matrix or LinearOperator, or (..., m, n) array, or Cone
         One matrix, or a stack with one for each point. A cone stands for its generators, and keeps its work on them.
+        A large Dask array stays in its blocks, as for `project`.
     z : (m,) or (..., m) array
         The points, in rows. The result is the same kind of array: NumPy, CuPy or Dask. Arguments with pandas or xarray
         labels are matched by them, and `x` is then a DataFrame, Series or DataArray as z is.
@@ -156,7 +157,7 @@ def without_labels(arguments: Arguments, constraints: object) -> tuple[Arguments
     is_lazy = labelled.is_lazy(z)
     if isinstance(A, Cone):
         matrix, options = A._as_matrix(), A._on_own_device(options)
-        if is_lazy:
+        if is_lazy and not blocked.is_blocked(A._generators):
             matrix = matrix._replace(values=cast(Array, A._generators.matrix))
     else:
         matrix = labelled.unwrapped(A, stays_lazy=is_lazy)
@@ -221,6 +222,8 @@ def _fit_lazily(
 ) -> LSQResult[dask.array.Array, dask.array.Array, dask.array.Array]:
     from .inputs import lazy
 
+    if blocked.is_blocked(A := blocked.matrix(A, z)):
+        return lazy.wrapped(cast(LSQResult[Any, Any, Any], _fit_block(A, z, statement, x0, options)))
     A = lazy.kept_matrix(A)
     results = lazy.map_problems(functools.partial(_fit_block, options=options), A, z, statement, x0, options)
     field, real = functools.partial(lazy.pick, results, z), lazy.real_type(A, z)

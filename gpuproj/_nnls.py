@@ -17,7 +17,7 @@ from .backends.finite import not_finite
 from .backends.types import REAL_KINDS, Array
 from .engine import plan, route
 from .engine.solution import Solution
-from .inputs import arrays, call, labelled
+from .inputs import arrays, blocked, call, labelled
 from .inputs.advice import failure_message
 from .inputs.alignment import Alignment
 from .inputs.options import Options
@@ -51,6 +51,8 @@ def _read(A: MatrixInput, b: ArrayInput) -> tuple[Any, Array]:
     if labelled.any_has_labels(A) and labelled.any_has_labels(b):
         given = Alignment(labelled.unwrapped(A), cast(labelled.Source, b).T, ("A", "b"))
         A, b = given.matrix, given.points.T
+    if blocked.is_blocked(A := blocked.matrix(A)) and arrays.is_dask(b):
+        return A, cast(Array, b)
     return _as_scipy_reads(A, "A"), arrays.real_array(_as_scipy_reads(b, "b"), "b")
 
 
@@ -79,15 +81,16 @@ def _best_projection(problem: Problem, found: Solution) -> Projection:
     return found.projection()
 
 
-def _retry_or_raise(problem: Problem, found: Solution, options: Options) -> Solution:
-    if options.max_iter and isinstance(problem.generators, DenseGenerators):
+def _retry_or_raise(A: object, points: Array, found: Solution, options: Options) -> Solution:
+    problem = None if blocked.is_blocked(A := blocked.matrix(A)) else call.describe(A, points, options, caller=_NNLS)
+    if options.max_iter and problem and isinstance(problem.generators, DenseGenerators):
         # Our iterations are not SciPy's, so before giving up take the very pivots that it would.
         second = cast(Solution, route.solve(replace(problem, method=plan.SCIPY_PIVOTS)))
         if second.all_converged:
             return second
     cause = "Maximum number of iterations reached. " if options.max_iter is not None else ""
     message = f"{cause}{failure_message(found, options)}".replace("max_iter", "maxiter")
-    raise ConvergenceError(message, _best_projection(problem, found))
+    raise ConvergenceError(message, _best_projection(problem, found) if problem else found.projection())
 
 
 def _limit(maxiter: int | None) -> int | None:
@@ -114,7 +117,7 @@ def nnls(
 
     Parameters
     ----------
-    A : (m, n) array, sparse matrix or LinearOperator
+    A : (m, n) array, sparse matrix, LinearOperator or Dask array
     b : (m,) or (m, k) array
         Right-hand sides in columns. As in SciPy, shape (m, 1) is read as (m,).
     maxiter : int, optional
@@ -150,10 +153,14 @@ def nnls(
     try:
         found = call.solve(_NNLS, matrix, points, options)
     except NotFinite as error:
-        first = not_finite("b", columns) if error.name == "b" else error
+        first = error
+        if error.name == "b":  # its points are in columns
+            first = (
+                NotFinite("b", error.index[::-1], error.value) if arrays.is_dask(columns) else not_finite("b", columns)
+            )
         raise ValueError(f"{first}: array must not contain infs or NaNs") from None  # SciPy's words, for its callers
     if not found.all_converged:
-        found = _retry_or_raise(call.describe(matrix, points, options, caller=_NNLS), found, options)
+        found = _retry_or_raise(matrix, points, found, options)
     if points.ndim == 1:
         return found.coefficients, float(found.distance)
     return found.coefficients.T, found.distance

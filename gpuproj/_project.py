@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING, Any, Unpack, overload
+from typing import TYPE_CHECKING, Any, Unpack, cast, overload
 
 from ._cones import Cone
 from ._results import Projection
-from .inputs import arrays, call, labelled
+from .inputs import arrays, blocked, call, labelled
 from .inputs.alignment import Alignment
 from .inputs.options import Options
 from .inputs.statement import PLAIN, Statement
@@ -43,6 +43,7 @@ def project(
     ----------
     A : (m, n) array, sparse matrix or LinearOperator, or (..., m, n) array
         The generators, in columns. Any shape and rank. A stack of matrices broadcasts against the points.
+        A large Dask array stays in its blocks, and is solved for at once even if z is lazy.
     z : (m,) or (..., m) array
         The points, in rows. The result is the same kind of array: NumPy, CuPy or Dask. If both have pandas or xarray
         labels, the coordinates are matched to the rows of A by them.
@@ -105,6 +106,8 @@ def _project_lazily(
 ) -> Projection[dask.array.Array, dask.array.Array, dask.array.Array]:
     from .inputs import lazy
 
+    if blocked.is_blocked(A := blocked.matrix(A, z)):
+        return lazy.wrapped(cast(Projection[Any, Any, Any], _project_block(A, z, PLAIN, x0, options)))
     kept = lazy.kept_matrix(A)
     if len(kept.shape) == 2:
         return Cone(kept, copy=False)._project_lazily(z, options, x0)  # type: ignore[arg-type]

@@ -14,7 +14,7 @@ from .._cones import Cone
 from .._errors import ConvergenceWarning, warn
 from ..backends.finite import check_finite
 from ..backends.types import Array
-from ..inputs import arrays
+from ..inputs import arrays, blocked
 from ..inputs.options import Options
 from ..inputs.statement import NONNEGATIVE, Statement, state
 from ..inputs.types import ArrayInput, CudaArray, CuPyArray, DaskArray, FitKeywords, LabelledArray, MatrixInput, Numbers
@@ -113,7 +113,8 @@ def choose_ridge(
         return choose(*plain[:-1])
     from ..inputs import lazy
 
-    results = lazy.map_problems(choose, lazy.kept_matrix(plain.A), plain.z, plain.statement, plain.x0, plain.options)
+    matrix = plain.A.matrix if blocked.is_blocked(plain.A) else plain.A
+    results = lazy.map_problems(choose, lazy.kept_matrix(matrix), plain.z, plain.statement, plain.x0, plain.options)
     return lazy.pick(results, plain.z, "real", "float64")
 
 

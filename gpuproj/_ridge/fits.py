@@ -16,7 +16,7 @@ from ..inputs import arrays, call, gaps, penalties
 from ..inputs import statement as stated
 from ..inputs.options import Options
 from ..problem import blocks
-from ..problem.generators import Generators, StackedGenerators
+from ..problem.generators import BlockedGenerators, Generators, StackedGenerators
 
 _RANGE = 1e14  # times the ridge that weighs as much as A does; beyond it either way, one of the two is lost in rounding
 
@@ -29,6 +29,7 @@ class Fits:
         self._options, has_policy = options, statement.nan_policy != "raise"
         self.z = arrays.real_array(gaps.unmasked(z) if has_policy else z, "z")
         self.home = home = backends.home_of(self.z)
+        A = A.matrix if isinstance(A, BlockedGenerators) else A  # its many fits need A at hand
         self.A: Any = A if isinstance(A, Generators) else arrays.matrix(A, allows_stack=True)
         given = stated.as_arrays(statement.given(), home)
         self.statement = statement._replace(**given)  # type: ignore[arg-type]

@@ -19,7 +19,7 @@ from ..methods.qr import QRActiveSet
 from ..operators.base import BYTES_PER_GRAM_ENTRY, Operator
 from ..operators.factored import FactoredOperator
 from ..problem.description import Problem
-from ..problem.generators import ImplicitGenerators
+from ..problem.generators import BlockedGenerators, ImplicitGenerators
 from ..problem.judge import SPECTRUM_UP_TO, is_attainable
 from . import parts, recipes
 from .by_products import FIRST_ORDER, ByProducts, Later
@@ -76,6 +76,10 @@ def choose(problem: Problem, operator: Operator) -> Plan:
         stages = []
     elif method == SCIPY_PIVOTS:
         stages = [Stage(partial(QRActiveSet, scipy_pivots=True))]
+    elif isinstance(problem.generators, BlockedGenerators):
+        from .in_blocks import stages_and_chunk_points  # other calls need not wait for this import
+
+        return Plan(*stages_and_chunk_points(problem, case), None)
     elif isinstance(problem.generators, ImplicitGenerators) and not case.dense:
         storage = Storage(problem.generators, operator.backend, case.points)
         by_products = ByProducts(method, case, storage)
@@ -99,6 +103,7 @@ def for_varying(problem: Problem, backend: Backend) -> Plan:
     m += weighting.damping_rows if weighting else 0
     is_small = n <= SPECTRUM_UP_TO or has_small_faces(tuning, m, n)
     is_at_hand = not isinstance(generators, ImplicitGenerators) or Storage(generators, backend, 1).copy_is_small()
+    is_at_hand &= not isinstance(generators, BlockedGenerators)
     group = points_in_a_launch(tuning, m, n)
     can_pivot = is_small and group >= tuning.filling_points
     can_factor = n < tuning.one_by_one_generators and tuning.factor_bytes and not problem.is_quadratic

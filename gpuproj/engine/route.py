@@ -115,4 +115,4 @@ def _solve_on(backend: Backend, problem: Problem) -> Solution | QuadraticSolutio
             if isinstance(problem.generators, StackedQuadratic):
                 problem.generators.check()  # a group does not know which matrix of the stack it has
             raise
-    return collector.solution("+".join(observer.methods) or problem.method.replace("auto", "none"))
+    return collector.solution("+".join(observer.methods) or problem.method.replace("auto", "none"), observer.stopped)

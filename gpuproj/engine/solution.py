@@ -29,6 +29,10 @@ class Solution(Answers):
     """Only the small call works it out."""
     is_void: Array | None = None
     """As in the `Problem`."""
+    was_stopped: bool = False
+    """By the callback."""
+    obstacle: str | None = None
+    """What kept a stronger method from the points that are not certified."""
 
     def projection(self) -> Projection[Any, Any, Any]:
         return Projection(
@@ -111,14 +115,21 @@ class Collector:
         array = array.reshape(*(batch[axis] for axis in order), *array.shape[1:])
         return xp.ascontiguousarray(xp.moveaxis(array, range(len(leading)), leading))
 
-    def solution(self, method: str) -> Solution | QuadraticSolution:
+    def solution(self, method: str, was_stopped: bool) -> Solution | QuadraticSolution:
         batch = self._problem.batch_shape
         with self._home.active():
             arrays = {name: self._whole(name) for name in self._layout}
             all_converged = bool(arrays["converged"].all())
-            shaped = {name: self._shaped(array) for name, array in arrays.items()}
+            shaped: dict[str, Any] = {name: self._shaped(array) for name, array in arrays.items()}
         device, is_void = self._backend.name, self._problem.is_void
         if self._problem.is_quadratic:
             return QuadraticSolution(**shaped, method=method, device=device, all_converged=all_converged)
         is_void = None if is_void is None else is_void.reshape(batch)
-        return Solution(**shaped, method=method, device=device, all_converged=all_converged, is_void=is_void)
+        return Solution(
+            **shaped,
+            method=method,
+            device=device,
+            all_converged=all_converged,
+            is_void=is_void,
+            was_stopped=was_stopped,
+        )

@@ -19,6 +19,8 @@ def failure_advice(result: Solution | QuadraticSolution, options: Options) -> st
     single = result.residual.dtype == "float32"
     if options.max_iter is not None and int(result.iterations.max()) >= options.max_iter:
         advice = "Try a larger max_iter"
+    elif isinstance(result, Solution) and result.obstacle:
+        advice = result.obstacle
     elif options.tolerance(single) < (_NEAR_SINGLE_ROUNDING if single else _NEAR_ROUNDING):
         advice = "Try a larger tol: this one is close to rounding error"
     elif result.multipliers is not None and not single:

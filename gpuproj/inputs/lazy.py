@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 import uuid
 from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import dask
 import dask.array as da
@@ -19,6 +21,8 @@ from ..backends.types import Array, Matrix, Shaped, check_real, is_single
 from . import arrays, penalties
 from . import statement as stated
 from .options import Options
+
+Result = TypeVar("Result")
 
 
 def map_points(
@@ -164,3 +168,14 @@ def _start(x0: object, z: da.Array, n: int) -> da.Array:
         x0 = arrays.real_array(x0, "x0")
     arrays.check_start(x0.shape, shape)
     return da.broadcast_to(da.asarray(x0), shape).rechunk((*z.chunks[:-1], (n,)))
+
+
+def wrapped(result: Result) -> Result:
+    """An A in blocks is solved for at once. Its results become Dask arrays all the same, since the points are one."""
+    if not dataclasses.is_dataclass(result):
+        return cast(Result, da.from_array(cast(Array, result)[...], -1, name=False, asarray=False))
+    fields = {name.name: getattr(result, name.name) for name in dataclasses.fields(result)}
+    at_hand = {name: value for name, value in fields.items() if hasattr(value, "shape") and not arrays.is_dask(value)}
+    return cast(
+        Result, dataclasses.replace(cast(Any, result), **{name: wrapped(value) for name, value in at_hand.items()})
+    )

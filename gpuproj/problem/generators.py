@@ -7,7 +7,7 @@ import copy
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from ..backends.base import Backend, format_bytes
 from ..backends.types import Array, LinearOperator, Matrix, SparseMatrix, is_single
@@ -18,6 +18,9 @@ from ..operators.dense import DenseOperator
 from ..operators.matrix_free import MatrixFreeOperator, Products
 from ..operators.sparse import SparseOperator
 from .spread import Spread
+
+if TYPE_CHECKING:
+    from ..backends.blocks.grid import Blocks
 
 _WORKING_ARRAYS = 16  # about how many arrays the size of a point and its coefficients are alive at once
 _PRODUCTS_A_POINT = 100  # that a first-order method takes on an easy cone
@@ -161,6 +164,26 @@ class MatrixFreeGenerators(ImplicitGenerators):
 
     def movable_work(self) -> float:
         return 0  # it runs where it lives
+
+
+class BlockedGenerators(Generators):
+    """A that stays in blocks, with the factors of its rows and the root of its ridge."""
+
+    keeps_blocks = False
+    """Blocks that a call has put in memory stay there for the next."""
+
+    def __init__(self, blocks: Blocks, factors: Array | None = None, root: float | None = None) -> None:
+        m, n = blocks.shape
+        super().__init__(blocks.source, (m if root is None else m + n, n))
+        self.blocks, self._factors, self._root = blocks, factors, root
+
+    def _build(self, backend: Backend) -> Operator:
+        from ..operators.blocked import BlockedOperator  # other calls need not wait for this import
+
+        return BlockedOperator(backend, self.blocks, self._factors, self._root)
+
+    def movable_work(self) -> float:
+        return 0  # each block is worked on where it lives
 
 
 class StackedGenerators(Generators):

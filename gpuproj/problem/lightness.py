@@ -51,6 +51,12 @@ def of_lengths(backend: Backend, row_squares: Array, lengths: Array, z: Array) -
     return _with_points(backend, _of_rows(backend, row_squares, LOST_ROW), float(lengths.min() / lengths.max()), z)
 
 
+def least_possible(backend: Backend, row_squares: Array, lengths: Array) -> float:
+    """Return a lower bound on that, whatever the points are."""
+    of_matrix, evenness = _of_rows(backend, row_squares, LOST_ROW), float(lengths.min() / lengths.max())
+    return of_matrix if evenness > _UNEVEN else of_matrix * evenness
+
+
 def _with_points(backend: Backend, of_matrix: float, evenness: float, z: Array) -> float:
     if evenness > _UNEVEN:
         return of_matrix

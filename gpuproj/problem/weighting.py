@@ -16,6 +16,7 @@ from ..operators.damped import with_damping_rows
 from . import blocks
 from .blocks import DenseBlock, StoredBlock
 from .generators import (
+    BlockedGenerators,
     DampedGenerators,
     DenseGenerators,
     Generators,
@@ -128,7 +129,9 @@ def weighted(generators: Generators, factors: Array | None, damping: Array | Non
     with home.active():
         given = None if factors is None else home.asarray(factors[0])
         of_rows = home.xp.ones(generators.shape[0]) if given is None else given
-        if isinstance(generators, MatrixFreeGenerators):
+        if isinstance(generators, BlockedGenerators):
+            result = BlockedGenerators(generators.blocks, given, root)
+        elif isinstance(generators, MatrixFreeGenerators):
             result = _weighted_free(home, generators, of_rows, root)
         elif isinstance(generators, SparseGenerators):
             rows = _weighted_sparse(home, home.csr(generators.matrix), of_rows, root)
