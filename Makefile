@@ -88,6 +88,7 @@ bench: $(VENV)/bench.stamp $(GPU)
 	$(TIMED) -m bench.large
 	$(TIMED) -m bench.limits
 	$(TIMED) -m bench.reading
+	$(TIMED) -m bench.blocks
 
 stress: $(VENV)/base.stamp
 	$(PY) -m bench.stress
