@@ -65,22 +65,23 @@ class GivenMatrix {
 class GivenConstraints {
    public:
     GivenConstraints(nb::handle parts, index_t points, index_t listed)
-        : C(parts[0], listed),
-          lower(parts[1], C.rows, listed),
-          upper(parts[2], C.rows, listed),
+        : matrix(parts[0], listed),
+          lower(parts[1], matrix.rows, listed),
+          upper(parts[2], matrix.rows, listed),
           rule(rule_of<ConstraintRule>(parts[3])),
           multiplier_rule(rule_of<QuadraticRule>(parts[4])),
-          multipliers(data_of<double>(parts[5], points * C.rows, "multipliers")) {}
+          multipliers(data_of<double>(parts[5], points * matrix.rows, "multipliers")) {}
 
-    bool fit(index_t n) const { return C.fits && C.columns == n && lower.fits && upper.fits; }
-    bool vary() const { return C.pitch || lower.pitch || upper.pitch; }
+    bool fit(index_t n) const { return matrix.fits && matrix.columns == n && lower.fits && upper.fits; }
+    bool vary() const { return matrix.pitch || lower.pitch || upper.pitch; }
 
     SmallConstraints of(index_t p) const {
-        return {C.rows, C.of(p), lower.of(p), upper.of(p), rule, multiplier_rule, multipliers + p * C.rows};
+        return {
+            matrix.rows, matrix.of(p), lower.of(p), upper.of(p), rule, multiplier_rule, multipliers + p * matrix.rows};
     }
 
    private:
-    GivenMatrix C;
+    GivenMatrix matrix;
     Given lower, upper;
     ConstraintRule rule;
     QuadraticRule multiplier_rule;

@@ -49,7 +49,7 @@ struct SmallCall {
 // The linear constraints of such a problem, on `count` rows of C.
 struct SmallConstraints {
     index_t count;
-    const double* C;
+    const double* matrix;
     Numbers lower, upper;
     ConstraintRule rule;
     QuadraticRule multiplier_rule;

@@ -96,7 +96,7 @@ class QuadraticObjective {
         call.objective[p] = (dot(x, call.image + p * n, n) + dot(x, call.z + p * n, n)) / 2;
     }
 
-    static constexpr double lightness = 1;
+    double lightness = 1;  // Q has no rows to be light
 
    private:
     const SmallCall& call;
@@ -108,26 +108,26 @@ template <typename Objective>
 class SmallConstrained {
    public:
     SmallConstrained(const SmallCall& call, const SmallConstraints& given, const SmallTerms& terms,
-                     const LimitedRows& N, const Objective& objective)
+                     const LimitedRows& limited, const Objective& objective)
         : call(call),
           given(given),
           rule(given.rule),
           terms(terms),
-          N(N),
+          limited(limited),
           objective(objective),
           units(objective.units()),
-          n(N.n),
-          dual(N),
+          n(limited.n),
+          dual(limited),
           of_coefficients(6, n),
-          of_rows(2, N.count) {}
+          of_rows(2, limited.count) {}
 
     bool set_up() {
         bool is_tame = true;
         for (int j = 0; j < n; ++j) is_tame &= in_range(units[j], rule.max_length);
-        for (int i = 0; i < N.count; ++i) {
+        for (int i = 0; i < limited.count; ++i) {
             double length = row_lengths()[i] = length_of_row(i);
-            is_tame &= i < N.held || in_range(length, rule.max_length) || is_zero(N.row(i));
-            double ends[] = {fabs(N.limits(i).lower), fabs(N.limits(i).upper)};
+            is_tame &= i < limited.held || in_range(length, rule.max_length) || is_zero(limited.row(i));
+            double ends[] = {fabs(limited.limits(i).lower), fabs(limited.limits(i).upper)};
             for (double end : ends) {
                 if (rule.least_limit < end && end < rule.most_limit) least_limit = lesser(end / length, least_limit);
             }
@@ -140,11 +140,11 @@ class SmallConstrained {
         constexpr int ROUNDS = 3;
         double* x = call.x + p * n;
         fill(x, n, 0);
-        fill(y(), N.count, 0);
+        fill(y(), limited.count, 0);
         measure(p, x);
         index_t& pivots = call.pivots[p] = 0;
         for (int round = 0; round < ROUNDS; ++round) {
-            for (int i = 0; i < N.held; ++i) gradient()[N.coefficient(i)] -= y()[i];
+            for (int i = 0; i < limited.held; ++i) gradient()[limited.coefficient(i)] -= y()[i];
             pivots += dual.step(gradient(), round == 0, call.max_steps - pivots, x, y());
             put_on_bounds(x);
             if (is_certified(p, x)) return report(p, x);
@@ -169,25 +169,26 @@ class SmallConstrained {
     }
 
     double length_of_row(int i) const {
-        if (i < N.held) return units[N.coefficient(i)];
+        if (i < limited.held) return units[limited.coefficient(i)];
         double* scaled = of_coefficients[5];
-        for (int j = 0; j < n; ++j) scaled[j] = N.row(i)[j] * units[j];
+        for (int j = 0; j < n; ++j) scaled[j] = limited.row(i)[j] * units[j];
         return length_of(scaled, n);
     }
 
     // Where a row's multiplier says that it should be.
     double target(int i, double value) const {
-        return y()[i] > 0 ? N.limits(i).lower : (y()[i] < 0 ? N.limits(i).upper : N.limits(i).clipped(value));
+        return y()[i] > 0 ? limited.limits(i).lower
+                          : (y()[i] < 0 ? limited.limits(i).upper : limited.limits(i).clipped(value));
     }
 
     void put_on_bounds(double* x) const {
-        for (int i = 0; i < N.held; ++i) x[N.coefficient(i)] = target(i, x[N.coefficient(i)]);
+        for (int i = 0; i < limited.held; ++i) x[limited.coefficient(i)] = target(i, x[limited.coefficient(i)]);
     }
 
     Magnitudes measure(index_t p, const double* x) const {
         for (int j = 0; j < n; ++j) unit_x()[j] = x[j] / units[j];
         Magnitudes found = objective.measure(p, unit_x(), gradient());
-        N.subtract_multipliers(y(), gradient());
+        limited.subtract_multipliers(y(), gradient());
         return found;
     }
 
@@ -201,10 +202,10 @@ class SmallConstrained {
         double as_given = rule.least_term * length_of(x, n);
         for (int j = 0; j < n; ++j) sizes()[j] = fabs(x[j]) + lesser(in_units * units[j], as_given);
         Gaps gaps{};
-        for (int i = N.held; i < N.count; ++i) {
-            double value = N.value(i, x), gap = fabs(target(i, value) - value);
+        for (int i = limited.held; i < limited.count; ++i) {
+            double value = limited.value(i, x), gap = fabs(target(i, value) - value);
             if (gap == 0) continue;
-            gaps.greatest = greater(gap / (gap + dot_of_sizes(N.row(i), sizes(), n)), gaps.greatest);
+            gaps.greatest = greater(gap / (gap + dot_of_sizes(limited.row(i), sizes(), n)), gaps.greatest);
             gaps.worth += fabs(y()[i]) * gap;
         }
         return gaps;
@@ -214,9 +215,10 @@ class SmallConstrained {
     double measure_imbalance(index_t p, double lengths) const {
         double squares = 0;
         fill(multiplier_terms(), n, 0);
-        for (int i = N.held; i < N.count; ++i) {
+        for (int i = limited.held; i < limited.count; ++i) {
             squares += (y()[i] * row_lengths()[i]) * (y()[i] * row_lengths()[i]);
-            for (int j = 0; j < n && y()[i] != 0; ++j) multiplier_terms()[j] += fabs(y()[i] * N.row(i)[j]) * units[j];
+            for (int j = 0; j < n && y()[i] != 0; ++j)
+                multiplier_terms()[j] += fabs(y()[i] * limited.row(i)[j]) * units[j];
         }
         for (int j = 0; j < n; ++j) {
             pull()[j] *= units[j];
@@ -245,7 +247,7 @@ class SmallConstrained {
             measure(p, x);
         }
         objective.report(p, x);
-        __builtin_memcpy(given.multipliers + p * given.count, y() + N.held, sizeof(double) * given.count);
+        __builtin_memcpy(given.multipliers + p * given.count, y() + limited.held, sizeof(double) * given.count);
         return is_finite(call.objective[p]);
     }
 
@@ -253,7 +255,7 @@ class SmallConstrained {
     const SmallConstraints& given;
     const ConstraintRule& rule;
     const SmallTerms& terms;
-    const LimitedRows& N;
+    const LimitedRows& limited;
     const Objective& objective;
     const double* units;
     int n;
@@ -267,9 +269,9 @@ bool solve_constrained(const SmallCall& call, const Rule& rule, const SmallConst
     SmallTerms terms(call);
     Objective objective(call);
     if (!(terms.load() && objective.load(rule))) return false;
-    LimitedRows N(call, terms, given);
-    SmallConstrained<Objective> solver(call, given, terms, N, objective);
-    if (!(N.are_valid && solver.set_up())) return false;
+    LimitedRows limited(call, terms, given);
+    SmallConstrained<Objective> solver(call, given, terms, limited, objective);
+    if (!(limited.are_valid && solver.set_up())) return false;
     for (index_t p = 0; p < call.sizes.points; ++p) {
         if (!solver.answer(p)) return false;
     }

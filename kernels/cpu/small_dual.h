@@ -33,23 +33,23 @@ inline void combine(Rows rows, const double* weights, index_t length, const doub
 class LimitedRows {
    public:
     LimitedRows(const SmallCall& call, const SmallTerms& terms, const SmallConstraints& given)
-        : n(call.sizes.n), C(given.count + (call.total ? 1 : 0), n), ends(2, n + given.count + 1), places(n) {
+        : n(call.sizes.n), matrix(given.count + (call.total ? 1 : 0), n), ends(2, n + given.count + 1), places(n) {
         for (int j = 0; j < n; ++j) {
             if (!is_finite(terms.lower()[j]) && !is_finite(terms.upper()[j])) continue;
             ((int*)places.data())[held++] = j;
             add(terms.lower()[j], terms.upper()[j]);
         }
         for (index_t i = 0; i < given.count; ++i) {
-            __builtin_memcpy(C[i], given.C + i * n, sizeof(double) * n);
+            __builtin_memcpy(matrix[i], given.matrix + i * n, sizeof(double) * n);
             add(entry_of(given.lower, i, 0), entry_of(given.upper, i, 0));
         }
         if (!call.total) return;
-        fill(C[given.count], n, 1);
+        fill(matrix[given.count], n, 1);
         add(*call.total, *call.total);
     }
 
     int coefficient(int i) const { return ((const int*)places.data())[i]; }
-    const double* row(int i) const { return C[i - held]; }
+    const double* row(int i) const { return matrix[i - held]; }
     Bounds<true, double> limits(int i) const { return {ends[0][i], ends[1][i]}; }
     double value(int i, const double* x) const { return i < held ? x[coefficient(i)] : dot(row(i), x, n); }
 
@@ -70,22 +70,22 @@ class LimitedRows {
         ends[1][count++] = upper;
     }
 
-    Vectors C, ends;
+    Vectors matrix, ends;
     Buffer places;
 };
 
 class SmallDual {
    public:
-    explicit SmallDual(const LimitedRows& N)
-        : N(N),
-          n(N.n),
+    explicit SmallDual(const LimitedRows& limited)
+        : limited(limited),
+          n(limited.n),
           inverse(n, n),
-          generators(N.count, n),
+          generators(limited.count, n),
           of_coefficients(2, n),
-          of_rows(5, N.count),
-          matrix(N.count),
-          store(N.count, N.count, 0) {
-        solver.lay_out(store.data(), N.count, N.count);
+          of_rows(5, limited.count),
+          matrix(limited.count),
+          store(limited.count, limited.count, 0) {
+        solver.lay_out(store.data(), limited.count, limited.count);
     }
 
     // Takes the G of the unit generators. Returns whether it is well enough conditioned to invert.
@@ -93,11 +93,11 @@ class SmallDual {
         if (!(invert_root(gram) <= given.rule.most_inverse)) return false;
         for (int j = 0; j < n; ++j)
             FOR_PACKS(i, n) pack_at(inverse[j], i) *= units[j];
-        for (int i = 0; i < N.count; ++i) {
-            if (i < N.held) __builtin_memcpy(generators[i], inverse[N.coefficient(i)], sizeof(double) * n);
-            else combine(inverse.rows(), N.row(i), n, nullptr, generators[i]);
+        for (int i = 0; i < limited.count; ++i) {
+            if (i < limited.held) __builtin_memcpy(generators[i], inverse[limited.coefficient(i)], sizeof(double) * n);
+            else combine(inverse.rows(), limited.row(i), n, nullptr, generators[i]);
         }
-        Buffer products((index_t)N.count * N.count);
+        Buffer products((index_t)limited.count * limited.count);
         find_gram(generators.rows(), padded(n), products.data());
         if (!matrix.load(products.data(), given.multiplier_rule, false)) return false;
         matrix.add_floor(given.multiplier_rule);
@@ -115,7 +115,7 @@ class SmallDual {
     index_t step(const double* gradient, bool is_first, index_t max_steps, double* x, double* y) {
         combine(inverse.rows(), gradient, n, nullptr, ascent());
         row_products(generators.rows(), ascent(), n, slopes());
-        for (int i = 0; i < N.count; ++i) slopes()[i] = N.value(i, x) - slopes()[i];
+        for (int i = 0; i < limited.count; ++i) slopes()[i] = limited.value(i, x) - slopes()[i];
         QuadraticJob job = matrix.job(max_steps, !is_first);
         PointTerms terms = is_first ? with_kinks(job) : for_correction(y);
         bool is_solved;
@@ -125,7 +125,7 @@ class SmallDual {
         combine(generators.rows(), change(), n, ascent(), ascent());
         row_products(inverse.rows(), ascent(), n, of_coefficients[1]);
         add_multiple(x, 1, of_coefficients[1], n);
-        add_multiple(y, 1, change(), N.count);
+        add_multiple(y, 1, change(), limited.count);
         return pivots;
     }
 
@@ -154,9 +154,9 @@ class SmallDual {
     // A multiplier is positive for a lower limit and negative for an upper one, so its slope changes at zero.
     PointTerms with_kinks(QuadraticJob& job) const {
         double* below_zero = of_rows[2];
-        for (int i = 0; i < N.count; ++i) {
-            below_zero[i] = slopes()[i] - N.limits(i).upper;
-            slopes()[i] -= N.limits(i).lower;
+        for (int i = 0; i < limited.count; ++i) {
+            below_zero[i] = slopes()[i] - limited.limits(i).upper;
+            slopes()[i] -= limited.limits(i).lower;
         }
         job.below_zero = {below_zero, 0};
         return {{}, {}, {slopes(), 0}, {}, {}};
@@ -166,8 +166,8 @@ class SmallDual {
     PointTerms for_correction(const double* y) const {
         constexpr double FAINT = 1e-150;  // as a start it puts a multiplier on the face, and has no other effect
         double *least = of_rows[3], *most = of_rows[4];
-        for (int i = 0; i < N.count; ++i) {
-            auto [lower, upper] = N.limits(i);
+        for (int i = 0; i < limited.count; ++i) {
+            auto [lower, upper] = limited.limits(i);
             bool is_low = y[i] > 0 || (y[i] == 0 && slopes()[i] - lower < upper - slopes()[i]);
             bool is_range = lower < upper, is_idle = !is_finite(lower) && !is_finite(upper);
             slopes()[i] -= is_idle ? 0 : (is_low ? lower : upper);
@@ -178,7 +178,7 @@ class SmallDual {
         return {{least, 0}, {most, 0}, {slopes(), 0}, {}, {}};
     }
 
-    const LimitedRows& N;
+    const LimitedRows& limited;
     int n;
     Vectors inverse, generators, of_coefficients, of_rows;
     SmallQuadratic matrix;
