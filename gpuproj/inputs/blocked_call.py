@@ -33,6 +33,7 @@ from .options import Options
 _POINTS_PER_GENERATOR, _LEAST_POINTS = 4, 256  # in a group; with more, reading them takes longer than reading A
 _FIELDS = "coefficients", "converged", "iterations", "distance", "residual", "point", "polar"
 _OPTIONAL_FIELDS = "multipliers", "infeasible", "is_void"
+_ENTRY_AXES = stated.ENTRY_AXES | {"C": 2}
 
 
 class _Group(NamedTuple):
@@ -47,7 +48,7 @@ class _Group(NamedTuple):
             value = cast(Array, getattr(self.statement, name))
             return value[rows] if getattr(value, "ndim", 0) > axes else value
 
-        parts: dict[str, Any] = {name: own(name, axes) for name, axes in (stated.ENTRY_AXES | {"C": 2}).items()}
+        parts: dict[str, Any] = {name: own(name, axes) for name, axes in _ENTRY_AXES.items()}
         return _Group(self.z[rows], None if self.x0 is None else self.x0[rows], self.statement._replace(**parts))
 
 
@@ -140,8 +141,8 @@ class BlockedCall:
             entries = spread.take(slice(0, count), CPU, None)
             return entries[0] if spread.is_shared else entries
 
-        axes = stated.ENTRY_AXES | {"C": 2}
-        parts: dict[str, Any] = {name: in_rows(getattr(self._statement, name), axes[name]) for name in axes}
+        given = self._statement._asdict()
+        parts: dict[str, Any] = {name: in_rows(given[name], axes) for name, axes in _ENTRY_AXES.items()}
         start = arrays.start(x0, (*batch, n), allows_nan=self._statement.nan_policy != "raise")
         z = np.broadcast_to(self._z, (*batch, m)).reshape(count, m)
         return _Group(z, None if start is None else CPU.asarray(start), self._statement._replace(**parts))
@@ -188,9 +189,8 @@ class BlockedCall:
         if (needed := bytes_in_one_place(blocks, stored)) <= (room := blocks.room_in_one_place()):
             return None
         where = f"any worker, which may take {format_bytes(room)}" if room else "the free memory"
-        return (
-            f"This problem needs a dense factor, which with A takes {format_bytes(needed)} and is too large for {where}"
-        )
+        size = format_bytes(needed)
+        return f"This problem needs a dense factor, which with A takes {size} and is too large for {where}"
 
     def _in_one_place(self, group: _Group, options: Options) -> Solution:
         self._blocks.release()
@@ -231,16 +231,13 @@ class BlockedCall:
             x0, own = None if side.swapped else group.x0, replace(options, tol=share * tol)
             if last is not None:
                 x0, own = np.nan_to_num(last.coefficients), _with_less(own, last.iterations)
-            found = cast(
-                Solution, route.solve(describe(rows, points, own, x0, ITSELF, caller, statement, self._single))
-            )
+            problem = describe(rows, points, own, x0, ITSELF, caller, statement, self._single)
+            found = cast(Solution, route.solve(problem))
             if last is not None:
                 found.iterations, found.method = found.iterations + last.iterations, _methods(last, found)
             return found
 
-        factors = (
-            None if weights is None else np.sqrt(np.reshape(cast(Array, weights), -1), dtype="float64") + np.zeros(m)
-        )
+        factors = None if weights is None else np.sqrt(np.ravel(cast(Array, weights)) + np.zeros(m))
         z = -group.z.astype("float64") if side.negated else group.z
         run = TallRun(self._blocks.in_whole_rows(), z, factors, caller.name, solve_rows)
         wants_image = self._caller.wants_parts and not self._is_lazy
@@ -271,13 +268,11 @@ class BlockedCall:
             fields = [getattr(part, name) for part in parts]
             if all(field is None for field in fields):
                 return None
-            fields = [
-                np.zeros_like(p.converged) if field is None else field for field, p in zip(fields, parts, strict=True)
-            ]
+            pairs = zip(fields, parts, strict=True)  # a group lacks some flags if none of them is set
+            fields = [np.zeros_like(part.converged) if field is None else field for field, part in pairs]
             whole = fields[0] if len(fields) == 1 else np.concatenate(fields)
-            whole = whole.reshape(
-                self._batch + (whole.shape[1:] if name not in ("point", "polar") else self._z.shape[-1:])
-            )
+            entry = self._z.shape[-1:] if name in ("point", "polar") else whole.shape[1:]
+            whole = whole.reshape(self._batch + entry)
             if arrays.is_dask(whole):
                 return whole
             with self._home.active():
