@@ -39,7 +39,7 @@ _KEPT_RULES = 16  # a program seldom uses more than one tolerance
 _FLOAT64 = np.dtype(np.float64)
 _NUMBERS = int, float, np.integer, np.floating  # a union would be built anew at each test
 _READY_TERMS = frozenset({type(None), float})
-_RIDGE = 4  # its place among the terms
+_WEIGHTS, _RIDGE = 2, 4  # their places among the terms
 _ENTRY_AXES = 1, 1, 1, 0, 0, 0  # of each term, for one point
 _OWN_SET_UP = 2  # times the work of a point, if it shares none
 _DUAL_SET_UP = 4  # times as long as the route takes to set up a problem without constraints
@@ -116,11 +116,14 @@ def _is_small_batch(m: int, n: int, points: int, is_quadratic: bool, varies: boo
     return m * n > 0 and 0 < points * work <= SMALL_BATCH_ENTRIES
 
 
-def _is_small_dual(m: int, n: int, multipliers: int, points: int, is_stack: bool) -> bool:
-    """The route has no dual form for a stack, so it is the slower way for any number of points."""
-    work = (m + multipliers) * n + _POINT_OVERHEAD
-    most = SMALL_STACK_ENTRIES if is_stack else _DUAL_SET_UP * SMALL_BATCH_ENTRIES
-    return n <= m and multipliers <= SMALL_DUAL_ROWS and 0 < points * work <= most
+def _most_dual_work(A: Array, terms: tuple[object, ...] | None, constraints: tuple[Any, ...]) -> int:
+    """If anything but z differs between the points, the kernel sets each one up afresh."""
+    C, *limits = constraints
+    weights, ridge = (getattr(terms[place], "ndim", 0) if terms else 0 for place in (_WEIGHTS, _RIDGE))
+    if A.ndim > 2 or C.ndim > 2 or weights > 1 or ridge:  # so would the route, which has no dual form for those
+        return SMALL_STACK_ENTRIES
+    has_own_limits = _varies(A, terms) or any(getattr(limit, "ndim", 0) > 1 for limit in limits)
+    return SMALL_BATCH_ENTRIES * (1 if has_own_limits else _DUAL_SET_UP)
 
 
 def _varies(A: Array, terms: tuple[object, ...] | None) -> bool:
@@ -159,7 +162,9 @@ def solve(
         if type(C := constraints[0]) is not np.ndarray or not (2 <= C.ndim <= 3 and C.size):
             return None
         unknowns += C.shape[-2]
-        is_small = _is_small_dual(rows, n, unknowns, points, C.ndim > 2 or _varies(A, terms))
+        work = points * ((rows + unknowns) * n + _POINT_OVERHEAD)
+        most = _most_dual_work(A, terms, constraints) if points > 1 else _DUAL_SET_UP * SMALL_BATCH_ENTRIES
+        is_small = n <= rows and unknowns <= SMALL_DUAL_ROWS and 0 < work <= most
     elif points == 1:
         is_small = 0 < rows * n <= most_entries
     else:

@@ -102,3 +102,14 @@ def test_it_keeps_to_tol_and_max_iter(no_route, rng, options):
     A, C = rng.standard_normal((20, 8)), rng.standard_normal((5, 8))
     with pytest.raises(Declined):
         gpuproj.solve_lsq(A, rng.standard_normal(20), constraints=(C, *limits_around(C.sum(axis=1))), **options)
+
+
+def test_many_points_that_share_their_matrices_are_left_to_the_route(no_route, rng):
+    A, C, Z = rng.standard_normal((60, 40)), rng.random((3, 40)), rng.standard_normal((100, 60))
+    assert gpuproj.solve_lsq(A, Z, constraints=(C, 0, 1), ridge=rng.random(100)).converged.all()
+    for options in (
+        {"constraints": (C, 0, 1 + rng.random((100, 3)))},
+        {"constraints": (C, 0, 9), "total": Z[:, 0] ** 2},
+    ):
+        with pytest.raises(Declined):
+            gpuproj.solve_lsq(A, Z, **options)
