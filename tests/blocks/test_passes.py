@@ -217,3 +217,13 @@ def test_blocks_on_two_gpus_stay_where_they_are(device, no_room, monkeypatch, rn
     counts, result = counted(lambda: gpuproj.project(da.concatenate(halves, axis), Z))
     assert worked_on == {0, 1} and counts.d2h_bytes < A.nbytes / 2
     assert_right(result, A, Z)
+
+
+def test_a_mapped_file_still_gets_a_factor_that_fits(monkeypatch, tmp_path, rng):
+    left, right = (np.linalg.qr(rng.standard_normal((size, 520)))[0] for size in (4000, 520))
+    np.save(tmp_path / "A.npy", A := left * np.geomspace(1, 1e-4, 520) @ right)
+    z = A @ rng.uniform(0.5, 1, 520)
+    monkeypatch.setattr(CPU, "has_room", lambda size: size < A.nbytes)
+    for options in ({}, {"nan_policy": "omit"}, {"method": "newton"}):
+        fit = gpuproj.solve_lsq(np.load(tmp_path / "A.npy", mmap_mode="r"), z, **options)
+        assert fit.converged and fit.distance < 1e-8 * np.linalg.norm(z)

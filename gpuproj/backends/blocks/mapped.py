@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import functools
+import sys
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 import numpy as np
 
-from .. import tiles
+from .. import CPU, tiles
 from ..types import Array
 from .grid import Blocks, Task
 
 T = TypeVar("T")
 
+_BYTES_PER_FACTOR_ENTRY = 16  # with that of G
 _STRIP_ENTRIES = 1 << 22  # the disk then reads long runs, and a converted strip takes little memory
 
 
@@ -52,4 +54,10 @@ class MappedBlocks(Blocks):
         """None are kept."""
 
     def room_in_one_place(self) -> int:
-        return 0
+        """The usual methods read a float array in place, so it is only a factor that must fit."""
+        source = self.source
+        is_read_in_place = source.dtype in (np.float32, np.float64) and source.flags.forc and source.flags.aligned
+        return sys.maxsize if is_read_in_place and CPU.has_room(_BYTES_PER_FACTOR_ENTRY * min(self.shape) ** 2) else 0
+
+    def in_one_place(self, function: Callable[[Array], T]) -> T:
+        return function(self.source)
