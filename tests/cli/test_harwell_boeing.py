@@ -57,6 +57,20 @@ def test_types(read, text, expected):
     assert read(text).tolist() == expected
 
 
+@pytest.mark.parametrize("rest", ["7", " 3 4", "  LEFT 12", "9.000D+00"])
+@pytest.mark.parametrize("line", [5, 6, 7])
+def test_text_after_the_last_field_is_ignored(read, line, rest):
+    lines = RECTANGULAR.replace("(3I1)  ", "(16I1) ").splitlines()
+    lines[line] += rest
+    assert read("\n".join(lines)).tolist() == [[1.5, 0], [0, 3e-100], [-0.25, 40]]
+
+
+def test_numbered_cards(read):
+    title, *lines = SYMMETRIC.splitlines()
+    numbered = [f"{line:72}{number:08}" for number, line in enumerate(lines, 2)]
+    assert read("\n".join([title, *numbered])).tolist() == [[1, 2], [2, 3]]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

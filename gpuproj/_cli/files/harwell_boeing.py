@@ -18,8 +18,10 @@ from .source import Refusal, Source
 from .table import Table
 
 # A title, the counts of lines, the type and the sizes, and the Fortran formats.
-_HEADER = re.compile(rb"[^\n]*\n[ \d]+\r?\n[RCPIQ][SUHZR][AE] [ \d]+\r?\n *\(", re.IGNORECASE)
-_FIELD = re.compile(r"[IEDFG](\d+)", re.IGNORECASE)
+_HEADER = re.compile(rb".*\n *\d+( +\d+){3}.*\n[RCPIQ][SUHZR][AE]( +\d+){3}.*\n *\(", re.IGNORECASE)
+_COUNTS = re.compile(r"[ \d]{,70}")  # five fields; a card's number may follow
+_FIELD = re.compile(r"(\d*)[IEDFG](\d+)", re.IGNORECASE)
+_FILLED_FIELD = re.compile(r" *[+-]?[\d.]+([ED][ +-]?\d+|[+-]\d+)?", re.IGNORECASE)
 _EXPONENT = re.compile(r"[ED] ?|(?<=[\d.])(?=[+-])", re.IGNORECASE)  # Fortran may leave out the sign, or the letter
 _MIRROR_SIGNS = {"S": 1, "H": 1, "Z": -1}  # these types store one triangle
 
@@ -29,13 +31,14 @@ def is_start(start: bytes) -> bool:
 
 
 def _cells(lines: Iterator[str], line_count: int, form: str, count: int) -> list[str]:
-    """Fields may touch, and some writers make them narrower than they declare."""
-    block = [line.rstrip() for line in itertools.islice(lines, line_count)]
-    field = _FIELD.search(form)
-    if field and (width := int(field[1])) and not any(len(line) % width for line in block):
-        cells = [line[i : i + width].strip() for line in block for i in range(0, len(line), width)]
-    else:
-        cells = [cell for line in block for cell in line.split()]
+    """Fortran reads fields that may touch, and ignores what follows them. Some writers only put spaces between."""
+    block = list(itertools.islice(lines, line_count))
+    if (field := _FIELD.search(form)) and (width := int(field[2])):
+        ends = (min(int(field[1] or 1) * width, len(line.rstrip()) - width + 1) for line in block)
+        cells = [line[i : i + width] for line, end in zip(block, ends, strict=True) for i in range(0, end, width)]
+        if len(cells) >= count and all(map(_FILLED_FIELD.fullmatch, cells[:count])):
+            return [cell.strip() for cell in cells[:count]]
+    cells = [cell for line in block for cell in line.split()]
     if len(cells) != count:
         raise ValueError(f"its header promises {count:,} numbers in the format {form}, and there are {len(cells):,}")
     return cells
@@ -54,7 +57,9 @@ def read(source: Source, dialect: Dialect) -> list[Table]:
 
     with source.parsed_as("a Harwell-Boeing file"), source.path.open(encoding="latin-1") as lines:
         _, line_counts, sizes, forms = itertools.islice(lines, 4)
-        _, pointer_lines, index_lines, value_lines, *right_side_lines = map(int, line_counts.split())
+        _, pointer_lines, index_lines, value_lines, *right_side_lines = map(
+            int, _COUNTS.findall(line_counts)[0].split()
+        )
         kind, (rows, columns, entries) = sizes[:3].upper(), map(int, sizes[3:].split()[:3])
         if kind[0] not in "RIP" or kind[2] != "A":
             raise Refusal(f"{source} is a Harwell-Boeing file of type {kind}; only real, assembled ones can be read")
