@@ -7,21 +7,21 @@ import itertools
 import numpy as np
 
 from .._errors import warn
-from ..inputs import labels
-from .files.table import Names, Table, preview
+from .files.table import Axis, Table, preview
+from .keys import key
 
 SIDES = ("rows", "columns")
 """The ways in which points can lie in a table."""
 
 
-def coordinates(table: Table, side: str) -> Names | None:
-    return table.header if side == "rows" else table.labels
+def coordinates(table: Table, side: str) -> Axis:
+    return table.header_rows if side == "rows" else table.label_columns
 
 
-def _agree(wanted: Names | None, table: Table, side: str) -> bool:
+def _agree(wanted: Axis, table: Table, side: str) -> bool:
     """A guess counts only if it is the guessed labels themselves that agree."""
     is_relevant = table.guess in (None, "header" if side == "rows" else "labels")
-    return is_relevant and labels.mostly_agree(wanted, coordinates(table, side))
+    return is_relevant and key(wanted, coordinates(table, side)).mostly_agrees()
 
 
 def _sides(points_in: str | None) -> tuple[str, ...]:
@@ -32,7 +32,7 @@ def _unguessed(readings: list[Table]) -> list[Table]:
     return [table for table in readings if not table.guess]
 
 
-def settled(readings: list[Table], wanted: Names | None, points_in: str | None) -> list[Table]:
+def settled(readings: list[Table], wanted: Axis, points_in: str | None) -> list[Table]:
     """Return the guess that has the wanted labels, if it takes a guess. Otherwise return the other readings."""
     agreeing = [table for table in readings if any(_agree(wanted, table, side) for side in _sides(points_in))]
     return agreeing[:1] if agreeing and not _unguessed(agreeing) else _unguessed(readings)
@@ -59,7 +59,7 @@ def settled_pair(
     agreeing = [
         (a, points, side)
         for a, points, side in itertools.product(a_readings, point_readings, _sides(points_in))
-        if a.guess != "header" and _agree(a.labels, points, side)
+        if a.guess != "header" and _agree(a.label_columns, points, side)
     ]
     if all(a.guess or points.guess for a, points, _ in agreeing):
         for a, points, side in sorted(agreeing, key=lambda found: bool(found[0].guess and found[1].guess)):

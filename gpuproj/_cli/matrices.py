@@ -14,7 +14,7 @@ from ..inputs.constraints import Constraint
 from .files.dialect import Dialect
 from .files.npy import NpyFile
 from .files.read import Inputs
-from .files.table import Table, names
+from .files.table import Axis, Table, unnamed
 from .pairing import beside
 
 HELP = {
@@ -30,7 +30,7 @@ def _readings(name: str, inputs: Inputs, dialect: Dialect) -> list[Table]:
     return [replace(one, values=one.values.load()) if isinstance(one.values, NpyFile) else one for one in readings]
 
 
-def _in_rows(readings: list[Table], width: int, wanted: Any, files: tuple[str, str]) -> Any:  # noqa: ANN401
+def _in_rows(readings: list[Table], width: int, wanted: Axis, files: tuple[str, str]) -> Any:  # noqa: ANN401
     if arrays.is_sparse(matrix := readings[0].values) and matrix.shape[1] == width:
         return matrix.tocsr()  # type: ignore[attr-defined]
     return beside(readings, width, wanted, "rows", files).values
@@ -39,7 +39,7 @@ def _in_rows(readings: list[Table], width: int, wanted: Any, files: tuple[str, s
 def penalty(arguments: argparse.Namespace, a: Table, inputs: Inputs, dialect: Dialect) -> object:
     """In a table, one row is a row of the matrix, and one column is a diagonal."""
     readings, n = _readings(arguments.penalty, inputs, dialect), a.values.shape[1]
-    values = _in_rows(readings, n, a.header, (arguments.a_file, f"--penalty {arguments.penalty}"))
+    values = _in_rows(readings, n, a.header_rows, (arguments.a_file, f"--penalty {arguments.penalty}"))
     shapes = {one.values.shape for one in readings}
     if arrays.is_sparse(values) or values.size != n:
         return values
@@ -56,19 +56,19 @@ def constraint(arguments: argparse.Namespace, a: Table, inputs: Inputs, dialect:
             f"the limits, but has shape {readings[0].values.shape}"
         )
     if widths[0] == n:
-        return Constraint(_in_rows(readings, n, a.header, files), 0.0, math.inf, "--constraints")
+        return Constraint(_in_rows(readings, n, a.header_rows, files), 0.0, math.inf, "--constraints")
     table = _in_rows(readings, n + 2, _columns(a, readings, n), files)
     table = table.reshape(-1, n + 2) if isinstance(table, np.ndarray) else table
     limits = table[:, n:].toarray() if arrays.is_sparse(table) else table[:, n:]  # type: ignore[index]
     return Constraint(table[:, :n], limits[:, 0], limits[:, 1], "--constraints")
 
 
-def _columns(a: Table, readings: list[Table], n: int) -> Any:  # noqa: ANN401
+def _columns(a: Table, readings: list[Table], n: int) -> Axis:
     """Return the labels of the generators and then of the limits, which a header may have anywhere."""
     header = next((one.header for one in readings if one.header is not None and len(one.header) == n + 2), None)
     if header is None:
-        return None
+        return []
     is_limit = np.array([label.strip().casefold() in _LIMITS for label in labels.as_text(header)])
     if is_limit.sum() != len(_LIMITS):
-        return None if a.header is None else names([*a.header, *header[n:]])
-    return names([*(header[~is_limit] if a.header is None else a.header), *_LIMITS])
+        return [] if a.header is None else unnamed([*a.header, *header[n:]])
+    return unnamed([*(header[~is_limit] if a.header is None else a.header), *_LIMITS])

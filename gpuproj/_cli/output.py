@@ -17,7 +17,7 @@ import numpy as np
 
 from .files import write
 from .files.source import PIPE, split_name
-from .files.table import Names, Table, names
+from .files.table import Names, Table, names, unnamed
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 _WITH_ALL_FIELDS = (".npz", ".mat")
@@ -35,13 +35,13 @@ def _label_fields(a: Table, points: Table) -> dict[str, Names]:
         "generator_labels": a.header,
     }
     if others := points.label_columns[1:]:
-        found["other_point_labels"] = np.column_stack([labels for _, labels in others])
-        found["other_point_label_names"] = names(name for name, _ in others)
+        found["other_point_labels"] = np.column_stack([column.labels for column in others])
+        found["other_point_label_names"] = names(column.name for column in others)
     return {name: labels for name, labels in found.items() if labels is not None}
 
 
 def _as_in_text(table: Table) -> Table:
-    return replace(table, header=None, label_columns=[]) if table.names_are_remark else table
+    return replace(table, header_rows=[], label_columns=[]) if table.names_are_remark else table
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,5 +97,6 @@ class Output:
         else:
             a, points = _as_in_text(a), _as_in_text(points)
             header = a.header if self.field == "coefficients" else _coordinates(a, points)
-            table = Table(values.reshape(math.prod(values.shape[:-1]), values.shape[-1]), header, points.label_columns)
+            rows = values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
+            table = Table(rows, unnamed(header), points.label_columns)
             write.write_text(stream, table, _DELIMITERS[self.format], self.guards_labels)

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
 from dataclasses import replace
-
-import numpy as np
 
 from .._errors import warn
 from ..backends import CPU
-from ..inputs import arrays, labels
+from ..inputs import arrays
 from . import guesses
 from .files.npy import NpyFile
-from .files.table import Names, Table
+from .files.table import Axis, Table, unnamed
+from .keys import Key, key
 
 
 def _orientation(shape: tuple[int, ...], m: int, points_in: str | None) -> str | None:
@@ -23,11 +21,11 @@ def _orientation(shape: tuple[int, ...], m: int, points_in: str | None) -> str |
     return "columns" if len(shape) == 2 and shape[0] == m and points_in != "rows" else None
 
 
-def _side_by_labels(points: Table, wanted: Names | None, side: str, points_in: str | None) -> str:
+def _side_by_labels(points: Table, wanted: Axis, side: str, points_in: str | None) -> str:
     """A table may fit in rows by chance, as a square one does, while its labels show that columns are meant."""
-    if points_in or labels.have_any_in_common(wanted, points.header):
+    if points_in or key(wanted, points.header_rows).overlaps():
         return side
-    return "columns" if labels.mostly_agree(wanted, points.labels) else side
+    return "columns" if key(wanted, points.label_columns).mostly_agrees() else side
 
 
 def _taken(table: Table) -> Table:
@@ -44,7 +42,7 @@ def _in_rows(points: Table, orientation: str) -> Table:
         points.values = points.values.toarray()
     shape = points.values.shape
     if orientation == "columns":
-        points = points.turned().noting("points in columns")
+        points = replace(points, header_rows=points.header_rows[:1]).turned().noting("points in columns")
     elif len(shape) == 2 and shape[0] == shape[1] > 1:
         points = points.noting("points in rows (columns would fit too: see --points-in)")
     if points.flat and points.values.shape[:-1] == (1,):
@@ -52,45 +50,36 @@ def _in_rows(points: Table, orientation: str) -> Table:
     return points
 
 
-def order_of(wanted: Names | None, given: Names | None, names: tuple[str, str]) -> np.ndarray | None:
-    """In a file, even 0, 1, 2 and so on are labels if the other file has just those."""
-    if labels.are_same(wanted, given):
-        return labels.match(wanted, given, names)
-    return labels.match(labels.unless_default(wanted), labels.unless_default(given), names)
+def _keyed(wanted: Axis, points: Table) -> tuple[Key, Table]:
+    """The points get the key for their header, which is then that of the output."""
+    found = key(wanted, points.header_rows)
+    return found, replace(points, header_rows=unnamed(found.given))
 
 
-def _with_coordinates(points: Table, order: Sequence[int] | np.ndarray, note: str) -> Table:
-    assert points.header is not None
-    return replace(points, values=points.values[..., order], header=points.header[order]).noting(note)
-
-
-def _aligned(wanted: Names | None, points: Table, names: tuple[str, str]) -> Table:
-    order = order_of(wanted, points.header, names)
-    return points if order is None else _with_coordinates(points, order, f"reordered to match the labels of {names[0]}")
-
-
-def _labelled_side(table: Table, wanted: Names | None, points_in: str | None) -> str | None:
-    """Return the way in which a table of any shape has some of the wanted labels for its coordinates."""
-    wanted_labels, sides = labels.unless_default(wanted), (points_in,) if points_in else guesses.SIDES
-    return next(
-        (side for side in sides if labels.have_any_in_common(wanted_labels, guesses.coordinates(table, side))), None
+def _aligned(wanted: Axis, points: Table, names: tuple[str, str]) -> Table:
+    found, points = _keyed(wanted, points)
+    order = found.order(names)
+    return (
+        points if order is None else points.with_columns(order).noting(f"reordered to match the labels of {names[0]}")
     )
 
 
-def on_labels(readings: list[Table], wanted: Names | None, points_in: str | None, name: str) -> Table | None:
+def _labelled_side(table: Table, wanted: Axis, points_in: str | None) -> str | None:
+    """Return the way in which a table of any shape has some of the wanted labels for its coordinates."""
+    sides = (points_in,) if points_in else guesses.SIDES
+    return next((side for side in sides if key(wanted, guesses.coordinates(table, side)).overlaps()), None)
+
+
+def on_labels(readings: list[Table], wanted: Axis, points_in: str | None, name: str) -> Table | None:
     """Return a further file in rows, without the coordinates that are not wanted, if it has labels to tell them by."""
     for table in guesses.settled(readings, wanted, points_in):
-        if wanted is not None and (side := _labelled_side(table, wanted, points_in)):
+        if side := _labelled_side(table, wanted, points_in):
             table = _in_rows(table, side)
-            assert table.header is not None
-            _, kept = labels.in_common(wanted, table.header, ("the points", name))
-            return _with_coordinates(table, kept, "only the shared labels")
+            return table.with_columns(key(wanted, table.header_rows).in_common(("the points", name))[1])
     return None
 
 
-def beside(
-    readings: list[Table], length: int, wanted: Names | None, points_in: str | None, names: tuple[str, str]
-) -> Table:
+def beside(readings: list[Table], length: int, wanted: Axis, points_in: str | None, names: tuple[str, str]) -> Table:
     """Return a further file in rows of this length, and in the order of the wanted labels if it has labels too."""
     readings = guesses.settled(readings, wanted, points_in)
     fitting = [(table, side) for table in readings if (side := _orientation(table.values.shape, length, points_in))]
@@ -110,10 +99,10 @@ def beside(
 
 
 def _on_shared_labels(a: Table, points: Table, names: tuple[str, str]) -> tuple[Table, Table]:
-    assert a.labels is not None and points.header is not None
-    rows, coordinates = labels.in_common(a.labels, points.header, names)
-    notes = [f"{len(rows)} of its {len(own)} labels are shared" for own in (a.labels, points.header)]
-    return a.with_rows(rows).noting(notes[0]), _with_coordinates(points, coordinates, notes[1])
+    found, points = _keyed(a.label_columns, points)
+    rows, coordinates = found.in_common(names)
+    notes = [f"{len(rows)} of its {count} labels are shared" for count in (a.values.shape[0], points.values.shape[-1])]
+    return a.with_rows(rows).noting(notes[0]), points.with_columns(coordinates).noting(notes[1])
 
 
 def _misfit(a: Table, points: Table, points_in: str | None, names: tuple[str, str]) -> ValueError:
@@ -151,9 +140,9 @@ def pair(
         if (orientation := _orientation(points.values.shape, a.values.shape[0], points_in))
     ]
     for a, points in itertools.product(a_readings, point_readings) if shared_only or not fitting else ():
-        if side := _labelled_side(points, a.labels, points_in):
+        if side := _labelled_side(points, a.label_columns, points_in):
             a, points = _taken(a), _in_rows(points, side)
-            return _on_shared_labels(a, points, names) if shared_only else (a, _aligned(a.labels, points, names))
+            return _on_shared_labels(a, points, names) if shared_only else (a, _aligned(a.label_columns, points, names))
     if shared_only:
         raise ValueError(f"--shared-labels: {names[1]} has none of the labels of the rows of {names[0]}")
     if not fitting:
@@ -165,5 +154,5 @@ def pair(
             raise ValueError(doubt)
     if isinstance(a.values, NpyFile):
         a.values = a.values.load()
-    orientation = _side_by_labels(points, a.labels, orientation, points_in)
-    return _taken(a), _aligned(a.labels, _in_rows(points, orientation), names)
+    orientation = _side_by_labels(points, a.label_columns, orientation, points_in)
+    return _taken(a), _aligned(a.label_columns, _in_rows(points, orientation), names)

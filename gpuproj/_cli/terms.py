@@ -13,7 +13,8 @@ from . import matrices
 from .files.dialect import Dialect
 from .files.read import Inputs
 from .files.table import Table
-from .pairing import beside, on_labels, order_of
+from .keys import key
+from .pairing import beside, on_labels
 
 HELP = {
     "lower": "the lower bounds (default: 0); a file has one for each generator",
@@ -69,13 +70,13 @@ def _value(
     of_points, points_in = (arguments.points_file, where), arguments.points_in
     if name in ("total", "ridge", "l1"):
         if len(batch) > 1 and readings[0].values.shape == batch:
-            return beside(readings, batch[-1], None, "rows", of_points).values
-        return beside(readings, math.prod(batch), points.labels, None, of_points).values
-    length, wanted = (m, points.header if a.labels is None else a.labels) if name == "weights" else (n, a.header)
+            return beside(readings, batch[-1], [], "rows", of_points).values
+        return beside(readings, math.prod(batch), points.label_columns, None, of_points).values
+    length, wanted = (m, a.label_columns or points.header_rows) if name == "weights" else (n, a.header_rows)
     if name == "weights" and arguments.shared_labels and (kept := on_labels(readings, wanted, points_in, where)):
         readings, points_in = [kept], "rows"
     table = beside(readings, length, wanted, points_in, (arguments.a_file, where))
-    order = order_of(points.labels, table.labels, of_points) if len(table.values.shape) > 1 else None
+    order = key(points.label_columns, table.label_columns).order(of_points) if len(table.values.shape) > 1 else None
     return table.values if order is None else table.values[order]
 
 

@@ -19,7 +19,7 @@ Labels = Sequence[Hashable] | np.ndarray
 
 _NUMERAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?")
 _MOST_NAMED = 5  # labels in a message
-_MOST = 0.75  # the share of labels that have to agree for it to be no accident
+MOST = 0.75  # the share of labels that have to agree for it to be no accident
 
 
 class LabelMismatch(ValueError):
@@ -37,6 +37,10 @@ def _counts_from(first: int, labels: Labels) -> bool:
     if isinstance(labels, np.ndarray) and labels.dtype.kind in "iu":
         return np.array_equal(labels, np.arange(first, first + len(labels)))
     return all(str(label) == str(number) for number, label in enumerate(labels, first))
+
+
+def are_row_numbers(labels: Labels) -> bool:
+    return _counts_from(0, labels) or _counts_from(1, labels)
 
 
 def unless_default(labels: Labels | None) -> Labels | None:
@@ -73,17 +77,40 @@ def have_any_in_common(first: Labels | None, second: Labels | None) -> bool:
     return not set(first_keys).isdisjoint(second_keys)
 
 
+def distinct(labels: Labels) -> set[Hashable]:
+    return set(map(_lenient, set(as_text(labels))))
+
+
+def share_in_common(first: set[Hashable], second: set[Hashable]) -> float:
+    """Return the share of the smaller set of `distinct` labels that is in the other too."""
+    return len(first & second) / max(min(len(first), len(second)), 1)
+
+
 def mostly_agree(first: Labels | None, second: Labels | None) -> bool:
     """Return whether most labels of the shorter side are on the other too. Row numbers show nothing."""
-    if first is None or second is None or any(_counts_from(start, own) for start in (0, 1) for own in (first, second)):
+    if first is None or second is None or are_row_numbers(first) or are_row_numbers(second):
         return False
-    first_keys, second_keys = map(set, _keys(first, second))
-    return len(first_keys & second_keys) > _MOST * min(len(first_keys), len(second_keys))
+    return share_in_common(*map(set, _keys(first, second))) > MOST
+
+
+def respelled(labels: Labels, like: Labels) -> list[str]:
+    """Return the labels as the other side spells them, where it has them."""
+    own_keys, other_keys = _keys(labels, like)
+    spelling = dict(zip(other_keys, as_text(like), strict=True))
+    return [spelling.get(key, text) for key, text in zip(own_keys, as_text(labels), strict=True)]
+
+
+def first_misplaced(first: Labels, second: Labels) -> tuple[str, str] | None:
+    """Return the first two labels that stand at one position, although each is elsewhere on the other side."""
+    first_keys, second_keys = _keys(first, second)
+    shared = set(first_keys) & set(second_keys)
+    clashes = (i for i, (a, b) in enumerate(zip(first_keys, second_keys, strict=False)) if a != b and {a, b} <= shared)
+    return next(((str(first[i]), str(second[i])) for i in clashes), None)
 
 
 def point_to_other_axis(wanted: Labels | None, expected: Labels | None, other: Labels | None) -> bool:
     """Return whether a table has the wanted labels on another axis than was expected. Row numbers show nothing."""
-    if wanted is None or _counts_from(0, wanted) or _counts_from(1, wanted):
+    if wanted is None or are_row_numbers(wanted):
         return False
     return are_same(wanted, other) and not have_any_in_common(wanted, expected)
 
@@ -106,6 +133,11 @@ def _differences(sides: Sequence[Labels], keys: Sequence[Sequence[Hashable]], na
 
 def _repeats_any(keys: Sequence[Sequence[Hashable]], shared: set[Hashable]) -> bool:
     return any(sum(key in shared for key in own) > len(shared) for own in keys)
+
+
+def repeat_any_in_common(first: Labels, second: Labels) -> bool:
+    keys = _keys(first, second)
+    return _repeats_any(keys, set(keys[0]) & set(keys[1]))
 
 
 def match(wanted: Labels | None, given: Labels | None, names: tuple[str, str]) -> np.ndarray | None:

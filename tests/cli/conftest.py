@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -18,3 +20,15 @@ def run(tmp_path, monkeypatch, capsys):
         return "".join(capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def solve(run):
+    def solve(a, points, options="", code=0):
+        """Return the coefficients, and what was said on stderr."""
+        for name, content in (("A.csv", a), ("Z.csv", points)):
+            Path(name).write_text(content if isinstance(content, str) else content.to_csv())
+        said = run(f"A.csv Z.csv -o out.npy --write coefficients -q {options}", code)
+        return None if code else np.load("out.npy"), said
+
+    return solve

@@ -23,18 +23,6 @@ def reversed_points(labels):
     return Z.set_axis(labels, axis=1).iloc[:, ::-1]
 
 
-@pytest.fixture
-def solve(run):
-    def solve(a, points, options="", code=0):
-        """Return the coefficients, and what was said on stderr."""
-        for name, content in (("A.csv", a), ("Z.csv", points)):
-            Path(name).write_text(content if isinstance(content, str) else content.to_csv())
-        said = run(f"A.csv Z.csv -o out.npy --write coefficients -q {options}", code)
-        return None if code else np.load("out.npy"), said
-
-    return solve
-
-
 RIGHT = {
     "wavelengths by name": (by(A, WAVELENGTHS, "Wavelength (nm)").to_csv(), Z.to_csv(**BARE)),
     "wavelengths in both": (by(A, WAVELENGTHS, "x"), by(Z.T, WAVELENGTHS, "y")[::-1]),

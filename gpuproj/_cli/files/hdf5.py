@@ -13,7 +13,7 @@ from ...backends.types import REAL_KINDS
 from . import netcdf
 from .dialect import Dialect
 from .source import Refusal, Source
-from .table import LabelColumn, Names, Table, names
+from .table import Names, Table, names, unnamed
 
 if TYPE_CHECKING:
     import h5py
@@ -55,6 +55,5 @@ def read(source: Source, dialect: Dialect) -> list[Table]:
         axes = [_scale(source, dimension) for dimension in dataset.dims]
         if any(labels is not None and len(labels) != size for labels, size in zip(axes, dataset.shape, strict=True)):
             raise Refusal(f"{source}:{name} has a dimension scale of another length than its axis")
-    table.header = axes[-1] if axes else None
-    table.label_columns = [LabelColumn("", axes[0])] if len(axes) == 2 and axes[0] is not None else []
+    table.header_rows, table.label_columns = unnamed(*axes[-1:]), unnamed(axes[0]) if len(axes) == 2 else []
     return [table]

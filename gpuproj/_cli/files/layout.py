@@ -33,6 +33,8 @@ class Layout:
     keeps_first_column: bool
     """The first column may prove to be labels, so its text is needed as well as its numbers."""
     header: Row | None = field(compare=False)
+    further_headers: list[Row] = field(compare=False)
+    """The other rows above the data that are as full as the header."""
     is_header_a_comment: bool = field(compare=False)
     possible_header: Row | None = field(compare=False)
     """A comment above the data that has a cell for each column, and no other sign of being a header."""
@@ -245,6 +247,7 @@ class Detector:
             is_decimal_sure=is_decimal_sure,
             keeps_first_column=is_first_open and columns.may_be_labels(_numbers(below_top)),
             header=header,
+            further_headers=[row for row in titles if len(row.cells) == self.width and all(row.cells[1:])],
             is_header_a_comment=is_comment,
             possible_header=next(comments, None),
             body=body,

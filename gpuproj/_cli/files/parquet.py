@@ -11,7 +11,7 @@ from ...backends import CPU
 from . import columns, readings
 from .dialect import Dialect
 from .source import Refusal, Source
-from .table import LabelColumn, Names, Table, names
+from .table import LabelColumn, Names, Table, names, unnamed
 
 if TYPE_CHECKING:
     import pyarrow
@@ -84,10 +84,10 @@ def read(source: Source, dialect: Dialect) -> list[Table]:
         if not number_places:
             raise Refusal(f"{source} holds labels and no numbers")
         values = np.column_stack([_numbers(source, stored, place, dialect) for place in number_places])
-        found = [LabelColumn(stored.column_names[place], _texts(stored.column(place))) for place in places]
+        found = [LabelColumn(stored.column_names[place], _texts(stored.column(place)), place) for place in places]
         is_first_open = 0 not in places and len(number_places) > 1 and columns.may_be_labels(values[:, 0])
         first = _texts(stored.column(0)) if is_first_open else None
-    header = names(stored.column_names[place] for place in number_places)
+    header = unnamed(stored.column_names[place] for place in number_places)
     label_columns = readings.without_row_numbers(found + index if dialect.label_columns else index + found)
     table = Table(values, header, label_columns, is_sheet=True, flat=True)
     return readings.by_labels(table, first, str(source), False, dialect)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from .columns import counts_up, first_stands_out, may_be_labels
 from .dialect import Dialect
-from .table import LabelColumn, Names, Table, names, preview
+from .table import LabelColumn, Names, Table, preview, unnamed
 
 _LEAST_FROM_ONE = 4  # 1, 2, 3 is common in small data
 
@@ -18,9 +18,9 @@ def without_row_numbers(found: list[LabelColumn]) -> list[LabelColumn]:
 
 def with_top_as_header(table: Table, cells: list[str]) -> Table:
     below = table.with_rows(slice(1, None))
-    corners = (str(labels[0]) for _, labels in table.label_columns)
-    label_columns = [LabelColumn(name, labels) for name, (_, labels) in zip(corners, below.label_columns, strict=True)]
-    return replace(below, header=names(cells), label_columns=label_columns, names_are_remark=False)
+    corners = (str(column.labels[0]) for column in table.label_columns)
+    label_columns = [column._replace(name=name) for name, column in zip(corners, below.label_columns, strict=True)]
+    return replace(below, header_rows=unnamed(cells), label_columns=label_columns, names_are_remark=False)
 
 
 def by_header(table: Table, top: list[str], place: str, is_fractional: bool, dialect: Dialect) -> list[Table]:
@@ -38,11 +38,8 @@ def by_header(table: Table, top: list[str], place: str, is_fractional: bool, dia
 
 
 def _with_first_as_labels(table: Table, cells: Names) -> Table:
-    name, header = ("", None) if table.header is None else (str(table.header[0]), table.header[1:])
-    label_columns = [LabelColumn(name, cells), *table.label_columns]
-    return replace(
-        table, values=table.values[:, 1:], header=header, label_columns=label_columns, names_are_remark=False
-    )
+    label_columns = [LabelColumn("" if table.header is None else str(table.header[0]), cells), *table.label_columns]
+    return replace(table.with_columns(slice(1, None)), label_columns=label_columns, names_are_remark=False)
 
 
 def _suspecting(table: Table, column: int, place: str, remedy: str) -> Table:
@@ -56,10 +53,7 @@ def by_labels(table: Table, first: Names | None, place: str, is_fractional: bool
     if dialect.labels is False or dialect.label_columns is not None:
         return [table]
     found, options = table.label_columns, dialect.either_option("labels")
-    others = [
-        replace(table, label_columns=[found[i], *found[:i], *found[i + 1 :]], guess="labels", is_guess_likely=True)
-        for i in range(1, len(found))
-    ]
+    others = []
     is_likely = first_stands_out(table.values)
     if first is not None and may_be_labels(table.values[:, 0]):
         other = _with_first_as_labels(table, first)

@@ -23,6 +23,20 @@ def preview(texts: Sequence[str] | Names) -> str:
 class LabelColumn(NamedTuple):
     name: str
     labels: Names
+    place: int = 0
+    """Where it stands among the file's columns."""
+
+
+Axis: TypeAlias = list[LabelColumn]
+"""All that names the rows of a table, or all that names its columns."""
+
+
+def unnamed(*rows: Iterable[object] | None) -> Axis:
+    return [LabelColumn("", names(cells)) for cells in rows if cells is not None]
+
+
+def taken(axis: Axis, places: slice | Sequence[int] | np.ndarray) -> Axis:
+    return [column._replace(labels=column.labels[places]) for column in axis]
 
 
 @dataclass(slots=True)
@@ -31,9 +45,8 @@ class Table:
 
     values: Any
     """An array, a sparse matrix or an NpyFile."""
-    header: Names | None = None
-    label_columns: list[LabelColumn] = field(default_factory=list)
-    """The rows are matched by the first. The others only pass to the output."""
+    header_rows: Axis = field(default_factory=list)
+    label_columns: Axis = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     """What was taken for what, for the summary."""
     warnings: list[str] = field(default_factory=list)
@@ -51,6 +64,10 @@ class Table:
     """The format has no 1-D arrays, so one row or column stands for one."""
 
     @property
+    def header(self) -> Names | None:
+        return self.header_rows[0].labels if self.header_rows else None
+
+    @property
     def labels(self) -> Names | None:
         return self.label_columns[0].labels if self.label_columns else None
 
@@ -58,15 +75,16 @@ class Table:
         return replace(self, notes=[*self.notes, note])
 
     def turned(self) -> Table:
-        columns = [] if self.header is None else [LabelColumn("", self.header)]
-        return replace(self, values=self.values.T, header=self.labels, label_columns=columns)
+        return replace(self, values=self.values.T, header_rows=self.label_columns, label_columns=self.header_rows)
 
     def with_rows(self, rows: slice | Sequence[int]) -> Table:
-        columns = [LabelColumn(name, labels[rows]) for name, labels in self.label_columns]
-        return replace(self, values=self.values[rows], label_columns=columns)
+        return replace(self, values=self.values[rows], label_columns=taken(self.label_columns, rows))
+
+    def with_columns(self, columns: slice | Sequence[int] | np.ndarray) -> Table:
+        return replace(self, values=self.values[..., columns], header_rows=taken(self.header_rows, columns))
 
     def description(self) -> list[str]:
         """Return what the summary says of the file's names."""
         header = ["no header"] * self.is_sheet if self.header is None else [f"header ({preview(self.header)})"]
-        labels = [f"labels ({preview(labels)})" for _, labels in self.label_columns]
+        labels = [f"labels ({preview(column.labels)})" for column in self.label_columns]
         return header + (labels or ["no labels"] * self.is_sheet)

@@ -19,7 +19,7 @@ from .layout import Detector, Layout, filled_span
 from .lines import DELIMITERS, GUESSED_ENCODING, Block, Row, Text
 from .numerals import is_number, is_text
 from .source import Refusal, Source
-from .table import LabelColumn, Table, names, preview
+from .table import LabelColumn, Table, preview, unnamed
 
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 _TOTAL_TOLERANCE = 1e-2  # the cells may have been rounded
@@ -79,10 +79,11 @@ def _table(text: Text, layout: Layout, body: Body, dialect: Dialect) -> Table:
     _check_total(text, layout, body)
     table = Table(body.values, notes=_notes(text, layout), warnings=list(layout.warnings), is_sheet=True, flat=True)
     header = layout.header.cells if layout.header else None
-    found = [LabelColumn(header[place] if header else "", body.texts[place]) for place in layout.label_columns]
+    found = [LabelColumn(header[place] if header else "", body.texts[place], place) for place in layout.label_columns]
     table.label_columns = found if dialect.label_columns else readings.without_row_numbers(found)
     if header:
-        table.header = names(header[place] for place in layout.number_columns)
+        rows = [header, *(row.cells for row in layout.further_headers)]
+        table.header_rows = unnamed(*([cells[place] for place in layout.number_columns] for cells in rows))
         table.names_are_remark = layout.is_header_a_comment and not found
     if body.empty_lines and not found:
         advice = "; if it is a point without data, give --missing propagate" * (dialect.role == "points")
@@ -108,8 +109,8 @@ def _readings(text: Text, layout: Layout, body: Body, dialect: Dialect) -> list[
         first = body.texts[0][-len(reading.values) :] if layout.keeps_first_column else None
         found += [reading] if reading.guess else readings.by_labels(reading, first, place, is_fractional, dialect)
     if layout.possible_header:
-        header = names(layout.possible_header.cells[column] for column in number_columns)
-        found.append(replace(table, header=header, guess="header", names_are_remark=not table.label_columns))
+        header = unnamed(layout.possible_header.cells[column] for column in number_columns)
+        found.append(replace(table, header_rows=header, guess="header", names_are_remark=not table.label_columns))
     return found
 
 

@@ -63,14 +63,14 @@ def _as_text(label: str) -> str:
 
 def write_text(stream: IO[bytes], table: Table, delimiter: str, guards_labels: bool) -> None:
     columns, spelled = table.label_columns, _as_text if guards_labels else str
-    top = [] if table.header is None else [*(name for name, _ in columns), *table.header]
-    is_ascii = all(map(str.isascii, itertools.chain(top, *(labels for _, labels in columns))))
+    top = [] if table.header is None else [*(column.name for column in columns), *table.header]
+    is_ascii = all(map(str.isascii, itertools.chain(top, *(column.labels for column in columns))))
     text = io.TextIOWrapper(stream, "utf-8" if is_ascii else "utf-8-sig", newline="")  # Excel needs the mark
     writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
     if top:
         writer.writerow(map(spelled, top))
     for i, row in enumerate(table.values):
-        writer.writerow([*(spelled(labels[i]) for _, labels in columns), *row.tolist()])
+        writer.writerow([*(spelled(column.labels[i]) for column in columns), *row.tolist()])
     text.detach()
 
 
