@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 from .._errors import warn
@@ -33,6 +34,16 @@ def _taken(table: Table) -> Table:
     for warning in table.warnings:
         warn(warning, UserWarning)
     return replace(table, warnings=[], notes=table.notes + table.description())
+
+
+def _pass_over(others: Iterable[Table]) -> None:
+    """Say what there is to say of the readings that would have fitted too."""
+    objections = dict.fromkeys((table.doubt, table.caution) for table in others)
+    for doubt, caution in objections:
+        if doubt:
+            raise ValueError(doubt)
+        if caution:
+            warn(caution, UserWarning)
 
 
 def _in_rows(points: Table, orientation: str) -> Table:
@@ -90,8 +101,7 @@ def beside(readings: list[Table], length: int, wanted: Axis, points_in: str | No
         raise ValueError(
             f"{names[1]} must have {length} entries, or rows of so many, but has shape {readings[0].values.shape}"
         )
-    if doubt := next((table.doubt for table, _ in fitting[1:] if table.doubt), None):
-        raise ValueError(doubt)
+    _pass_over(table for table, _ in fitting[1:])
     table, side = fitting[0]
     if isinstance(table.values, NpyFile):
         table.values = table.values.load()
@@ -147,12 +157,15 @@ def pair(
         raise ValueError(f"--shared-labels: {names[1]} has none of the labels of the rows of {names[0]}")
     if not fitting:
         raise _misfit(a_readings[0], point_readings[0], points_in, names)
-    a, points, orientation = fitting[0]
-    for other_a, other_points, _ in fitting[1:]:
-        doubts = (other.doubt for other, chosen in ((other_a, a), (other_points, points)) if other is not chosen)
-        if doubt := next(filter(None, doubts), None):
-            raise ValueError(doubt)
+    a, points, _ = fitting[0]
+    _pass_over(other for found in fitting for other in found[:2] if other is not a and other is not points)
+    side, *other_sides = (
+        _side_by_labels(other, a.label_columns, side, points_in)
+        for _, other, side in fitting
+        if other is points or len(other.label_columns) != len(points.label_columns)
+    )
+    if set(other_sides) - {side}:
+        warn(f"{names[1]} was read in {side}, but fits the other way with other labels; give --points-in", UserWarning)
     if isinstance(a.values, NpyFile):
         a.values = a.values.load()
-    orientation = _side_by_labels(points, a.label_columns, orientation, points_in)
-    return _taken(a), _aligned(a.label_columns, _in_rows(points, orientation), names)
+    return _taken(a), _aligned(a.label_columns, _in_rows(points, side), names)

@@ -16,7 +16,7 @@ from ...backends import CPU
 from .dialect import Dialect
 from .layout import Layout, ragged, trimmed
 from .lines import SPACE, Block, Row, Text
-from .numerals import INFINITY, is_gap, is_number, is_text, parse
+from .numerals import is_gap, is_number, is_text, parse
 from .source import Refusal
 from .table import Names, names
 
@@ -51,12 +51,12 @@ class Parser:
     def __init__(self, text: Text, layout: Layout, dialect: Dialect) -> None:
         self.text, self.layout, self.dialect = text, layout, dialect
         self.number_columns = layout.number_columns
-        self.text_columns = [0] * layout.keeps_first_column + layout.label_columns
+        self.text_columns = [*layout.open_columns, *layout.columns.labels]
         self.empty_lines: list[int] = []
         left, right = layout.margins
         kinds = ["number"] * layout.width
-        for place in layout.label_columns:
-            kinds[place] = f"label {place}"
+        for place in self.text_columns:
+            kinds[place] = f"text {place}"
         runs = itertools.groupby(["margin"] * left + kinds + ["margin"] * right)
         self.record = np.dtype(
             [
@@ -67,6 +67,19 @@ class Parser:
 
     def _fields(self, records: np.ndarray, kind: str) -> list[np.ndarray]:
         return [records[name] for name in self.record.names or () if name.startswith(f"{kind} at ")]
+
+    def _numbers(self, records: np.ndarray, cells: dict[int, Names]) -> np.ndarray:
+        """The columns that may be labels were taken as text, and are parsed only now."""
+        parts = []
+        for name in self.record.names or ():
+            kind, place, *_ = name.split()
+            if kind == "number":
+                parts.append(records[name])
+            elif kind == "text" and int(place) in self.layout.open_columns:
+                if (np.strings.find(cells[int(place)], "_") >= 0).any():
+                    raise ValueError("Python would read 1_0 as ten")
+                parts.append(cells[int(place)].astype(float)[:, None])
+        return np.hstack(parts)
 
     def _by_numpy(self, lines: list[str]) -> _Piece | None:
         layout, whole = self.layout, "".join(lines)
@@ -83,21 +96,16 @@ class Parser:
                 quotechar='"',
                 ndmin=1,
             )
+            cells = {place: names(self._fields(records, f"text {place}")[0][:, 0]) for place in self.text_columns}
+            values = self._numbers(records, cells)
         except (ValueError, TypeError):
             return None
-        values = np.hstack(self._fields(records, "number"))
         is_bad = np.isinf(values) if self.dialect.allows_gaps else ~np.isfinite(values)
         if is_bad.any() or any(margin.any() for margin in self._fields(records, "margin")):
             return None
-        cells = {place: self._fields(records, f"label {place}")[0][:, 0] for place in layout.label_columns}
         if swap:
             cells = {place: names(cell.translate(swap) for cell in column) for place, column in cells.items()}
-        if layout.keeps_first_column:
-            left, filled = layout.margins[0], [line for line in lines if not line.isspace()]
-            if len(filled) != len(values):  # a quoted cell spans lines
-                return None
-            cells[0] = names(line.split(delimiter, left + 1)[left].strip('"') for line in filled)
-        return _Piece(values, {place: np.strings.strip(names(column)) for place, column in cells.items()})
+        return _Piece(values, {place: np.strings.strip(column) for place, column in cells.items()})
 
     def _by_cells(self, block: Block) -> _Piece:
         left, width = self.layout.margins[0], self.layout.width
@@ -126,9 +134,12 @@ class Parser:
                 return value
         except ValueError:
             pass
-        if self.dialect.allows_gaps and is_gap(cell):
-            return math.nan
-        return float(cell) if self.dialect.allows_infinity and INFINITY.fullmatch(cell) else parse(cell, decimal)
+        special = self.dialect.stands_for(cell)
+        return parse(cell, decimal) if special is None else special
+
+    def _columns_without_numbers(self) -> list[int]:
+        cells = {place: [row.cells[place] for row in self.layout.body] for place in self.number_columns}
+        return [place for place, column in cells.items() if any(column) and not any(map(is_number, column))]
 
     def _fault(self, row: Row, place: int) -> str:
         cell, dialect, column = row.cells[place], self.dialect, self.layout.margins[0] + place
@@ -139,11 +150,12 @@ class Parser:
             cause, hints = f"{cell!r} has another decimal mark than other cells", ["fix the cell", "give --decimal"]
         if dialect.role == "points" and is_gap(cell):
             hints.append("give --missing omit to leave it out")
-        if place == 0 and self.layout.width > 1:
+        if dialect.label_columns is None and place == 0 and self.layout.width > 1:
             hints.append(f"give {dialect.option('labels')} if this column holds labels")
-        elif place and not any(is_number(sampled.cells[place]) for sampled in self.layout.body) and cell:
-            listed = ",".join(str(self.layout.margins[0] + j + 1) for j in [*self.layout.label_columns, place])
-            hints.append(f"give {dialect.option('label-columns')} {listed} if this column holds labels")
+        elif place in (wordy := self._columns_without_numbers()) and len(wordy) < len(self.number_columns):
+            places = [*self.layout.columns.labels, *self.layout.columns.among, *wordy]
+            listed = ",".join(str(self.layout.margins[0] + j + 1) for j in dict.fromkeys(places))
+            hints.append(f"give {dialect.option('label-columns')} {listed} if these columns hold labels")
         if may_be_header:
             hints.append(f"give {dialect.option('header')} if this row is a header")
         return f"{self.text.at(row.line, column)}: {cause}; {', or '.join(hints)}"

@@ -20,6 +20,10 @@ _AXIS_NAME = re.compile(
 # These are believed only of a column without fractions: the first of them in the first column, the second in any.
 _COUNTER_NAME = re.compile(r"band|channel|gene|symbol|probe", re.IGNORECASE)
 _ID_NAME = re.compile(r"entrez([ _.]?gene)?|(.*[ _.\-]|entrez|gene|probe|sample|)id|(?-i:.*[a-z]I[Dd])", re.IGNORECASE)
+# Two of these place a row on a genome. The size of the region may stand beside them.
+_CHROMOSOME_NAME = re.compile(r"#?chr(om|omosome)?|seqnames?", re.IGNORECASE)
+_POSITION_NAME = re.compile(r"(chrom|tx|gene_)?(start|end|stop)([ _.]?(pos|position))?|pos|position", re.IGNORECASE)
+_SIZE_NAME = re.compile(r"length|width", re.IGNORECASE)
 # Such as 12%, <0.1 or TRUE. A column of these is data that needs mending, unless they are dates or times.
 _NEARLY_A_NUMBER = re.compile(r"(?!\d+[-/.]\d+[-/.]\d|\d+:\d\d)\W*\d.*|true|false", re.IGNORECASE)
 
@@ -27,6 +31,7 @@ _LEAST_DISTINCT = 0.9  # a list of genes may repeat a few
 _LEAST_TO_STAND_OUT = 4  # fewer numbers are often whole or evenly spaced by chance
 _LEAST_SORTED = 7  # random numbers are in order once in 2,520 times
 _STEP_TOLERANCE = 0.05  # even steps, after rounding
+_USUAL_AMONG_LABELS = 3  # columns of whole numbers, such as a chromosome, a start and an end
 
 
 def names_labels(name: str) -> bool:
@@ -118,14 +123,71 @@ def _given_column(source: Source, sample: Sample, dialect: Dialect, column: str)
     )
 
 
-def label_columns(source: Source, sample: Sample, dialect: Dialect) -> list[int]:
+class Columns(NamedTuple):
+    """The places of a table's columns of labels."""
+
+    labels: Sequence[int]
+    among: Sequence[int] = ()
+    """Those of numbers that stand among them, and so may be labels too."""
+    are_among_likely: bool = False
+    are_among_sure: bool = False
+
+
+def _named_region(sample: Sample) -> list[int]:
+    def named(*patterns: re.Pattern[str]) -> list[int]:
+        return [place for place, name in enumerate(sample.header or ()) if any(p.fullmatch(name) for p in patterns)]
+
+    found = named(_CHROMOSOME_NAME, _POSITION_NAME)
+    return found + named(_SIZE_NAME) if len(found) > 1 else []
+
+
+def _unnamed_region(sample: Sample, place: int) -> list[int]:
+    """A start and an end follow the labels, which repeat as chromosomes do."""
+    spans = [cells[place : place + 2] for cells in sample.rows]
+    if not place or len(spans) < _LEAST_TO_STAND_OUT or len(set(sample.column(place - 1))) == len(spans):
+        return []
+    are_spans = all(len(span) == 2 and all(map(str.isdecimal, span)) and int(span[0]) < int(span[1]) for span in spans)
+    return [place, place + 1] if are_spans else []
+
+
+def _with_those_among(sample: Sample, labels: list[int], dialect: Dialect) -> Columns:
+    """The data are one block, so numbers that labels part from the last block are mostly labels themselves."""
+    numbers = [place for place in range(len(sample.rows[0])) if place not in labels]
+    if not numbers:
+        return Columns(labels)
+    named = {
+        place for place in _named_region(sample) if place in numbers and _has_only_identifiers(sample.column(place))
+    }
+    last_label = max((place for place in labels if place < numbers[-1]), default=0)
+    before = [place for place in numbers if place < last_label] or _unnamed_region(sample, numbers[0])
+    unnamed, among = set(before) - named, sorted({*before, *named})
+    if not among or not (data := sorted(set(numbers) - set(among))):
+        return Columns(labels)
+
+    def are_whole(places: Sequence[int]) -> bool:
+        return all(_has_only_identifiers(sample.column(place)) for place in places)
+
+    stand_out = len(unnamed) <= max(len(data), _USUAL_AMONG_LABELS) and are_whole(among) and not are_whole(data)
+    is_sure = stand_out or (not unnamed and any(map(_CHROMOSOME_NAME.fullmatch, sample.header or ())))
+
+    def cannot_be_data(cells: list[str]) -> bool:
+        if not any(map(is_number, cells)) and any(map(is_text, cells)):
+            return True
+        return is_sure and not all(is_number(cell) or dialect.stands_for(cell) is not None for cell in cells)
+
+    words = [place for place in among if cannot_be_data(sample.column(place))]
+    among = [place for place in among if place not in words]
+    return Columns(sorted(labels + words), among, is_sure or len(unnamed) <= len(data), is_sure)
+
+
+def label_columns(source: Source, sample: Sample, dialect: Dialect) -> Columns:
     width = len(sample.rows[0])
     if dialect.label_columns is not None:
         given = (_given_column(source, sample, dialect, name.strip()) for name in dialect.label_columns.split(","))
-        return list(dict.fromkeys(given))
+        return Columns(list(dict.fromkeys(given)))
     if dialect.labels is False:
-        return []
+        return Columns([])
     others = [place for place in range(1, width) if _other_holds_labels(sample, place)]
     is_first_needed = len(others) == width - 1 and any(map(is_number, sample.column(0)))
     has_first = dialect.labels or (width > 1 and not is_first_needed and _first_holds_labels(sample))
-    return [0, *others] if has_first else others
+    return _with_those_among(sample, [0, *others] if has_first else others, dialect)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+
+from .numerals import INFINITY, is_gap
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,6 +25,12 @@ class Dialect:
     allows_gaps: bool = False
     """Whether a cell may be empty, or say that its number is missing."""
     allows_infinity: bool = False
+
+    def stands_for(self, cell: str) -> float | None:
+        """Return the value of a cell that holds no finite number, or None if it is not allowed."""
+        if self.allows_gaps and is_gap(cell):
+            return math.nan
+        return float(cell) if self.allows_infinity and INFINITY.fullmatch(cell) else None
 
     def option(self, name: str) -> str:
         return f"--{self.role}-{name}"

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from . import columns
-from .columns import Sample, counts_up, names_labels
+from .columns import Columns, Sample, counts_up, names_labels
 from .dialect import Dialect
 from .lines import SPACE, Block, Row, Text
 from .numerals import BELOW_LIMIT, NO_READING, decimal_mark, is_number, is_text, parse
@@ -27,11 +28,11 @@ class Layout:
     width: int
     first_line: int
     """From here on, every row is data."""
-    label_columns: list[int]
+    columns: Columns
     decimal: str
     is_decimal_sure: bool
-    keeps_first_column: bool
-    """The first column may prove to be labels, so its text is needed as well as its numbers."""
+    open_columns: list[int]
+    """Those of numbers that may prove to be labels, so that their text is needed too."""
     header: Row | None = field(compare=False)
     further_headers: list[Row] = field(compare=False)
     """The other rows above the data that are as full as the header."""
@@ -45,7 +46,7 @@ class Layout:
 
     @property
     def number_columns(self) -> list[int]:
-        return sorted(set(range(self.width)) - set(self.label_columns))
+        return sorted(set(range(self.width)) - set(self.columns.labels))
 
 
 def filled_span(rows: list[Row]) -> slice:
@@ -197,7 +198,7 @@ class Detector:
         if header and len(header.cells) > self.width:
             raise Refusal(f"{self.at(header, self.width)}: {ragged(header, self.width)}")
 
-    def _decimal(self, body: list[Row], label_columns: list[int]) -> tuple[str, bool]:
+    def _decimal(self, body: list[Row], label_columns: Sequence[int]) -> tuple[str, bool]:
         """Return the decimal mark, and whether more than custom speaks for it."""
         if self.dialect.decimal:
             return self.dialect.decimal, True
@@ -229,7 +230,8 @@ class Detector:
             header = header._replace(cells=[""] * (self.width - len(header.cells)) + header.cells)
         may_be_prose = is_comment and self.delimiter == SPACE and not self._first_stands_out(body)
         sample = Sample(header.cells if header and not may_be_prose else None, [row.cells for row in body])
-        label_columns = columns.label_columns(self.text.source, sample._replace(margin=self.span.start), self.dialect)
+        found = columns.label_columns(self.text.source, sample._replace(margin=self.span.start), self.dialect)
+        label_columns = found.labels
         if len(label_columns) == self.width:
             raise Refusal(f"{self.text.source} holds labels and no numbers")
         decimal, is_decimal_sure = self._decimal(body, label_columns)
@@ -242,10 +244,10 @@ class Detector:
             margins=(self.span.start, self.right_margin),
             width=self.width,
             first_line=1 + max((row.line for row in [*titles, header] if row), default=0),
-            label_columns=label_columns,
+            columns=found,
             decimal=decimal,
             is_decimal_sure=is_decimal_sure,
-            keeps_first_column=is_first_open and columns.may_be_labels(_numbers(below_top)),
+            open_columns=list(found.among) or [0] * (is_first_open and columns.may_be_labels(_numbers(below_top))),
             header=header,
             further_headers=[row for row in titles if len(row.cells) == self.width and all(row.cells[1:])],
             is_header_a_comment=is_comment,

@@ -57,7 +57,7 @@ def _numbers(source: Source, stored: pyarrow.Table, place: int, dialect: Dialect
         ) from None
 
 
-def _label_places(source: Source, stored: pyarrow.Table, index: list[LabelColumn], dialect: Dialect) -> list[int]:
+def _label_places(source: Source, stored: pyarrow.Table, index: list[LabelColumn], dialect: Dialect) -> columns.Columns:
     """The rule is that for text. Truth values count as 0 and 1, and a list is never a label."""
     from pyarrow import types
 
@@ -79,15 +79,16 @@ def read(source: Source, dialect: Dialect) -> list[Table]:
         stored, index = _without_index(file.read())
         if not stored.num_rows or not stored.num_columns:
             raise Refusal(f"{source} holds no numbers")
-        places = _label_places(source, stored, index, dialect)
+        told = _label_places(source, stored, index, dialect)
+        places = told.labels
         number_places = [place for place in range(stored.num_columns) if place not in places]
         if not number_places:
             raise Refusal(f"{source} holds labels and no numbers")
         values = np.column_stack([_numbers(source, stored, place, dialect) for place in number_places])
         found = [LabelColumn(stored.column_names[place], _texts(stored.column(place)), place) for place in places]
         is_first_open = 0 not in places and len(number_places) > 1 and columns.may_be_labels(values[:, 0])
-        first = _texts(stored.column(0)) if is_first_open else None
+        texts = {place: _texts(stored.column(place)) for place in told.among or [0] * is_first_open}
     header = unnamed(stored.column_names[place] for place in number_places)
     label_columns = readings.without_row_numbers(found + index if dialect.label_columns else index + found)
     table = Table(values, header, label_columns, is_sheet=True, flat=True)
-    return readings.by_labels(table, first, str(source), False, dialect)
+    return readings.by_labels(table, readings.Doubtful(told, number_places, texts), str(source), dialect)

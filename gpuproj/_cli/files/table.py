@@ -53,6 +53,8 @@ class Table:
     """What to say if this reading is taken."""
     doubt: str = ""
     """The error to give if this reading and an earlier one both fit. Without one, the earlier is taken."""
+    caution: str = ""
+    """The warning to give as the earlier is taken."""
     guess: Literal["header", "labels"] | None = None
     """What this reading has only guessed at. It is taken if the other file has the same labels."""
     is_guess_likely: bool = False

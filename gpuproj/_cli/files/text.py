@@ -54,7 +54,7 @@ def _check_comments(text: Text, layout: Layout) -> None:
 
 
 def _check_total(text: Text, layout: Layout, body: Body) -> None:
-    if len(body.values) > 2 and any(_TOTAL.fullmatch(body.texts[place][-1]) for place in layout.label_columns):
+    if len(body.values) > 2 and any(_TOTAL.fullmatch(body.texts[place][-1]) for place in layout.columns.labels):
         sums = np.nansum(body.values[:-1], axis=0)
         if np.allclose(np.nan_to_num(body.values[-1]), sums, rtol=_TOTAL_TOLERANCE, atol=0):
             place = text.at(body.last_line, layout.margins[0])
@@ -74,12 +74,12 @@ def _notes(text: Text, layout: Layout) -> list[str]:
 
 
 def _table(text: Text, layout: Layout, body: Body, dialect: Dialect) -> Table:
-    if 0 in layout.label_columns and dialect.comment is None:
+    if 0 in layout.columns.labels and dialect.comment is None:
         _check_comments(text, layout)
     _check_total(text, layout, body)
     table = Table(body.values, notes=_notes(text, layout), warnings=list(layout.warnings), is_sheet=True, flat=True)
     header = layout.header.cells if layout.header else None
-    found = [LabelColumn(header[place] if header else "", body.texts[place], place) for place in layout.label_columns]
+    found = [LabelColumn(header[place] if header else "", body.texts[place], place) for place in layout.columns.labels]
     table.label_columns = found if dialect.label_columns else readings.without_row_numbers(found)
     if header:
         rows = [header, *(row.cells for row in layout.further_headers)]
@@ -106,8 +106,9 @@ def _readings(text: Text, layout: Layout, body: Body, dialect: Dialect) -> list[
         tables = readings.by_header(table, top, place, _is_fractional(rows[1].cells), dialect)
     is_fractional, found = _is_fractional(rows[0].cells[1:] + rows[-1].cells[1:]), []
     for reading in tables:
-        first = body.texts[0][-len(reading.values) :] if layout.keeps_first_column else None
-        found += [reading] if reading.guess else readings.by_labels(reading, first, place, is_fractional, dialect)
+        texts = {column: body.texts[column][-len(reading.values) :] for column in layout.open_columns}
+        doubtful = readings.Doubtful(layout.columns, number_columns, texts, layout.margins[0], is_fractional)
+        found += [reading] if reading.guess else readings.by_labels(reading, doubtful, place, dialect)
     if layout.possible_header:
         header = unnamed(layout.possible_header.cells[column] for column in number_columns)
         found.append(replace(table, header_rows=header, guess="header", names_are_remark=not table.label_columns))
