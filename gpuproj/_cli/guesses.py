@@ -3,28 +3,31 @@
 from __future__ import annotations
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 
-from .._errors import warn
 from .files.table import Axis, Table, preview
 from .keys import key
 
 SIDES = ("rows", "columns")
-"""The ways in which points can lie in a table."""
+"""The ways in which points, or generators, can lie in a table."""
 
 
 def coordinates(table: Table, side: str) -> Axis:
     return table.header_rows if side == "rows" else table.label_columns
 
 
-def _agree(wanted: Axis, table: Table, side: str) -> bool:
+def _trusted_coordinates(table: Table, side: str) -> Axis:
     """A guess counts only if it is the guessed labels themselves that agree."""
-    is_relevant = table.guess in (None, "header" if side == "rows" else "labels")
-    return is_relevant and key(wanted, coordinates(table, side)).mostly_agrees()
+    return coordinates(table, side) if table.guess in (None, "header" if side == "rows" else "labels") else []
 
 
-def _sides(points_in: str | None) -> tuple[str, ...]:
+def _agree(wanted: Axis, table: Table, side: str) -> bool:
+    return key(wanted, _trusted_coordinates(table, side)).mostly_agrees()
+
+
+def sides(points_in: str | None) -> tuple[str, ...]:
     return (points_in,) if points_in else SIDES
 
 
@@ -32,39 +35,43 @@ def _unguessed(readings: list[Table]) -> list[Table]:
     return [table for table in readings if not table.guess]
 
 
+def _best(agreeing: list[Table], readings: list[Table]) -> list[Table]:
+    """Return the readings whose labels agree with the other file's. A guess is the last resort."""
+    distinct = [table for table in readings if any(table is other for other in agreeing)]
+    return _unguessed(distinct) or distinct[:1] or _unguessed(readings)
+
+
 def settled(readings: list[Table], wanted: Axis, points_in: str | None) -> list[Table]:
-    """Return the guess that has the wanted labels, if it takes a guess. Otherwise return the other readings."""
-    agreeing = [table for table in readings if any(_agree(wanted, table, side) for side in _sides(points_in))]
-    return agreeing[:1] if agreeing and not _unguessed(agreeing) else _unguessed(readings)
+    return _best([one for one in readings if any(_agree(wanted, one, side) for side in sides(points_in))], readings)
 
 
-def _confirm_each_other(a: Table, points: Table, side: str, names: tuple[str, str]) -> bool:
-    """Two files may open with the same numbers because the first point is the first generator."""
-    if np.array_equal(a.values[:, 0], points.values[0] if side == "rows" else points.values[:, 0]):
-        return False  # so is the second
-    name = a.label_columns[0].name
-    if a.is_guess_likely or (name and side == "columns" and name == points.label_columns[0].name):
-        return True
-    warn(
-        f"both {names[0]} and {names[1]} open with {preview(a.label_columns[0].labels)}, which was read as data; "
-        f"if these are labels, give --a-labels and --points-{points.guess}, and otherwise --no-a-labels",
-        UserWarning,
-    )
-    return False
+def _first_vector(table: Table, side: str) -> np.ndarray:
+    return table.values[0] if side == "rows" else table.values[:, 0]
 
 
 def settled_pair(
-    a_readings: list[Table], point_readings: list[Table], points_in: str | None, names: tuple[str, str]
+    a_readings: list[Table], point_readings: list[Table], a_side: str, points_in: str | None, names: tuple[str, str]
 ) -> tuple[list[Table], list[Table]]:
+    """Return the readings of both files that are left once their labels have been compared."""
     agreeing = [
         (a, points, side)
-        for a, points, side in itertools.product(a_readings, point_readings, _sides(points_in))
-        if a.guess != "header" and _agree(a.label_columns, points, side)
+        for a, points, side in itertools.product(a_readings, point_readings, sides(points_in))
+        if _agree(_trusted_coordinates(a, a_side), points, side)
     ]
-    if all(a.guess or points.guess for a, points, _ in agreeing):
-        for a, points, side in sorted(agreeing, key=lambda found: bool(found[0].guess and found[1].guess)):
-            if not (a.guess and points.guess) or _confirm_each_other(a, points, side, names):
-                return [a] if a.guess else _unguessed(a_readings), [points] if points.guess else _unguessed(
-                    point_readings
-                )
-    return _unguessed(a_readings), _unguessed(point_readings)
+    for guesses in (0, 1):
+        if found := [(a, points) for a, points, _ in agreeing if bool(a.guess) + bool(points.guess) == guesses]:
+            found = found[:1] if guesses else found
+            return _best([a for a, _ in found], a_readings), _best([points for _, points in found], point_readings)
+    a_readings, point_readings = _unguessed(a_readings), _unguessed(point_readings)
+    for a, points, side in agreeing:
+        # Two files may open with the same numbers because the first point is the first generator.
+        if np.array_equal(_first_vector(a, a_side), _first_vector(points, side)):
+            continue  # so is the second
+        if a.is_guess_likely or (a.corner and a.corner == points.corner):
+            return [a], [points]
+        warning = (
+            f"both {names[0]} and {names[1]} open with {preview(coordinates(a, a_side)[0].labels)}, which was read as "
+            f"data; if these are labels, give --a-{a.guess} and --points-{points.guess}, and otherwise --no-a-{a.guess}"
+        )
+        a_readings = [replace(table, warnings=[*table.warnings, warning]) for table in a_readings]
+    return a_readings, point_readings

@@ -32,6 +32,8 @@ def _add_project(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--tol", type=float, help="the error allowed, relative to a point's length")
     parser.add_argument("--max-iter", type=int, help="the most iterations for a point")
     parser.add_argument("--points-in", choices=("rows", "columns"), help="default: rows, unless only columns fit")
+    turned = "default: columns, unless the labels show rows"
+    parser.add_argument("--generators-in", choices=("rows", "columns"), help=turned)
     parser.add_argument("--shared-labels", action="store_true", help="use only the coordinates that both files name")
     parser.add_argument("-q", "--quiet", action="store_true", help="no summary and no progress bar")
     terms.add_arguments(parser)

@@ -15,7 +15,7 @@ from .files.dialect import Dialect
 from .files.npy import NpyFile
 from .files.read import Inputs
 from .files.table import Axis, Table, unnamed
-from .pairing import beside
+from .vectors import beside
 
 HELP = {
     "constraints": "a row for each constraint: its entry for each generator, then its lower and upper limit; "

@@ -29,7 +29,7 @@ from .files.npy import NpyFile
 from .files.read import Inputs
 from .files.table import Table
 from .output import Output
-from .pairing import pair
+from .pairing import Arrangement, pair
 
 NOT_CONVERGED = 3
 _STREAM_BYTES = 1 << 24
@@ -156,7 +156,8 @@ def _summary(job: _Run, output: Output, seconds: float) -> str:
 
 def _paired(arguments: argparse.Namespace, a: list[Table], points: list[Table]) -> tuple[Table, Table]:
     try:
-        return pair(a, points, arguments.points_in, (arguments.a_file, arguments.points_file), arguments.shared_labels)
+        said = Arrangement(arguments.generators_in, arguments.points_in, arguments.shared_labels)
+        return pair(a, points, said, (arguments.a_file, arguments.points_file))
     except LabelMismatch as error:
         advice = "mend the labels, or give --shared-labels to use only those in both"
         for option, table in (("--a-header", a[0]), ("--points-header", points[0])):

@@ -14,7 +14,7 @@ from .files.dialect import Dialect
 from .files.read import Inputs
 from .files.table import Table
 from .keys import key
-from .pairing import beside, on_labels
+from .vectors import beside, on_labels
 
 HELP = {
     "lower": "the lower bounds (default: 0); a file has one for each generator",

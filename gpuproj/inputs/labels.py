@@ -18,6 +18,7 @@ from .._errors import warn
 Labels = Sequence[Hashable] | np.ndarray
 
 _NUMERAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?")
+_DEFAULT_STEMS = "column_", "V", "X", "Var"  # with which Polars, R and MATLAB number columns that have no names
 _MOST_NAMED = 5  # labels in a message
 MOST = 0.75  # the share of labels that have to agree for it to be no accident
 
@@ -41,6 +42,13 @@ def _counts_from(first: int, labels: Labels) -> bool:
 
 def are_row_numbers(labels: Labels) -> bool:
     return _counts_from(0, labels) or _counts_from(1, labels)
+
+
+def are_default_names(labels: Labels | None) -> bool:
+    if labels is None or not len(labels):
+        return False
+    stem = str(labels[0]).rstrip("01")
+    return stem in _DEFAULT_STEMS and are_row_numbers([str(label).removeprefix(stem) for label in labels])
 
 
 def unless_default(labels: Labels | None) -> Labels | None:

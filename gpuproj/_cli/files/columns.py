@@ -30,6 +30,10 @@ _NEARLY_A_NUMBER = re.compile(r"(?!\d+[-/.]\d+[-/.]\d|\d+:\d\d)\W*\d.*|true|fals
 _LEAST_DISTINCT = 0.9  # a list of genes may repeat a few
 _LEAST_TO_STAND_OUT = 4  # fewer numbers are often whole or evenly spaced by chance
 _LEAST_SORTED = 7  # random numbers are in order once in 2,520 times
+_ENTRIES_FOR_A_STEP_BACK = 10  # wavelengths step back where one detector takes over from another
+_LEAST_NEARLY_SORTED = 5  # any four numbers are sorted but for one step
+_FAR_APART = 10  # times the size of every other row
+_ROWS_COMPARED = 100
 _STEP_TOLERANCE = 0.05  # even steps, after rounding
 _USUAL_AMONG_LABELS = 3  # columns of whole numbers, such as a chromosome, a start and an end
 
@@ -51,15 +55,24 @@ def _are_sorted(numbers: np.ndarray) -> bool:
     return bool((numbers[1:] > numbers[:-1]).all() or (numbers[1:] < numbers[:-1]).all())
 
 
+def _are_nearly_sorted(numbers: np.ndarray) -> bool:
+    rises = int(np.count_nonzero(numbers[1:] > numbers[:-1]))
+    steps_back = min(rises, len(numbers) - 1 - rises)
+    return len(numbers) >= _LEAST_NEARLY_SORTED and steps_back <= max(1, len(numbers) // _ENTRIES_FOR_A_STEP_BACK)
+
+
 def _are_evenly_spaced(numbers: np.ndarray) -> bool:
     return _are_sorted(numbers) and np.allclose(np.diff(numbers), numbers[1] - numbers[0], _STEP_TOLERANCE, 0)
 
 
+def are_distinct(numbers: np.ndarray) -> bool:
+    is_enough = len(numbers) > 1 and len(np.unique(numbers)) > _LEAST_DISTINCT * len(numbers)
+    return is_enough and bool(np.isfinite(numbers).all())
+
+
 def may_be_labels(numbers: np.ndarray) -> bool:
     """Return whether they could be wavelengths, which are in order, or identifiers, which are whole."""
-    if len(numbers) < 2 or not np.isfinite(numbers).all():
-        return False
-    return _are_sorted(numbers) or (_are_whole(numbers) and len(np.unique(numbers)) > _LEAST_DISTINCT * len(numbers))
+    return (_are_sorted(numbers) or _are_whole(numbers)) and are_distinct(numbers)
 
 
 def first_stands_out(values: np.ndarray) -> bool:
@@ -68,6 +81,31 @@ def first_stands_out(values: np.ndarray) -> bool:
         return False
     signs = [_are_whole, _are_evenly_spaced] + [_are_sorted] * (len(values) >= _LEAST_SORTED)
     return any(sign(values[:, 0]) and not sign(values[:, -1]) for sign in signs)
+
+
+class TopRow(NamedTuple):
+    """What speaks for a first row of numbers being a header."""
+
+    looks_like_one: bool
+    is_likelier: bool = False
+    """It is more likely a header than data."""
+
+
+def top_row(values: np.ndarray, labels: Sequence[str] | np.ndarray | None) -> TopRow:
+    """Without a name in its corner, it takes the same signs as a first column does."""
+    stands_out = first_stands_out(values.T)
+    if labels is None or not is_text(labels[0]):
+        return TopRow(stands_out)
+    sizes = np.median(np.nan_to_num(abs(values[:_ROWS_COMPARED])), axis=1)
+    is_larger, is_smaller = sizes[0] > _FAR_APART * sizes[1:].max() > 0, _FAR_APART * sizes[0] < sizes[1:].min()
+    corner_is_numbered, *are_numbered = (any(map(str.isdigit, label)) for label in labels[:_ROWS_COMPARED])
+    is_corner_odd = not corner_is_numbered and len(are_numbered) > 1 and all(are_numbered)
+    is_ordered = stands_out or _are_nearly_sorted(values[0])
+    is_long_and_ordered = (
+        is_ordered and len(values[0]) >= _ENTRIES_FOR_A_STEP_BACK and not _are_nearly_sorted(values[-1])
+    )
+    looks_like_one = stands_out or is_long_and_ordered or is_larger or is_smaller or is_corner_odd
+    return TopRow(bool(looks_like_one), bool(is_larger and is_ordered))
 
 
 class Sample(NamedTuple):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import NamedTuple
 
-from .columns import Columns, counts_up, first_stands_out, may_be_labels
+from .columns import Columns, are_distinct, counts_up, first_stands_out, may_be_labels, top_row
 from .dialect import Dialect
 from .table import LabelColumn, Names, Table, preview, unnamed
 
@@ -26,16 +26,20 @@ def with_top_as_header(table: Table, cells: list[str]) -> Table:
 
 def by_header(table: Table, top: list[str], place: str, is_fractional: bool, dialect: Dialect) -> list[Table]:
     """`top` has the text of the first row's numbers, and `place` says where that row is."""
-    if len(table.values) < 2 or not may_be_labels(table.values[0]):
+    if len(table.values) < 2 or not are_distinct(table.values[0]):
         return [table]
     other, options = with_top_as_header(table, top), dialect.either_option("header")
     if not table.label_columns and counts_up(top, 0) and (is_fractional or len(top) > 2):
         doubt = f"{place}: the row {preview(top)} may be data or column numbers; say which with {options}"
         return [table, replace(other, doubt=doubt)]
-    if is_likely := first_stands_out(table.values.T):
+    signs = top_row(table.values, table.labels)
+    if signs.looks_like_one:
         warning = f"{place}: the row {preview(top)} was read as data, but looks like a header; say which with {options}"
         table = replace(table, warnings=[*table.warnings, warning])
-    return [table, replace(other, guess="header", is_guess_likely=is_likely)]
+    if signs.is_likelier:
+        caution = f"{place}: the row {preview(top)} was read as a header, but may be data; say which with {options}"
+        return [other, replace(table, caution=caution)]
+    return [table, replace(other, guess="header", is_guess_likely=signs.looks_like_one)]
 
 
 class Doubtful(NamedTuple):

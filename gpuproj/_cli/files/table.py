@@ -73,6 +73,10 @@ class Table:
     def labels(self) -> Names | None:
         return self.label_columns[0].labels if self.label_columns else None
 
+    @property
+    def corner(self) -> str:
+        return self.label_columns[0].name if self.label_columns else ""
+
     def noting(self, note: str) -> Table:
         return replace(self, notes=[*self.notes, note])
 
