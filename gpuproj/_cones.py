@@ -13,12 +13,22 @@ from numpy.typing import NDArray
 from . import backends
 from ._results import Projection
 from .backends.types import Array, is_single
+from .engine.chunks import points_in_a_chunk
 from .engine.solution import Solution
 from .inputs import arrays, blocked, call, labelled, labels
 from .inputs.advice import warn_of_failures
 from .inputs.alignment import Alignment
 from .inputs.options import Options
-from .inputs.types import ArrayInput, Callback, CudaArray, CuPyArray, DaskArray, MatrixInput, ProjectKeywords, Start
+from .inputs.types import (
+    Callback,
+    CudaArray,
+    CuPyArray,
+    DaskArray,
+    MatrixInput,
+    PointsInput,
+    ProjectKeywords,
+    Start,
+)
 from .operators.scaling import tame
 from .problem import blocks, judge
 from .problem.description import ITSELF, Caller, Side
@@ -158,10 +168,10 @@ class Cone:
     @overload
     def project(self, z: CudaArray, **options: Unpack[ProjectKeywords]) -> Projection[Any, Any, Any]: ...
     @overload
-    def project(self, z: ArrayInput, **options: Unpack[ProjectKeywords]) -> Projection: ...
+    def project(self, z: PointsInput, **options: Unpack[ProjectKeywords]) -> Projection: ...
     def project(
         self,
-        z: ArrayInput | DaskArray,
+        z: PointsInput | DaskArray,
         *,
         method: str = "auto",
         device: str | None = None,
@@ -212,8 +222,8 @@ class Cone:
     @overload
     def contains(self, z: CudaArray, *, tol: float | None = None) -> CuPyArray: ...
     @overload
-    def contains(self, z: ArrayInput, *, tol: float | None = None) -> NDArray[np.bool_]: ...
-    def contains(self, z: ArrayInput | DaskArray, *, tol: float | None = None) -> Array | DaskArray:
+    def contains(self, z: PointsInput, *, tol: float | None = None) -> NDArray[np.bool_]: ...
+    def contains(self, z: PointsInput | DaskArray, *, tol: float | None = None) -> Array | DaskArray:
         """Return whether each point lies within ``tol * |z|`` of the cone. The default is as for `project`.
 
         Examples
@@ -227,17 +237,20 @@ class Cone:
             if blocked.is_blocked(self._generators):
                 return lazy.wrapped(self.contains(z.compute(), tol=tol))
             return lazy.map_points(functools.partial(_contains_block, tol=tol), self, self.shape, z, dtype="bool")
-        z = arrays.real_array(self._alignment(z).points if labelled.any_has_labels(z) else z, "z")
+        z = arrays.points(self._alignment(z).points if labelled.any_has_labels(z) else z, "z")
         limit = Options(tol=tol).tolerance(is_single(z))
         options = Options(tol=judge.containment_tolerance(limit))
         solution = self._solve(z, options, caller=_DISTANCE_ONLY)
         home = backends.home_of(z)
         with home.active():
-            flat = (math.prod(z.shape[:-1]), self.shape[0])
-            _, lengths, exponents = tame(home, z.reshape(flat).astype("float64", copy=False), 1, "z")
-            distances = home.xp.reshape(solution.distance, -1)
-            distances = distances if exponents is None else home.xp.ldexp(distances, -exponents)
-            inside = judge.is_inside(distances, lengths, limit).reshape(z.shape[:-1])[()]
+            rows = z if z.ndim == 2 else z.reshape(math.prod(z.shape[:-1]), self.shape[0])
+            distances, inside = home.xp.reshape(solution.distance, -1), home.xp.empty(len(rows), "bool")
+            size = points_in_a_chunk(home.tuning, *self.shape)
+            for part in (slice(start, start + size) for start in range(0, len(rows), size)):
+                _, lengths, exponents = tame(home, rows[part].astype("float64", copy=False), 1, "z")
+                tamed = distances[part] if exponents is None else home.xp.ldexp(distances[part], -exponents)
+                inside[part] = judge.is_inside(tamed, lengths, limit)
+            inside = inside.reshape(z.shape[:-1])[()]
             solution.converged = solution.converged | inside
         warn_of_failures(solution, options)
         return inside

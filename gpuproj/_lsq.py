@@ -21,7 +21,6 @@ from .inputs.alignment import Alignment
 from .inputs.options import Options
 from .inputs.statement import NONNEGATIVE, Statement, as_arrays, state
 from .inputs.types import (
-    ArrayInput,
     Bounds,
     Constraints,
     CudaArray,
@@ -31,6 +30,7 @@ from .inputs.types import (
     LSQStart,
     MatrixInput,
     Numbers,
+    PointsInput,
     StoredInput,
 )
 from .problem.description import ITSELF, Caller
@@ -58,10 +58,10 @@ def solve_lsq(
 @overload
 def solve_lsq(A: MatrixInput | Cone, z: CudaArray, **options: Unpack[LSQKeywords]) -> LSQResult[Any, Any, Any]: ...
 @overload
-def solve_lsq(A: MatrixInput | Cone, z: ArrayInput, **options: Unpack[LSQKeywords]) -> LSQResult: ...
+def solve_lsq(A: MatrixInput | Cone, z: PointsInput, **options: Unpack[LSQKeywords]) -> LSQResult: ...
 def solve_lsq(
     A: MatrixInput | Cone,
-    z: ArrayInput | DaskArray | LabelledArray,
+    z: PointsInput | DaskArray | LabelledArray,
     *,
     bounds: Bounds = NONNEGATIVE,
     total: Numbers | None = None,
@@ -89,7 +89,7 @@ def solve_lsq(
     A : (m, n) array, sparse matrix or LinearOperator, or (..., m, n) array, or Cone
         One matrix, or a stack with one for each point. A cone stands for its generators, and keeps its work on them.
         A large Dask array stays in its blocks, as for `project`.
-    z : (m,) or (..., m) array
+    z : (m,) or (..., m) array, or (k, m) sparse matrix
         The points, in rows. The result is the same kind of array: NumPy, CuPy or Dask. Arguments with pandas or xarray
         labels are matched by them, and `x` is then a DataFrame, Series or DataArray as z is.
     bounds : (lower, upper)

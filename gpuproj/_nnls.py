@@ -21,7 +21,7 @@ from .inputs import arrays, blocked, call, labelled
 from .inputs.advice import failure_message
 from .inputs.alignment import Alignment
 from .inputs.options import Options
-from .inputs.types import ArrayInput, CudaArray, CuPyArray, MatrixInput
+from .inputs.types import CudaArray, CuPyArray, MatrixInput, PointsInput
 from .problem.description import Caller, Problem
 from .problem.generators import DenseGenerators
 
@@ -47,12 +47,14 @@ def _is_plain(value: object) -> TypeGuard[Array]:
     return type(value) is np.ndarray and value.dtype.kind in REAL_KINDS
 
 
-def _read(A: MatrixInput, b: ArrayInput) -> tuple[Any, Array]:
+def _read(A: MatrixInput, b: PointsInput) -> tuple[Any, Array]:
     if labelled.any_has_labels(A) and labelled.any_has_labels(b):
         given = Alignment(labelled.unwrapped(A), cast(labelled.Source, b).T, ("A", "b"))
         A, b = given.matrix, given.points.T
     if blocked.is_blocked(A := blocked.matrix(A)) and arrays.is_dask(b):
         return A, cast(Array, b)
+    if arrays.is_sparse(b):
+        return _as_scipy_reads(A, "A"), b.toarray() if b.shape[1:] in ((), (1,)) else cast(Array, b)
     return _as_scipy_reads(A, "A"), arrays.real_array(_as_scipy_reads(b, "b"), "b")
 
 
@@ -64,7 +66,7 @@ def _points_in_rows(shape: tuple[int, ...], b: Array) -> Array:
         raise ValueError(
             f"Expected a 1D array, or a 2D array with right-hand sides in columns, but the shape of b is {b.shape}"
         )
-    if shape[0] != len(b):
+    if shape[0] != b.shape[0]:
         raise ValueError(
             f"Incompatible dimensions. The first dimension of A is {shape[0]}, while the shape of b is {b.shape}"
         )
@@ -108,17 +110,17 @@ def nnls(
 ) -> tuple[CuPyArray, float | CuPyArray]: ...
 @overload
 def nnls(
-    A: MatrixInput, b: ArrayInput, maxiter: int | None = None, *, device: str | None = None, atol: float | None = None
+    A: MatrixInput, b: PointsInput, maxiter: int | None = None, *, device: str | None = None, atol: float | None = None
 ) -> tuple[NDArray[np.float64], float | NDArray[np.float64]]: ...
 def nnls(
-    A: MatrixInput, b: ArrayInput, maxiter: int | None = None, *, device: str | None = None, atol: float | None = None
+    A: MatrixInput, b: PointsInput, maxiter: int | None = None, *, device: str | None = None, atol: float | None = None
 ) -> tuple[Array, float | Array]:
     """Solve ``argmin |Ax - b|`` for ``x >= 0``, in float64.
 
     Parameters
     ----------
     A : (m, n) array, sparse matrix, LinearOperator or Dask array
-    b : (m,) or (m, k) array
+    b : (m,) or (m, k) array, or (m, k) sparse matrix
         Right-hand sides in columns. As in SciPy, shape (m, 1) is read as (m,).
     maxiter : int, optional
         The most iterations for a right-hand side. A value that suffices in SciPy suffices here.
@@ -155,9 +157,8 @@ def nnls(
     except NotFinite as error:
         first = error
         if error.name == "b":  # its points are in columns
-            first = (
-                NotFinite("b", error.index[::-1], error.value) if arrays.is_dask(columns) else not_finite("b", columns)
-            )
+            is_dense = not (arrays.is_dask(columns) or arrays.is_sparse(columns))
+            first = not_finite("b", columns) if is_dense else NotFinite("b", error.index[::-1], error.value)
         raise ValueError(f"{first}: array must not contain infs or NaNs") from None  # SciPy's words, for its callers
     if not found.all_converged:
         found = _retry_or_raise(matrix, points, found, options)

@@ -11,7 +11,7 @@ from .inputs import arrays, blocked, call, labelled
 from .inputs.alignment import Alignment
 from .inputs.options import Options
 from .inputs.statement import PLAIN, Statement
-from .inputs.types import ArrayInput, Callback, CudaArray, DaskArray, MatrixInput, ProjectKeywords, Start
+from .inputs.types import Callback, CudaArray, DaskArray, MatrixInput, PointsInput, ProjectKeywords, Start
 
 if TYPE_CHECKING:
     import dask.array
@@ -24,10 +24,10 @@ def project(
 @overload
 def project(A: MatrixInput, z: CudaArray, **options: Unpack[ProjectKeywords]) -> Projection[Any, Any, Any]: ...
 @overload
-def project(A: MatrixInput, z: ArrayInput, **options: Unpack[ProjectKeywords]) -> Projection: ...
+def project(A: MatrixInput, z: PointsInput, **options: Unpack[ProjectKeywords]) -> Projection: ...
 def project(
     A: MatrixInput,
-    z: ArrayInput | DaskArray,
+    z: PointsInput | DaskArray,
     *,
     method: str = "auto",
     device: str | None = None,
@@ -44,7 +44,7 @@ def project(
     A : (m, n) array, sparse matrix or LinearOperator, or (..., m, n) array
         The generators, in columns. Any shape and rank. A stack of matrices broadcasts against the points.
         A large Dask array stays in its blocks, and is solved for at once even if z is lazy.
-    z : (m,) or (..., m) array
+    z : (m,) or (..., m) array, or (k, m) sparse matrix
         The points, in rows. The result is the same kind of array: NumPy, CuPy or Dask. If both have pandas or xarray
         labels, the coordinates are matched to the rows of A by them.
     method : {"auto", "picard", "picard2", "newton"}

@@ -20,13 +20,13 @@ from .inputs.alignment import QuadraticAlignment
 from .inputs.options import Options
 from .inputs.statement import NONNEGATIVE, PLAIN, Statement, state
 from .inputs.types import (
-    ArrayInput,
     Bounds,
     Constraints,
     CudaArray,
     LCPKeywords,
     MatrixInput,
     Numbers,
+    PointsInput,
     QPKeywords,
     QPStart,
 )
@@ -51,10 +51,10 @@ def _refuse_unbounded(is_unbounded: Array, batch: tuple[int, ...]) -> None:
 @overload
 def solve_qp(Q: MatrixInput, b: CudaArray, **options: Unpack[QPKeywords]) -> QPResult[Any, Any, Any]: ...
 @overload
-def solve_qp(Q: MatrixInput, b: ArrayInput, **options: Unpack[QPKeywords]) -> QPResult: ...
+def solve_qp(Q: MatrixInput, b: PointsInput, **options: Unpack[QPKeywords]) -> QPResult: ...
 def solve_qp(
     Q: MatrixInput,
-    b: ArrayInput,
+    b: PointsInput,
     *,
     bounds: Bounds = NONNEGATIVE,
     total: Numbers | None = None,
@@ -147,10 +147,10 @@ def _result(found: QuadraticSolution, options: Options) -> QPResult[Any, Any, An
 @overload
 def solve_lcp(Q: MatrixInput, b: CudaArray, **options: Unpack[LCPKeywords]) -> QPResult[Any, Any, Any]: ...
 @overload
-def solve_lcp(Q: MatrixInput, b: ArrayInput, **options: Unpack[LCPKeywords]) -> QPResult: ...
+def solve_lcp(Q: MatrixInput, b: PointsInput, **options: Unpack[LCPKeywords]) -> QPResult: ...
 def solve_lcp(
     Q: MatrixInput,
-    b: ArrayInput,
+    b: PointsInput,
     *,
     method: str = "auto",
     device: str | None = None,

@@ -17,7 +17,16 @@ from ..backends.types import Array
 from ..inputs import arrays, blocked
 from ..inputs.options import Options
 from ..inputs.statement import NONNEGATIVE, Statement, state
-from ..inputs.types import ArrayInput, CudaArray, CuPyArray, DaskArray, FitKeywords, LabelledArray, MatrixInput, Numbers
+from ..inputs.types import (
+    CudaArray,
+    CuPyArray,
+    DaskArray,
+    FitKeywords,
+    LabelledArray,
+    MatrixInput,
+    Numbers,
+    PointsInput,
+)
 from . import search
 from .fits import Fits
 
@@ -48,7 +57,7 @@ def choose_ridge(
 @overload
 def choose_ridge(
     A: MatrixInput | Cone,
-    z: ArrayInput,
+    z: PointsInput,
     *,
     growth: Numbers | None = None,
     distance: Numbers | None = None,
@@ -56,7 +65,7 @@ def choose_ridge(
 ) -> NDArray[np.float64]: ...
 def choose_ridge(
     A: MatrixInput | Cone,
-    z: ArrayInput | DaskArray | LabelledArray,
+    z: PointsInput | DaskArray | LabelledArray,
     *,
     growth: Numbers | None = None,
     distance: Numbers | None = None,

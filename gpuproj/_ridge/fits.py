@@ -17,6 +17,7 @@ from ..inputs import statement as stated
 from ..inputs.options import Options
 from ..problem import blocks
 from ..problem.generators import BlockedGenerators, Generators, StackedGenerators
+from ..problem.sparse_points import SparsePoints
 
 _RANGE = 1e14  # times the ridge that weighs as much as A does; beyond it either way, one of the two is lost in rounding
 
@@ -27,7 +28,7 @@ class Fits:
     ) -> None:
         """The statement has the `goal` in the place of the ridge."""
         self._options, has_policy = options, statement.nan_policy != "raise"
-        self.z = arrays.real_array(gaps.unmasked(z) if has_policy else z, "z")
+        self.z = arrays.points(gaps.unmasked(z) if has_policy else z, "z", allows_nan=has_policy)
         self.home = home = backends.home_of(self.z)
         A = A.matrix if isinstance(A, BlockedGenerators) else A  # its many fits need A at hand
         self.A: Any = A if isinstance(A, Generators) else arrays.matrix(A, allows_stack=True)
@@ -38,7 +39,7 @@ class Fits:
         self.count, self.n = math.prod(self.batch), self.A.shape[-1]
         self._x0 = None if x0 is None else arrays.start(x0, (*self.batch, self.n), has_policy)
         if not has_policy:
-            check_finite("z", self.z)
+            check_finite("z", arrays.stored_entries(self.z))
         self.generators: Generators = (
             A if isinstance(A, Generators) else arrays.as_generators(cast(Any, self.A), self.batch, False)
         )
@@ -56,6 +57,8 @@ class Fits:
             return whole[tuple(home.xp.unravel_index(home.asarray(rows), self.batch))]
 
     def points(self, rows: Array) -> Array:
+        if isinstance(self.z, SparsePoints):
+            return self.z.broadcast(self.batch)[backends.CPU.asarray(rows)].astype("float64", copy=False)
         z = self.part(self.z, 1, rows)
         return self.home.xp.broadcast_to(z.astype("float64", copy=False), (len(rows), z.shape[-1]))
 

@@ -31,7 +31,7 @@ class Freedom:
         advice = "Choose the ridge by a growth or a distance instead."
         fits.home.require_memory(8 * _COPIES * fits.n**2, "Cross-validation", advice)
         weights = cast("Array | None", fits.statement.weights)
-        has_gaps = fits.statement.nan_policy == "omit" and bool(self._xp.isnan(fits.z).any())
+        has_gaps = fits.statement.nan_policy == "omit" and bool(self._xp.isnan(arrays.stored_entries(fits.z)).any())
         differ = isinstance(fits.generators, StackedGenerators) or (weights is not None and weights.ndim > 1)
         self._shares_gram = not (has_gaps or differ)
 

@@ -18,6 +18,7 @@ from ..backends.types import EVERY, Array
 from ..operators.costs import Costs
 from ..problem.description import Problem
 from ..problem.generators import StackedGenerators
+from ..problem.sparse_points import SparsePoints
 from ..problem.spread import Place, Spread, shape_at
 from ..problem.weighting import weighted
 from . import plan
@@ -81,7 +82,7 @@ def _group(whole: Problem, backend: Backend, place: Place) -> Problem:
     return replace(
         whole,
         generators=generators,
-        z=rows(whole.z),
+        z=whole.z.at(whole.batch_shape, place) if isinstance(whole.z, SparsePoints) else rows(whole.z),
         batch_shape=batch,
         x0=None if whole.x0 is None else rows(whole.x0),
         terms=terms,

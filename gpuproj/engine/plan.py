@@ -127,7 +127,7 @@ def _within_opening(chunk_points: int, stages: list[Stage]) -> int:
 
 
 def _is_read_in_place(problem: Problem, backend: Backend) -> bool:
-    is_at_hand = backend is home_of(problem.z) is CPU and is_ready(problem.z)
+    is_at_hand = backend is home_of(problem.z) is CPU and isinstance(problem.z, CPU.xp.ndarray) and is_ready(problem.z)
     return is_at_hand and not (problem.wants_parts or problem.weighting)
 
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
+
+import numpy as np
 
 from .. import backends
 from .._errors import NotFinite, NotSemidefinite, warn
@@ -67,8 +69,9 @@ def solve(problem: Problem) -> Solution | QuadraticSolution:
 def _among_all_points(error: NotFinite, problem: Problem) -> ValueError:
     """A batch knows only where in its own points, or its own matrices, the entry is."""
     if error.name == problem.name:
-        with backends.home_of(problem.z).active():
-            found = not_finite(problem.name, problem.z.reshape(*problem.batch_shape, -1))
+        if (found := not_finite(problem.name, problem.z)).index:
+            point = np.unravel_index(cast(int, found.index[0]), problem.batch_shape) if problem.batch_shape else ()
+            found = NotFinite(found.name, (*map(int, point), found.index[1]), found.value)
     elif problem.varies and isinstance(problem.generators, DenseGenerators | StackedGenerators):
         found = not_finite(error.name, problem.generators.matrix)
     elif problem.weighting is not None and problem.weighting.weights is not None:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeGuard, TypeVar, cast
 import numpy as np
 
 from .. import backends
+from .._errors import NotFinite
 from .._results import LSQResult, QPResult
 from ..backends import foreign, imported
 from ..backends.base import Backend
@@ -20,6 +21,7 @@ from ..backends.types import Array, LinearOperator, Matrix, SparseMatrix, check_
 from ..problem.generators import DenseGenerators, Generators, MatrixFreeGenerators, SparseGenerators, StackedGenerators
 from ..problem.judge import SPECTRUM_UP_TO
 from ..problem.quadratic import DenseQuadratic, MatrixFreeQuadratic, SparseQuadratic, StackedQuadratic
+from ..problem.sparse_points import SparsePoints
 
 if TYPE_CHECKING:
     import dask.array
@@ -168,6 +170,38 @@ def stored_matrix(value: object, name: str) -> Array | SparseMatrix:
         if len(value.shape) == 2 and not np.isfinite(cast(Any, value).tocsr().data).all():
             raise not_finite_sparse(name, value)
     return value
+
+
+def points(value: object, name: str, allows_nan: bool = False) -> Array:
+    """Return points as an array. The rows of a sparse matrix stay sparse, and are checked for finiteness at once."""
+    if type(value) is SparsePoints:
+        return cast(Array, value)
+    if type(value) is np.ndarray or not is_sparse(value):
+        return real_array(value, name)
+    check_real(getattr(value, "dtype", None), name)
+    _check_indices(value, name)
+    with (home := backends.home_of(value)).active():
+        if len(value.shape) != 2:
+            return value.toarray()
+        rows = cast(Any, value).tocsr()
+        if (is_bad := home.xp.isinf(rows.data) if allows_nan else ~home.xp.isfinite(rows.data)).any():
+            entry = int(is_bad.argmax())
+            row = int(home.xp.searchsorted(rows.indptr, home.xp.asarray([entry]), side="right")[0]) - 1
+            raise NotFinite(name, (row, int(rows.indices[entry])), float(rows.data[entry]))
+    return cast(Array, SparsePoints(rows))
+
+
+def written_out(z: object, name: str) -> Array:
+    """Return points as a dense array, for the few uses that need all of them at once."""
+    array = points(z, name, allows_nan=True)
+    if type(array) is SparsePoints:
+        backends.home_of(array).require_memory(math.prod(array.shape) * array.dtype.itemsize, f"A dense copy of {name}")
+        return array[:]
+    return array
+
+
+def stored_entries(z: Array) -> Array:
+    return z.matrix.data if isinstance(z, SparsePoints) else z
 
 
 def private_copy(A: Matrix, backend: Backend = backends.CPU) -> Matrix:

@@ -96,7 +96,7 @@ class BlockedCall:
             check_real(z.dtype, caller.name)
             self._z, self._home = with_known_sizes(z), backends.home_of(z._meta)
         else:
-            z = arrays.real_array(z if statement.nan_policy == "raise" else gaps.unmasked(z), caller.name)
+            z = arrays.written_out(z if statement.nan_policy == "raise" else gaps.unmasked(z), caller.name)
             self._z, self._home = CPU.asarray(z), backends.home_of(z)
         arrays.check_points(self._z.shape, generators.shape, caller.name)
         given = stated.as_arrays(statement.given(), CPU)

@@ -56,7 +56,7 @@ def solve(
     with backends.home_of(matrix).active():
         M = _entries(matrix)
         Q = _twice_symmetric_part(M)
-    home = backends.home_of(b := arrays.real_array(b, "b"))
+    home = backends.home_of(b := arrays.written_out(b, "b"))
     with home.active():
         try:
             found = minimise(Q, b, Statement(C=M, C_lower=-b.astype("float64"), C_upper=math.inf))

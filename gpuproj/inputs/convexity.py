@@ -134,7 +134,7 @@ def solve_mended(
         )
     Q = Q + shift[..., None] * np.eye(shift.shape[-1]) + u[..., None] + u[..., None, :]
 
-    b, matrix_home = arrays.real_array(b, "b"), backends.home_of(matrix)
+    b, matrix_home = arrays.written_out(b, "b"), backends.home_of(matrix)
     home, total = backends.home_of(b), CPU.asarray(arrays.real_array(0 if total is None else total, "total"))
     with matrix_home.active():
         Q = matrix_home.asarray(Q, "float32" if precision == SINGLE_EPS else "float64")

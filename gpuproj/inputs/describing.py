@@ -11,6 +11,7 @@ from ..backends.types import Array, is_single
 from ..engine.solution import Solution
 from ..problem.description import ITSELF, Caller, Problem, Side
 from ..problem.generators import Generators
+from ..problem.sparse_points import SparsePoints
 from ..problem.spread import Spread
 from ..problem.weighting import Weighting, weighted, with_penalty
 from . import arrays, constraints, gaps, penalties
@@ -33,11 +34,11 @@ def describe(
     """`was_single` says that A and z have been made from float32 arrays."""
     matrix_name, has_policy = "Q" if caller.is_quadratic else "A", statement.nan_policy != "raise"
     matrix = A if isinstance(A, Generators) else arrays.matrix(A, matrix_name, allows_stack=True)
-    z = arrays.real_array(gaps.unmasked(z) if has_policy else z, caller.name)
+    z = arrays.points(gaps.unmasked(z) if has_policy else z, caller.name, allows_nan=has_policy)
     if caller.is_quadratic:
-        check_finite(caller.name, z)
+        check_finite(caller.name, arrays.stored_entries(z))
     arrays.check_points(z.shape, matrix.shape, caller.name, matrix_name)
-    home, (m, n) = backends.home_of(z), matrix.shape[-2:]
+    home, n = backends.home_of(z), matrix.shape[-1]
     given = stated.as_arrays(statement.given(), home) if statement is not stated.PLAIN else {}
     shapes = {name: value.shape for name, value in given.items()}
     batch = stated.batch_shape(matrix_name, matrix.shape, z.shape, shapes, statement.C)
@@ -48,11 +49,10 @@ def describe(
     single = was_single or (caller.allows_single and generators.allows_single() and is_single(z))
     penalty = None if statement.penalty is None else penalties.checked(statement.penalty, n, "ridge" in given)
     with home.active():
-        rows = (z if batch == z.shape[:-1] else home.xp.broadcast_to(z, (*batch, m))).reshape(math.prod(batch), m)
         problem = Problem(
             generators=generators,
             side=side,
-            z=rows,
+            z=_in_rows(z, batch),
             name=caller.name,
             batch_shape=batch,
             x0=arrays.start(x0, (*batch, n), allows_nan=has_policy),
@@ -74,6 +74,13 @@ def describe(
             if statement.C is not None:
                 problem.constraints = constraints.stated(statement.C, given, batch)
     return problem
+
+
+def _in_rows(z: Array, batch: tuple[int, ...]) -> Array:
+    if isinstance(z, SparsePoints):
+        return z.broadcast(batch)
+    whole = z if batch == z.shape[:-1] else backends.home_of(z).xp.broadcast_to(z, (*batch, z.shape[-1]))
+    return whole.reshape(math.prod(batch), z.shape[-1])
 
 
 def _add_weighting(problem: Problem, given: dict[str, Array], penalty: Generators | None, nan_policy: str) -> None:

@@ -55,6 +55,7 @@ class SciPyConstraint(SciPyBounds, Protocol):
 
 
 ArrayInput: TypeAlias = ArrayLike | Sequence[object] | CudaArray | DLPackArray
+PointsInput: TypeAlias = ArrayInput | SparseLike
 MatrixInput: TypeAlias = ArrayInput | SparseLike | LinearOperator
 Start: TypeAlias = ArrayInput | Projection[Any, Any, Any]
 QPStart: TypeAlias = Start | QPResult[Any, Any, Any]

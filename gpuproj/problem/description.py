@@ -82,7 +82,9 @@ class Problem:
     generators: Generators
     side: Side
     z: Array
-    """(k, m): the points, of any real type, where the caller has them. The answers go there too."""
+    """(k, m): the points, of any real type, where the caller has them. The answers go there too.
+
+    They may be `SparsePoints`, so only slices of rows are taken."""
     name: str
     """What the caller calls z."""
     batch_shape: tuple[int, ...]
