@@ -49,6 +49,7 @@ def _add_project(parser: argparse.ArgumentParser) -> None:
         labels.add_argument(f"--{prefix}-labels", action=switch, help=f"{file} has a first column of labels")
         meaning = f"all the columns of {file} that hold labels, by name or from 1, as in gene,7"
         labels.add_argument(f"--{prefix}-label-columns", metavar="LIST", help=meaning)
+        text.add_argument(f"--{prefix}-blank-is-zero", action="store_true", help=f"an empty cell of {file} is zero")
     parser.set_defaults(run=project.run)
 
 
@@ -65,8 +66,8 @@ def _parser() -> argparse.ArgumentParser:
             "project",
             help="solve nonnegative least squares for each point in a file",
             description="Solves nonnegative least squares: for each point z, the x >= 0 that brings Ax nearest to z. "
-            "Reads delimited text, Excel, Parquet, HDF5, NumPy, MATLAB, Matrix Market and Harwell-Boeing files, which "
-            "may be compressed with gzip, bzip2 or xz. FILE:NAME picks one array or sheet of several, "
+            "Reads delimited text, Excel, Parquet, HDF5, AnnData, NumPy, MATLAB, Matrix Market and Harwell-Boeing "
+            "files, which may be compressed with gzip, bzip2 or xz. FILE:NAME picks one array or sheet of several, "
             "and - is standard input.",
             epilog="Exit codes: 0 success, 2 bad input, 3 written but not all points converged.",
             allow_abbrev=False,

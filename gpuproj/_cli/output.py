@@ -64,6 +64,10 @@ class Output:
     def format(self) -> str:
         return ".csv" if self.is_pipe else Path(self.name).suffix.lower()
 
+    @property
+    def needs_point(self) -> bool:
+        return self.field == "point" or self.format in _WITH_ALL_FIELDS
+
     def check(self, inputs: Iterable[str]) -> None:
         if self.format not in FORMATS:
             raise ValueError(f"{self.name}: the output must end in one of {', '.join(FORMATS)}, or be {PIPE}")

@@ -33,7 +33,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         group.add_argument(f"--{name}", metavar="VALUE", help=meaning)
     for name, meaning in matrices.HELP.items():
         group.add_argument(f"--{name}", metavar="FILE", help=meaning)
-    meaning = "for an empty, NA or NaN cell of a point: stop (the default), leave it out, or give the point NaN"
+    meaning = (
+        "for an empty, NA or NaN cell of a point: stop (the default), leave it out, or give the point NaN; "
+        "omit also leaves out the coordinates in which A has such a cell"
+    )
     group.add_argument("--missing", choices=NAN_POLICIES, default="raise", help=meaning)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any, cast
 
 from .._errors import warn
 from ..backends import CPU
@@ -47,16 +48,15 @@ def pass_over(others: Iterable[Table]) -> None:
 
 def in_rows(points: Table, orientation: str) -> Table:
     points = chosen(points)
-    if arrays.is_sparse(points.values):
-        CPU.require_memory(8 * math.prod(points.values.shape), "A dense copy of the points")
-        points.values = points.values.toarray()
     shape = points.values.shape
     if orientation == "columns":
         points = replace(points, header_rows=points.header_rows[:1]).turned().noting("points in columns")
     elif len(shape) == 2 and shape[0] == shape[1] > 1:
         points = points.noting("points in rows (columns would fit too: see --points-in)")
     if points.flat and points.values.shape[:-1] == (1,):
-        points.values = points.values[0]
+        points.values = (points.values.toarray() if arrays.is_sparse(points.values) else points.values)[0]
+    elif arrays.is_sparse(points.values):
+        points.values = cast(Any, points.values).tocsr() if len(shape) == 2 else points.values.toarray()
     return points
 
 
@@ -104,4 +104,7 @@ def beside(readings: list[Table], length: int, wanted: Axis, points_in: str | No
     table, side = fitting[0]
     if isinstance(table.values, NpyFile):
         table.values = table.values.load()
+    elif arrays.is_sparse(table.values):
+        CPU.require_memory(8 * math.prod(table.values.shape), f"A dense copy of {names[1]}")
+        table.values = table.values.toarray()
     return aligned(wanted, in_rows(table, side_by_labels(table, wanted, side, points_in)), names)

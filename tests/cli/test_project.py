@@ -16,7 +16,7 @@ import scipy.sparse
 
 import gpuproj
 from gpuproj._bench import large
-from gpuproj._cli import project
+from gpuproj._cli import job
 from gpuproj._cli.files import write
 from gpuproj._cli.main import main
 from tests.cli.problem import A, X, Z
@@ -178,7 +178,7 @@ def test_ctrl_c_leaves_the_earlier_output(run, monkeypatch):
 
 @pytest.mark.parametrize("layout", [np.asarray, np.asfortranarray, np.transpose, lambda array: array.reshape(2, -1, 4)])
 def test_npy_points_stream(run, monkeypatch, layout):
-    monkeypatch.setattr(project, "_STREAM_BYTES", 1 << 16)
+    monkeypatch.setattr(job, "_STREAM_BYTES", 1 << 16)
     points = np.tile(Z, (40_000, 1))
     np.save("big.npy", layout(points))
     run("A.npy Z.npy -o out.npy")

@@ -112,7 +112,7 @@ class Parser:
         rows, numbers = [], []
         for whole_row in self.text.rows(block, self.layout.delimiter):
             row = trimmed(whole_row, slice(left, left + width))
-            if not any(row.cells) and not (self.dialect.allows_gaps and len(row.cells) == width):
+            if not any(row.cells) and not (self.dialect.keeps_empty_rows and len(row.cells) == width):
                 self.empty_lines += [row.line] * (len(row.cells) == width)
             elif len(row.cells) != width:
                 place = self.text.at(row.line, left + min(len(row.cells), width))
@@ -148,8 +148,8 @@ class Parser:
         hints = ["fix the cell" if cell else "fill it in"]
         if is_number(cell) and any(parse(cell, mark) is not None for mark in ".,"):
             cause, hints = f"{cell!r} has another decimal mark than other cells", ["fix the cell", "give --decimal"]
-        if dialect.role == "points" and is_gap(cell):
-            hints.append("give --missing omit to leave it out")
+        if is_gap(cell):
+            hints += dialect.advice_on_gap(is_blank=not cell)
         if dialect.label_columns is None and place == 0 and self.layout.width > 1:
             hints.append(f"give {dialect.option('labels')} if this column holds labels")
         elif place in (wordy := self._columns_without_numbers()) and len(wordy) < len(self.number_columns):

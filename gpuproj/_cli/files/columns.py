@@ -97,7 +97,10 @@ def top_row(values: np.ndarray, labels: Sequence[str] | np.ndarray | None) -> To
     if labels is None or not is_text(labels[0]):
         return TopRow(stands_out)
     sizes = np.median(np.nan_to_num(abs(values[:_ROWS_COMPARED])), axis=1)
-    is_larger, is_smaller = sizes[0] > _FAR_APART * sizes[1:].max() > 0, _FAR_APART * sizes[0] < sizes[1:].min()
+    is_larger, is_smaller = (
+        sizes[0] > _FAR_APART * sizes[1:].max() > 0,
+        _FAR_APART * abs(values[0]).max() < sizes[1:].min(),
+    )
     corner_is_numbered, *are_numbered = (any(map(str.isdigit, label)) for label in labels[:_ROWS_COMPARED])
     is_corner_odd = not corner_is_numbered and len(are_numbered) > 1 and all(are_numbered)
     is_ordered = stands_out or _are_nearly_sorted(values[0])

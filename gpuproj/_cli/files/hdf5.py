@@ -1,19 +1,18 @@
-"""Reads a dataset from an HDF5 file, which a NetCDF-4 file also is."""
+"""Reads a dataset from an HDF5 file, which NetCDF-4 and AnnData files also are."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...backends import CPU
 from ...backends.types import REAL_KINDS
-from . import netcdf
+from . import anndata, netcdf
+from .datasets import load, texts
 from .dialect import Dialect
 from .source import Refusal, Source
-from .table import Names, Table, names, unnamed
+from .table import Names, Table, unnamed
 
 if TYPE_CHECKING:
     import h5py
@@ -22,27 +21,22 @@ SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _NO_COORDINATE = b"This is a netCDF dimension but not a netCDF variable"
 
 
-def load(source: Source, dataset: h5py.Dataset) -> np.ndarray:
-    """A small file may describe a huge dataset, compressed or never written."""
-    name = f"{source}:{dataset.name.lstrip('/')}"
-    CPU.require_memory(math.prod(dataset.shape) * dataset.dtype.itemsize, f"Reading {name}")
-    return np.asarray(dataset[()])
-
-
 def _scale(source: Source, dimension: Sequence[h5py.Dataset]) -> Names | None:
     """Return the labels of an axis, which HDF5 calls a dimension scale and NetCDF a coordinate."""
     if not len(dimension) or np.bytes_(dimension[0].attrs.get("NAME", b"")).startswith(_NO_COORDINATE):
         return None
-    return names(label.decode() if isinstance(label, bytes) else str(label) for label in load(source, dimension[0]))
+    return texts(source, dimension[0])
 
 
 def read(source: Source, dialect: Dialect) -> list[Table]:
     library = source.library("h5py", "an HDF5 file")
     with source.parsed_as("an HDF5 file"), library.File(source.path, "r") as file:
+        member = source.member and source.member.lstrip("/")
+        if table := anndata.read(source, file, member):
+            return [table]
         paths: list[str] = []
         file.visit(paths.append)
         datasets = {path: item for path in paths if isinstance(item := file[path], library.Dataset)}
-        member = source.member and source.member.lstrip("/")
         meant = [file[path] for path in paths if member in (None, path)]
         if any("pandas_type" in item.attrs or "pandas_type" in item.parent.attrs for item in meant):
             raise Refusal(f"{source} is a pandas store, whose labels cannot be read: save it with to_parquet")

@@ -123,7 +123,7 @@ class Detector:
         while start and any(map(is_number, data)) and lacks_data(self.rows[start - 1].cells):
             start -= 1
         has_header = start < first and any(self._is_header(row, self.rows[first:]) for row in self.rows[:start])
-        return start if self.dialect.allows_gaps or has_header else first
+        return start if self.dialect.keeps_empty_rows or self.dialect.blank_is_zero or has_header else first
 
     def _is_header(self, row: Row, body: list[Row]) -> bool:
         cells = row.cells

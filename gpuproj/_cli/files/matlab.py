@@ -9,7 +9,8 @@ import numpy as np
 
 from ...backends import CPU
 from ...backends.types import Array, SparseMatrix
-from . import hdf5, sparse
+from . import sparse
+from .datasets import load
 from .dialect import Dialect
 from .source import Refusal, Source
 from .table import Table
@@ -51,7 +52,7 @@ def _read_classic(source: Source) -> Array | SparseMatrix:
 def _real(source: Source, dataset: h5py.Dataset) -> np.ndarray:
     if dataset.dtype.names:
         raise Refusal(f"{source} must hold real numbers, not complex numbers")
-    return hdf5.load(source, dataset)
+    return load(source, dataset)
 
 
 def _read_hdf5(source: Source) -> Array | SparseMatrix:
@@ -65,11 +66,11 @@ def _read_hdf5(source: Source) -> Array | SparseMatrix:
             raise Refusal(f"{source}:{name} is empty")
         if "MATLAB_sparse" not in item.attrs:
             return _real(source, item).T  # HDF5 has the axes in reverse
-        pointers = hdf5.load(source, item["jc"]).astype(np.int64)
+        pointers = load(source, item["jc"]).astype(np.int64)
         shape = int(item.attrs["MATLAB_sparse"]), len(pointers) - 1
         if "data" not in item:  # all zeros
             return scipy.sparse.csc_array(shape)
-        indices = hdf5.load(source, item["ir"]).astype(np.int64)
+        indices = load(source, item["ir"]).astype(np.int64)
         return scipy.sparse.csc_array((_real(source, item["data"]), indices, pointers), shape)
 
 

@@ -65,9 +65,9 @@ class NpyFile:
         flat = np.fromfile(self.path, self.dtype, count, offset=self._offset)
         return flat.reshape(self.shape, order="F" if self._fortran else "C")
 
-    def rows(self, start: int, stop: int) -> np.ndarray:
+    def __getitem__(self, rows: slice) -> np.ndarray:
         """Return these rows of the array, with its leading axes flattened."""
-        m, size = self.shape[-1], self.dtype.itemsize
+        start, stop, m, size = rows.start, rows.stop, self.shape[-1], self.dtype.itemsize
         with self.path.open("rb") as stream:
             if not self._fortran:
                 stream.seek(self._offset + start * m * size)

@@ -48,13 +48,14 @@ def _without_index(stored: pyarrow.Table) -> tuple[pyarrow.Table, list[LabelColu
 
 def _numbers(source: Source, stored: pyarrow.Table, place: int, dialect: Dialect) -> np.ndarray:
     try:
-        return stored.column(place).cast("float64", safe=False).to_numpy()
+        column = stored.column(place).cast("float64", safe=False)
     except (ValueError, NotImplementedError):
         name, kind = stored.column_names[place], stored.column(place).type
         raise Refusal(
             f"{source}: the column {name!r}, of type {kind}, does not hold numbers; "
             f"if it holds labels, list it with any others in {dialect.option('label-columns')}"
         ) from None
+    return (column.fill_null(0) if dialect.blank_is_zero else column).to_numpy()
 
 
 def _label_places(source: Source, stored: pyarrow.Table, index: list[LabelColumn], dialect: Dialect) -> columns.Columns:

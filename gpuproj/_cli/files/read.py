@@ -23,7 +23,7 @@ _BY_SUFFIX: dict[str, Reader] = {
     ".mat": matlab.read,
     **dict.fromkeys((".mtx", ".mm"), matrix_market.read),
     **dict.fromkeys((".xlsx", ".xlsm"), workbook.read),
-    **dict.fromkeys((".h5", ".hdf5"), hdf5.read),
+    **dict.fromkeys((".h5", ".hdf5", ".h5ad"), hdf5.read),
     ".parquet": parquet.read,
 }
 _WITH_MEMBERS = (npy.read_archive, matlab.read, hdf5.read, workbook.read)

@@ -26,7 +26,7 @@ def with_top_as_header(table: Table, cells: list[str]) -> Table:
 
 def by_header(table: Table, top: list[str], place: str, is_fractional: bool, dialect: Dialect) -> list[Table]:
     """`top` has the text of the first row's numbers, and `place` says where that row is."""
-    if len(table.values) < 2 or not are_distinct(table.values[0]):
+    if len(table.values) < 2 or not all(top) or not are_distinct(table.values[0]):
         return [table]
     other, options = with_top_as_header(table, top), dialect.either_option("header")
     if not table.label_columns and counts_up(top, 0) and (is_fractional or len(top) > 2):

@@ -87,7 +87,8 @@ class Table:
         return replace(self, values=self.values[rows], label_columns=taken(self.label_columns, rows))
 
     def with_columns(self, columns: slice | Sequence[int] | np.ndarray) -> Table:
-        return replace(self, values=self.values[..., columns], header_rows=taken(self.header_rows, columns))
+        values = self.values[:, columns] if self.values.ndim == 2 else self.values[..., columns]  # it may be sparse
+        return replace(self, values=values, header_rows=taken(self.header_rows, columns))
 
     def description(self) -> list[str]:
         """Return what the summary says of the file's names."""

@@ -27,7 +27,7 @@ _TOTAL_TOLERANCE = 1e-2  # the cells may have been rounded
 
 def _parsed(text: Text, dialect: Dialect, delimiter: str, span: Callable[[list[Row]], slice]) -> tuple[Layout, Body]:
     """A late row may show what the opening could not, such as the decimal mark. The file is then read again."""
-    rows = [row for row in text.sample(delimiter) if any(row.cells) or dialect.allows_gaps]
+    rows = [row for row in text.sample(delimiter) if any(row.cells) or dialect.keeps_empty_rows]
     if not any(any(row.cells) for row in rows):
         raise Refusal(f"{text.source} holds no numbers")
     layout, tried = Detector(text, dialect, delimiter, rows, span(rows)).layout(), []
@@ -122,9 +122,9 @@ def _all_columns(rows: list[Row]) -> slice:
 def _read(text: Text, dialect: Dialect, delimiter: str) -> list[Table]:
     layout, body = _parsed(text, dialect, delimiter, filled_span)
     found = _readings(text, layout, body, dialect)
-    if not dialect.allows_gaps or layout.header or not any(layout.margins):
+    if not (dialect.keeps_empty_rows or dialect.blank_is_zero) or layout.header or not any(layout.margins):
         return found
-    doubt = f"{text.source} has an empty column at its edge, which may be missing data; add a header, or remove it"
+    doubt = f"{text.source} has an empty column at its edge, which may be data; add a header, or remove it"
     with_edges = _readings(text, *_parsed(text, dialect, delimiter, _all_columns), dialect)
     return found + [replace(table, doubt=doubt) for table in with_edges]
 
