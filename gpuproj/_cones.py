@@ -40,6 +40,11 @@ if TYPE_CHECKING:
 _DISTANCE_ONLY = Caller[Solution](wants_parts=False, allows_single=False)
 
 
+def _labels_of(A: object) -> tuple[list[str] | None, ...]:
+    axes = labelled.unwrapped(A, stays_lazy=True).axes
+    return tuple(None if axis.labels is None else labels.as_text(axis.labels) for axis in axes) or (None, None)
+
+
 class Cone:
     """The cone {Ax : x >= 0}. It keeps the work that depends on A alone, so that later calls are quicker.
 
@@ -73,9 +78,7 @@ class Cone:
             self._adopt(A, device, ITSELF)
             return
         matrix = arrays.matrix(A)
-        if labelled.any_has_labels(A):
-            axes = labelled.unwrapped(A, stays_lazy=True).axes
-            self._labels = tuple(None if axis.labels is None else labels.as_text(axis.labels) for axis in axes)
+        self._labels = _labels_of(A)
         backend, self._is_from_host = backends.choose(device, matrix), backends.home_of(matrix) is backends.CPU
         with arrays.generators(matrix).explaining_memory(backend):
             self._adopt(arrays.generators(arrays.private_copy(matrix, backend) if copy else matrix), device, ITSELF)
@@ -98,9 +101,10 @@ class Cone:
         if arrays.is_linear_operator(matrix):
             rows: object = blocks.block_of(backends.home_of(matrix), arrays.generators(matrix)).T
         else:
-            matrix = arrays.stored_matrix(matrix, "C")
-            rows = cast(Array, C if labelled.any_has_labels(C) else matrix).T
-        return Cone(cast(MatrixInput, rows), device, copy=copy).dual()
+            rows = cast(Array, arrays.stored_matrix(matrix, "C")).T
+        cone = Cone(cast(MatrixInput, rows), device, copy=copy)
+        cone._labels = _labels_of(C)[::-1]
+        return cone.dual()
 
     def _adopt(self, generators: Generators, device: str | None, side: Side) -> None:
         self._generators, self._device, self._side = generators, device, side

@@ -23,7 +23,9 @@ OPTIONAL = {
     "numba",
     "openpyxl",
     "pandas",
+    "polars",
     "pyarrow",
+    "sklearn",
     "xarray",
 }
 """A machine that is borrowed for `pytest -m cuda` may lack these. Any other run needs them all."""

@@ -22,6 +22,7 @@ from ..problem.generators import DenseGenerators, Generators, MatrixFreeGenerato
 from ..problem.judge import SPECTRUM_UP_TO
 from ..problem.quadratic import DenseQuadratic, MatrixFreeQuadratic, SparseQuadratic, StackedQuadratic
 from ..problem.sparse_points import SparsePoints
+from . import tables
 
 if TYPE_CHECKING:
     import dask.array
@@ -53,7 +54,7 @@ def _host_array(value: object, name: str) -> Array:
     if hasattr(value, "__dlpack__") and not hasattr(value, "__array__"):
         return np.from_dlpack(value)
     try:
-        array = np.asarray(value)
+        array = tables.numbers(value) if tables.is_table(value) else np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array: {error}") from None
     except RuntimeError as error:  # PyTorch's, for a list of tensors

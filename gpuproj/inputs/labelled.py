@@ -1,4 +1,4 @@
-"""Takes the labels off pandas and xarray objects, and puts them on a result. Neither library is imported for it."""
+"""Takes the labels off tables and xarray objects, and puts them on a result. No library is imported for it."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ import numpy as np
 
 from ..backends import imported
 from ..backends.types import Array
-from . import arrays, labels
+from . import arrays, labels, tables
 from .labels import Labels
 
 Source: TypeAlias = Any
-"""A DataFrame, a Series or a DataArray."""
+"""A DataFrame, a Series, a DataArray, or a table of Polars or Arrow."""
 
 _KINDS = ("pandas", "DataFrame"), ("pandas", "Series"), ("xarray", "DataArray")
 # A small solve must not wait for the longer test that other types need.
@@ -40,8 +40,12 @@ class Unwrapped(NamedTuple):
         return Unwrapped(self.values.transpose(tuple(order)), tuple(self.axes[i] for i in order))
 
 
-def _is_labelled(value: object) -> bool:
+def has_index(value: object) -> bool:
     return any(imported.is_instance(value, *kind) for kind in _KINDS)
+
+
+def _is_labelled(value: object) -> bool:
+    return has_index(value) or tables.is_table(value)
 
 
 def any_has_labels(*values: object) -> bool:
@@ -69,7 +73,12 @@ def _labels(index: Source, name: Hashable | None) -> Labels | None:
 
 def unwrapped(value: Source, stays_lazy: bool = False) -> Unwrapped:
     """Anything without labels is left as it is, and has no axes."""
-    if not _is_labelled(value):
+    if isinstance(value, Unwrapped):
+        return value
+    if tables.is_table(value):
+        axes_of_table = Axis(labels=tables.row_labels(value)), Axis(labels=tables.column_labels(value))
+        return Unwrapped(tables.numbers(value), axes_of_table)
+    if not has_index(value):
         return Unwrapped(value, ())
     if is_data_array(value):
         values = value.values if is_lazy(value) and not stays_lazy else value.data
@@ -84,13 +93,17 @@ def unwrapped(value: Source, stays_lazy: bool = False) -> Unwrapped:
     return Unwrapped(values, tuple(axes))
 
 
+def transposed(value: Source) -> Source:
+    return unwrapped(value).transposed((1, 0)) if tables.is_table(value) else value.T
+
+
 def moved_last(value: Source, axis: int) -> Source:
     """Put an axis last, with any labels that it has."""
     if axis == np.ndim(value) - 1 or not np.ndim(value):
         return value
     if is_data_array(value):
         return value.transpose(..., value.dims[axis])
-    return value.T if _is_labelled(value) else np.moveaxis(arrays.real_array(value, "y"), axis, -1)
+    return transposed(value) if _is_labelled(value) else np.moveaxis(arrays.real_array(value, "y"), axis, -1)
 
 
 def _index(axis: Axis) -> Source:
@@ -101,7 +114,7 @@ def _index(axis: Axis) -> Source:
 
 def like(z: Source, x: Array, batch: Sequence[Axis], generators: Axis) -> Source:
     """Return coefficients as the kind of object that z is, or as they are if its labels do not describe them."""
-    if not _is_labelled(z) or x.ndim != len(batch) + 1:
+    if not has_index(z) or x.ndim != len(batch) + 1:
         return x
     if any(axis.source.shape[axis.place] != length for axis, length in zip(batch, x.shape, strict=False)):
         return x

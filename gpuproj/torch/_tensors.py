@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..backends import foreign, home_of
 from ..backends.types import Array
-from ..inputs import arrays, labelled
+from ..inputs import arrays, labelled, tables
 
 
 def device_of(**arguments: object) -> torch.device:
@@ -32,7 +32,7 @@ def as_tensor(value: object, name: str, device: torch.device) -> Tensor:
     is_sparse = value.layout != torch.strided if isinstance(value, Tensor) else arrays.is_sparse(value)
     if is_sparse or arrays.is_linear_operator(value):
         raise TypeError(f"{name} must be dense in gpuproj.torch; the functions of gpuproj itself take other matrices")
-    if labelled.any_has_labels(value):
+    if tables.label_places(value) if tables.is_table(value) else labelled.any_has_labels(value):
         raise TypeError(f"{name} has labels, which tensors cannot be matched to: put it in order, and pass its values")
     if isinstance(value, Tensor):
         tensor: Tensor = value
