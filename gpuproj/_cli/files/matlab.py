@@ -46,7 +46,7 @@ def _read_classic(source: Source) -> Array | SparseMatrix:
         shape, kind = found[name]
         CPU.require_memory(0 if kind == "sparse" else 8 * math.prod(shape), f"Reading {source}:{name}")
         stream.seek(0)
-        return scipy.io.loadmat(stream, variable_names=[name])[name]
+        return scipy.io.loadmat(stream, variable_names=[name], **sparse.asking_for_arrays(scipy.io.loadmat))[name]
 
 
 def _real(source: Source, dataset: h5py.Dataset) -> np.ndarray:

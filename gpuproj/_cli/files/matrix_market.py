@@ -68,7 +68,7 @@ def read(source: Source, dialect: Dialect) -> list[Table]:
             raise Refusal(f"{source} is truncated or damaged: its header claims {entries:,} entries")
         sparse.require_memory(source, (rows, columns), entries)
         preamble = _plain_banner(layout, field, symmetry) + content[content.index(b"\n") : start]
-        matrix = scipy.io.mmread(io.BytesIO(preamble + body + b"\n"))
+        matrix = scipy.io.mmread(io.BytesIO(preamble + body + b"\n"), **sparse.asking_for_arrays(scipy.io.mmread))
         if sign and layout == "coordinate":
             matrix = sparse.mirrored(source, matrix, sign)
     if field.endswith("integer") and np.any((matrix.data if layout == "coordinate" else matrix) % 1):

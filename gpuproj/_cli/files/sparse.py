@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
+import inspect
+from collections.abc import Callable
+
 from ...backends import CPU
 from ...backends.types import SparseMatrix
 from .source import Refusal, Source
 
 _BYTES_AN_ENTRY = 24  # a value and two indices
 _BYTES_A_LINE = 64  # the vectors that a solve keeps, for each row and column
+
+
+def asking_for_arrays(reader: Callable[..., object]) -> dict[str, bool]:
+    """Return the keywords for one of SciPy's readers. It has this one from 1.15, and from 1.18 warns without it."""
+    return {"spmatrix": False} if "spmatrix" in inspect.signature(reader).parameters else {}
 
 
 def require_memory(source: Source, shape: tuple[int, ...], entries: int) -> None:
