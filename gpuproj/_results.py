@@ -31,7 +31,7 @@ class Projection(Generic[Reals, Flags, Counts]):
     point, polar : (..., m) array
         The nearest point of the cone, and what is left over, ``z - point``.
     coefficients : (..., n) array
-        Nonnegative, with ``point = A @ coefficients``.
+        Nonnegative, with ``point = A @ coefficients``. They are also called `x`, as in the other results.
     distance : (...) array
         ``|z - point|``.
     residual : (...) array
@@ -58,6 +58,17 @@ class Projection(Generic[Reals, Flags, Counts]):
     converged: Flags
     iterations: Counts
     method: str
+
+    @property
+    def x(self) -> Reals:
+        """The coefficients.
+
+        Examples
+        --------
+        >>> gpuproj.project([[1, 1], [0, 1]], [0, 2]).x
+        array([0., 1.])
+        """
+        return self.coefficients
 
 
 @dataclass(eq=False, slots=True)

@@ -232,3 +232,7 @@ def test_points_that_the_first_stage_leaves_get_back_to_their_rows(device, monke
 def test_a_solution_is_certified_with_no_iterations_allowed(device):
     A, Z = workloads.make("gauss", 10, points=3)
     assert_right(gpuproj.project(device(A), device(Z), x0=scipy_coefficients(A, Z), max_iter=0), A, Z)
+
+
+def test_a_projection_answers_to_x():
+    assert gpuproj.project([[1, 1], [0, 1]], [[0, 2], [3, 1]]).x.round(9).tolist() == [[0, 1], [2, 1]]
