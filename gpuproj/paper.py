@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from . import backends
 from ._cones import Cone
+from ._errors import ConvergenceWarning, warn
 from ._monotone import MonotoneCone
 from .backends.base import Backend
 from .backends.finite import check_finite
@@ -40,6 +41,11 @@ from .problem.region import Orthant
 __all__ = ["contraction_factor", "error_bound", "iterates", "monotone_eigenvalues", "monotone_matrices", "rate_bound"]
 
 _GOLDEN = (1 + math.sqrt(5)) / 2
+_ASSUMPTIONS = {"picard": "|A'A - I| < 1", "picard2": "A is nonsingular", "newton": "|A'A - I| < 1/3"}
+# Under those, the steps get ever shorter. Without them they may grow for a while, and still converge.
+_PATIENCE = 10  # steps
+_RUNAWAY = 1e3  # times the first step; Newton's may jump further than that and come back
+_SETTLED = 1e-6  # of the iterate: shorter steps may be rounding
 
 
 def _check_method(method: str, allowed: tuple[str, ...]) -> None:
@@ -70,6 +76,31 @@ def _steps(operator: Operator, method: str, b: Array, u: Array) -> PicardSteps |
     return PicardSteps(backend, operator.normal_product(len(u)), x, operator.normal(x) - b, tuned=False)
 
 
+def _watched(sequence: Iterator[Array], start: Array, method: str, backend: Backend) -> Iterator[Array]:
+    """Pass the iterates on, and warn once if the steps of some point have stopped getting shorter."""
+    xp, previous, first = backend.xp, start, None
+    with backend.active():
+        least, waited = xp.full(len(start), math.inf), xp.zeros(len(start), "int64")
+    for count, iterate in enumerate(sequence, 1):
+        with backend.active(), np.errstate(all="ignore"):
+            step = xp.linalg.norm(iterate - previous, axis=-1)
+            first = step if first is None else first
+            has_gained = (step < least) | (step <= _SETTLED * xp.linalg.norm(iterate, axis=-1))
+            waited, least, previous = xp.where(has_gained, 0, waited + 1), xp.minimum(least, step), iterate.copy()
+            runs_away = ~has_gained & (step > _RUNAWAY * first) & (method != "newton")
+            is_lost = bool(((waited >= _PATIENCE) | runs_away).any())
+        if is_lost:
+            warn(
+                f'the printed "{method}" is not converging after {count} steps. The paper assumes that '
+                f"{_ASSUMPTIONS[method]}, which does not hold here. gpuproj.project converges for any A.",
+                ConvergenceWarning,
+            )
+        yield iterate
+        if is_lost:
+            break
+    yield from sequence
+
+
 def iterates(A: ArrayInput | Cone, z: ArrayInput, method: str, x0: Start | None = None) -> Iterator[Array]:
     """Yield x1, x2, ... of Picard (8), Picard 2 (13) or the semi-smooth Newton method (18), for ever.
 
@@ -84,6 +115,11 @@ def iterates(A: ArrayInput | Cone, z: ArrayInput, method: str, x0: Start | None 
     method : {"picard", "picard2", "newton"}
     x0 : (n,) or (..., n) array, optional
         The starting point, of any signs. By default zero.
+
+    Warns
+    -----
+    ConvergenceWarning
+        Once, if the steps grow or stop getting shorter. That happens only outside the paper's assumptions.
 
     Examples
     --------
@@ -105,9 +141,8 @@ def iterates(A: ArrayInput | Cone, z: ArrayInput, method: str, x0: Start | None 
         rows = backend.xp.ascontiguousarray(backend.asarray(z, "float64")).reshape(math.prod(shape[:-1]), z.shape[-1])
         check_finite("z", rows.reshape(z.shape))
         b = operator.adjoint(rows)
-        steps = _steps(
-            operator, method, b, backend.xp.zeros_like(b) if x0 is None else backend.asarray(x0, "float64").copy()
-        )
+        start = backend.xp.zeros_like(b) if x0 is None else backend.asarray(x0, "float64")
+        steps = _steps(operator, method, b, start.copy())
 
     def sequence() -> Iterator[Array]:
         ready = method == "picard"  # its state is the gradient at x0, which gives x1 without a step
@@ -115,12 +150,14 @@ def iterates(A: ArrayInput | Cone, z: ArrayInput, method: str, x0: Start | None 
             with backend.active():
                 if not ready:
                     steps.step()
-                ready, iterate = False, steps.iterate().reshape(shape)
-            with home.active():
-                iterate = home.asarray(iterate)
+                ready, iterate = False, steps.iterate()
             yield iterate
 
-    return sequence()
+    def at_home(iterate: Array) -> Array:
+        with home.active():
+            return home.asarray(iterate.reshape(shape))
+
+    return (at_home(iterate) for iterate in _watched(sequence(), start, method, backend))
 
 
 def contraction_factor(A: ArrayInput | Cone, method: str) -> float:

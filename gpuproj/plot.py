@@ -8,6 +8,7 @@ Examples
 from __future__ import annotations
 
 import itertools
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,6 +25,7 @@ from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from . import paper
+from ._errors import ConvergenceWarning
 from ._project import project
 from .backends import CPU
 from .inputs import arrays, call, labelled
@@ -49,7 +51,7 @@ def _aligned(A: object, z: object) -> tuple[np.ndarray, np.ndarray]:
 def _draw_printed(ax: Axes, A: np.ndarray, z: np.ndarray, method: str, steps: int) -> None:
     x = project(A, z).coefficients
     u = x - A.T @ (A @ x - z)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # it shows
         errors = [np.linalg.norm(u - x) for x in itertools.islice(paper.iterates(A, z, method), steps)]
     relative = np.array([np.linalg.norm(u), *errors]) / (np.linalg.norm(u) or 1)
     last = int(np.argmax(np.append((relative[:-1] < _CONVERGED) | (relative[:-1] > _DIVERGED), True)))

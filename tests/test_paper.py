@@ -59,10 +59,36 @@ def test_the_bounds_are_the_printed_ones():
 
 def test_the_printed_newton_method_cycles_but_ours_does_not(device):
     A, z = map(device, CYCLING)
-    sequence = [host(x) for x in islice(paper.iterates(A, z, "newton"), 30)]
+    with pytest.warns(gpuproj.ConvergenceWarning, match="< 1/3"):
+        sequence = [host(x) for x in islice(paper.iterates(A, z, "newton"), 30)]
     assert np.linalg.norm(sequence[-1] - sequence[-2]) > 0.1
     assert any(np.allclose(sequence[-1], earlier) for earlier in sequence[-6:-1])
     assert_close(gpuproj.project(A, z, method="newton").coefficients, np.array([29, 2, 0]) / 47, 1e-13)
+
+
+@pytest.mark.parametrize(
+    ("A", "steps"), [(2 * np.eye(2), 12), ([[30, -20], [-20, 30]], 4), ([[1.2, -1], [-1, 1.2]], 15)], ids=str
+)
+def test_picard_warns_once_when_it_cycles_or_runs_away(device, A, steps):
+    sequence = paper.iterates(device(np.array(A, float)), device(np.array([[0, 0], [1.0, 0.2]])), "picard")
+    with pytest.warns(gpuproj.ConvergenceWarning, match=r"assumes that \|A'A - I\| < 1,") as caught:
+        list(islice(sequence, steps))
+    assert len(caught) == 1 and len(list(islice(sequence, 20))) == 20
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("method", "A"),
+    [
+        ("picard", np.diag([0.05, 1.41])),
+        ("picard", np.diag([1, 5.0])),  # outside the assumption, but the long generator is never used
+        ("picard2", np.diag([1e-3, 1e3])),
+        ("newton", np.array([[1, 1], [0, 1e-4]])),
+    ],
+)
+def test_a_sequence_that_converges_gives_no_warning(method, A):
+    *_, before, last = islice(paper.iterates(A, [1, -1], method), 300)
+    assert_close(last, printed_step(A, np.array([1, -1]), method, before))
 
 
 @pytest.mark.parametrize("m", [1, 2, 7, 800, 2000])
