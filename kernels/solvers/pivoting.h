@@ -146,10 +146,11 @@ struct Pivoting : Face<TERMS> {
     }
 
     // Sets `solution` to inv(G) times `pull`. `whole` is the factor of G, with its transpose in one symmetric matrix.
+    // It has a few hundred rows at most, and indices wider than an int would make a GPU's registers spill.
     DEVICE void solve_by_whole(const double* whole) {
-        auto pivot = [&](int k) { return whole[k * (n + 1LL)]; };
+        auto pivot = [&](int k) { return whole[k * (n + 1)]; };
         auto eliminate = [&](int k, int first, int end) {
-            const double* row = whole + (index_t)k * n + first;
+            const double* row = whole + k * n + first;
             double step = solution[k] * (1 / pivot(k)), *rest = solution + first;  // so as not to wait for a division
             INDEPENDENT FOR_THREADS(i, end - first) rest[i] -= step * row[i];
             team_sync();
@@ -166,6 +167,13 @@ struct Pivoting : Face<TERMS> {
         divide();
     }
 
+    // This costs one pass over the generators, where `solve_by_whole` takes two barriers for each.
+    DEVICE bool pulls_most_others() const {
+        double pulled = 0;
+        FOR_THREADS(j, n) pulled += bounds(j).open_pull(x[j], pull[j]) > 0 && room[j] > CLEAR_ROOM;
+        return 2 * team_sum(pulled) > n - size;
+    }
+
     // Lets all the other generators enter at once, unless the fit without bounds would not keep most of them.
     // x must be the solution on its face. Each that enters counts as a step.
     DEVICE bool takes_whole_face(const double* whole, index_t max_steps, index_t& steps) {
@@ -173,7 +181,7 @@ struct Pivoting : Face<TERMS> {
         // one.
         constexpr double MOST_OFFENDERS = 0.25;
         constexpr double FAINT = 1e-9;  // of the length of x; a coefficient so near its bound belongs on it
-        if (has_total() || n > rank || steps + n - size > max_steps) return false;
+        if (has_total() || n > rank || steps + n - size > max_steps || (size && !pulls_most_others())) return false;
         bool is_unclear = false;
         FOR_THREADS(j, n) is_unclear |= !(whole[j * (n + 1LL)] * whole[j * (n + 1LL)] > CLEAR_ROOM);
         if (team_any(is_unclear)) return false;

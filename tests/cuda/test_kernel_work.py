@@ -39,6 +39,11 @@ def test_work_on_mutation_signatures(device, shared):
     assert 0 < instructions <= 18_000 and 0 < barriers <= 307
 
 
+def test_a_face_of_half_the_generators_does_not_wait_for_a_look_at_all(device, rng):
+    _, barriers = work_for_a_point(device, rng.standard_normal((200, 86)), rng.standard_normal((12, 200)))
+    assert 0 < barriers <= 350  # the look would add two for each generator
+
+
 def test_work_on_a_blur(device, monkeypatch):
     device.tune(monkeypatch, per_point_generators=256)
     instructions, barriers = work_for_a_point(device, *workloads.make("blur", 256, points=3))
