@@ -114,6 +114,14 @@ def test_ctrl_c_cancels_the_cluster_s_work(client, tmp_path, shape, by_cone):
     assert caught.traceback and len(list(tmp_path.iterdir())) < A.numblocks[0] / 2
 
 
+def test_blocks_that_the_caller_has_persisted_stay_so(client):
+    A, z = problem("square")
+    A = A.persist()
+    fit, held = gpuproj.solve_lsq(A, z.compute()), client.futures_of(A)
+    assert fit.converged and {future.status for future in held} == {"finished"}
+    assert_close(fit.x, gpuproj.solve_lsq(A.compute(), z.compute()).x)
+
+
 def test_the_room_for_a_factor_is_that_of_a_worker(client):
     with pytest.raises(MemoryError, match=r"takes 2\.05 GB and is too large for any worker, which may take 600"):
         gpuproj.project(da.ones((8000, 8000), chunks=1000), np.ones(8000), method="newton")

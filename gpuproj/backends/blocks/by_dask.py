@@ -42,6 +42,12 @@ def _cluster() -> Any:  # noqa: ANN401 - `distributed` may not be installed
     return owner if imported.is_instance(owner, "distributed", "Client") else None
 
 
+def _as_tasks(array: da.Array) -> np.ndarray:
+    """Older versions of Dask lose the blocks that a cluster holds, if they optimise a graph that has some."""
+    client = _cluster()
+    return array.to_delayed(optimize_graph=client is None or not client.futures_of(array))
+
+
 def _rooms() -> list[int]:
     """Return the bytes that each process which runs tasks may hold."""
     client = _cluster()
@@ -68,7 +74,7 @@ class DaskBlocks(Blocks):
     def __init__(self, source: da.Array) -> None:
         source = _without_empty_blocks(source.copy())  # an assignment changes the caller's object
         super().__init__(source, *map(cuts, source.chunks))
-        self._grid, self._lock, self._is_settled = source.to_delayed(), threading.Lock(), False
+        self._grid, self._lock, self._is_settled = _as_tasks(source), threading.Lock(), False
         self._kept: da.Array | None = None
         """A cluster holds the blocks for as long as this lives."""
 
@@ -95,7 +101,7 @@ class DaskBlocks(Blocks):
     def _cut_like_rows(self, z: Array | da.Array) -> Sequence[Task]:
         if not isinstance(z, da.Array):
             return super()._cut_like_rows(z)
-        return list(z.rechunk((-1, self.source.chunks[0])).to_delayed()[0])
+        return list(_as_tasks(z.rechunk((-1, self.source.chunks[0])))[0])
 
     def lazy_image(self, x: Array, device: str) -> da.Array:
         """Return Ax, in blocks on that device. Nothing is read until it is computed."""
@@ -121,11 +127,14 @@ class DaskBlocks(Blocks):
         with self._lock:
             if not self._is_settled and (self.is_sparse or self.source.nbytes <= sum(_rooms())):
                 self._kept = self.source.persist()
-                self._grid, self.is_kept = self._kept.to_delayed(), True
+                self._grid, self.is_kept = _as_tasks(self._kept), True
             self._is_settled = True
 
     def release(self) -> None:
         with self._lock:
             if self.is_kept:
-                self._grid, self._kept = self.source.to_delayed(), None
+                client = _cluster()
+                for future in client.futures_of(self._kept) if client else ():
+                    future.release()  # a traceback may keep the tasks that refer to it
+                self._grid, self._kept = _as_tasks(self.source), None
             self.is_kept = self._is_settled = False
