@@ -49,6 +49,13 @@ def test_regions(solve, case, scale):
     assert not said
 
 
+def test_a_region_behind_the_data(solve):
+    a, points = tables(REGIONS, 1)
+    found, said = solve(*saved([a, points[["s1", "s2", "gene", "end", "start", "chr"]]]))
+    assert_close(found, X)
+    assert not said
+
+
 @pytest.mark.parametrize("columns", ["uvwx", "uvw", "vwx"])
 @pytest.mark.parametrize("options", [{}, {"header": False}, {"sep": ";", "decimal": ","}], ids=str)
 def test_whole_numbers_beside_fractions_need_no_names(solve, columns, options):

@@ -96,19 +96,18 @@ def top_row(values: np.ndarray, labels: Sequence[str] | np.ndarray | None) -> To
     stands_out = first_stands_out(values.T)
     if labels is None or not is_text(labels[0]):
         return TopRow(stands_out)
-    sizes = np.median(np.nan_to_num(abs(values[:_ROWS_COMPARED])), axis=1)
-    is_larger, is_smaller = (
-        sizes[0] > _FAR_APART * sizes[1:].max() > 0,
-        _FAR_APART * abs(values[0]).max() < sizes[1:].min(),
+    sizes = np.nan_to_num(abs(values[:_ROWS_COMPARED]))
+    top, *others = np.median(sizes, axis=1)
+    dwarfs_the_rest = sizes[0].min() > _FAR_APART * sizes[1:].max() > 0
+    lies_apart = len(values) >= _LEAST_TO_STAND_OUT and not min(others) / _FAR_APART <= top <= max(others) * _FAR_APART
+    is_corner_numbered, *are_numbered = (any(map(str.isdigit, label)) for label in labels[:_ROWS_COMPARED])
+    is_corner_odd = not is_corner_numbered and len(are_numbered) > 1 and all(are_numbered)
+    is_ordered = _are_nearly_sorted(values[0])
+    is_alone_in_order = (
+        is_ordered and values.shape[1] >= _ENTRIES_FOR_A_STEP_BACK and not _are_nearly_sorted(values[-1])
     )
-    corner_is_numbered, *are_numbered = (any(map(str.isdigit, label)) for label in labels[:_ROWS_COMPARED])
-    is_corner_odd = not corner_is_numbered and len(are_numbered) > 1 and all(are_numbered)
-    is_ordered = stands_out or _are_nearly_sorted(values[0])
-    is_long_and_ordered = (
-        is_ordered and len(values[0]) >= _ENTRIES_FOR_A_STEP_BACK and not _are_nearly_sorted(values[-1])
-    )
-    looks_like_one = stands_out or is_long_and_ordered or is_larger or is_smaller or is_corner_odd
-    return TopRow(bool(looks_like_one), bool(is_larger and is_ordered))
+    signs = stands_out, dwarfs_the_rest, lies_apart, is_corner_odd, is_alone_in_order
+    return TopRow(any(signs), bool(dwarfs_the_rest and (stands_out or is_ordered)))
 
 
 class Sample(NamedTuple):
@@ -193,23 +192,25 @@ def _unnamed_region(sample: Sample, place: int) -> list[int]:
 
 def _with_those_among(sample: Sample, labels: list[int], dialect: Dialect) -> Columns:
     """The data are one block, so numbers that labels part from the last block are mostly labels themselves."""
-    numbers = [place for place in range(len(sample.rows[0])) if place not in labels]
-    if not numbers:
-        return Columns(labels)
-    named = {
-        place for place in _named_region(sample) if place in numbers and _has_only_identifiers(sample.column(place))
-    }
-    last_label = max((place for place in labels if place < numbers[-1]), default=0)
-    before = [place for place in numbers if place < last_label] or _unnamed_region(sample, numbers[0])
-    unnamed, among = set(before) - named, sorted({*before, *named})
-    if not among or not (data := sorted(set(numbers) - set(among))):
-        return Columns(labels)
 
     def are_whole(places: Sequence[int]) -> bool:
         return all(_has_only_identifiers(sample.column(place)) for place in places)
 
+    named = [place for place in _named_region(sample) if place not in labels and are_whole([place])]
+    numbers = [place for place in range(len(sample.rows[0])) if place not in labels and place not in named]
+    if not numbers:
+        return Columns(labels)
+    last_label = max((place for place in labels if place < numbers[-1]), default=0)
+    unnamed = [place for place in numbers if place < last_label] or (
+        [] if named else _unnamed_region(sample, numbers[0])
+    )
+    among, data = sorted(named + unnamed), sorted(set(numbers) - set(unnamed))
+    if not (among and data):
+        return Columns(labels)
     stand_out = len(unnamed) <= max(len(data), _USUAL_AMONG_LABELS) and are_whole(among) and not are_whole(data)
     is_sure = stand_out or (not unnamed and any(map(_CHROMOSOME_NAME.fullmatch, sample.header or ())))
+    # Of two blocks of one width, a last one that alone is whole is no likelier to be the data.
+    is_likely = is_sure or len(unnamed) + (are_whole(data) and not are_whole(among)) <= len(data)
 
     def cannot_be_data(cells: list[str]) -> bool:
         if not any(map(is_number, cells)) and any(map(is_text, cells)):
@@ -218,7 +219,7 @@ def _with_those_among(sample: Sample, labels: list[int], dialect: Dialect) -> Co
 
     words = [place for place in among if cannot_be_data(sample.column(place))]
     among = [place for place in among if place not in words]
-    return Columns(sorted(labels + words), among, is_sure or len(unnamed) <= len(data), is_sure)
+    return Columns(sorted(labels + words), among, is_likely, is_sure)
 
 
 def label_columns(source: Source, sample: Sample, dialect: Dialect) -> Columns:
