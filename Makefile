@@ -15,27 +15,46 @@ GPU = $(if $(CUDA),$(VENV)/$(CUDA).stamp)
 # Timings need the BLAS kernels that the processor would get by default.
 TIMED = env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(PY)
 
-.PHONY: demo test test-cuda test-torch test-sanitized gpu-costs lint docs check-wheel cross bench stress experiments
+# The tests share this many processes. On a GPU they take turns, since some of them fill it.
+WORKERS ?= $(if $(CUDA),0,2)
+PYTEST = $(PY) -m pytest -q --numprocesses=$(WORKERS) --dist=loadfile
+
+.PHONY: demo test test-oldest test-cuda test-torch test-sanitized gpu-costs lint docs check-wheel cross bench stress experiments
 
 demo: $(VENV)/base.stamp
 	$(PY) examples/demo.py
 
 test: $(VENV)/test.stamp $(GPU)
-	$(PY) -m pytest -q $(if $(CUDA),--require-cuda)
+	$(PYTEST) $(if $(CUDA),--require-cuda)
+
+# The reference answers still come from the newest SciPy. No library's version bears on the older instruction sets.
+test-oldest: $(VENV)/test.stamp
+	$(MAKE) VENV=$(VENV)-oldest REFERENCE=$(abspath $(PY)) on-oldest
+
+.PHONY: on-oldest
+on-oldest: $(VENV)/oldest.stamp
+	$(PYTEST) tests --reference-python=$(REFERENCE) -k "not baseline and not avx2" --disable-warnings
 
 # The emulator pins its own CuPy, so it gets its own environment.
 test-cuda:
 	$(MAKE) VENV=$(VENV)-hostcuda emulated
 
-.PHONY: emulated emulated-forwards emulated-backwards counted
-emulated: $(VENV)/hostcuda.stamp
-	PYTHONPATH=tools $(PY) -m pytest -q tools/hostcuda
+.PHONY: emulated emulator-itself emulated-forwards emulated-backwards counted
+emulated: emulator-itself
 	$(MAKE) --jobs=2 --output-sync emulated-forwards emulated-backwards
 
-# The emulator uses one core, so the two orders of threads run side by side.
+emulator-itself: $(VENV)/hostcuda.stamp
+	PYTHONPATH=tools $(PY) -m pytest -q tools/hostcuda
+
+# The emulator uses one core, so the two orders of threads run side by side. The count of registers runs no thread.
 emulated-backwards: export HOSTCUDA_REVERSE = 1
+emulated-backwards: ONCE = --deselect "tests/cuda/test_compilation.py::test_resources["
 emulated-forwards emulated-backwards:
-	PYTHONPATH=tools $(PY) -m hostcuda -m pytest -q -m cuda --require-cuda -p no:cacheprovider
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tools $(PY) -m hostcuda -m pytest -q -m cuda --require-cuda -p no:cacheprovider $(ONCE)
+
+# A part of `test-cuda`, such as cuda-emulated-forwards, for a caller that runs other work beside it.
+cuda-%:
+	$(MAKE) VENV=$(VENV)-hostcuda $*
 
 # PyTorch is a large download, so only this target installs it, in an environment of its own.
 test-torch:
@@ -53,7 +72,7 @@ test-sanitized:
 .PHONY: sanitized
 sanitized: $(VENV)/test.stamp
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 $(PY) -m pytest -q --capture=sys -m "kernels and not cuda"
+	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 $(PYTEST) --capture=sys -m "kernels and not cuda"
 
 gpu-costs:
 	$(MAKE) VENV=$(VENV)-hostcuda counted
@@ -89,6 +108,7 @@ bench: $(VENV)/bench.stamp $(GPU)
 	$(TIMED) -m bench.limits
 	$(TIMED) -m bench.reading
 	$(TIMED) -m bench.blocks
+	$(TIMED) -m bench.recipes
 
 stress: $(VENV)/base.stamp
 	$(PY) -m bench.stress
@@ -115,6 +135,11 @@ $(VENV)/cross.stamp: $(VENV)/build.stamp
 
 $(VENV)/test.stamp: $(VENV)/build.stamp | $(VENV)/base.stamp
 	$(BUILD) ".[plot,dask,files]" --group test
+	touch $@
+
+$(VENV)/oldest.stamp: $(VENV)/build.stamp $(KERNELS)
+	$(PY) tools/oldest_versions.py > $(VENV)/oldest.txt
+	$(BUILD) . --requirement $(VENV)/oldest.txt --group runner
 	touch $@
 
 $(VENV)/lint.stamp: $(VENV)/test.stamp

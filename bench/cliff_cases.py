@@ -70,7 +70,7 @@ def _dense(rng: np.random.Generator, family: str, m: int, n: int) -> np.ndarray:
 def _sparse(rng: np.random.Generator, family: str, n: int) -> scipy.sparse.csr_array:
     same = scipy.sparse.eye_array(n)
     if family == "scattered":
-        return (0.25 * scipy.sparse.random_array((n, n), density=_NONZEROS / n, rng=rng) + same).tocsr()
+        return (0.25 * scipy.sparse.random_array((n, n), density=_NONZEROS / n, random_state=rng) + same).tocsr()
     if family == "sums":
         groups = [np.arange(n) % count == np.arange(count)[:, None] for count in (1, 7, 20)]
         return scipy.sparse.vstack([scipy.sparse.csr_array(np.vstack(groups).astype(float)), same], "csr")

@@ -8,9 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.optimize
 
 from gpuproj import backends
 from gpuproj.backends.cpu.compiled import kernels
+from tests.newer_scipy import RemoteNnls
 from tests.support import Device, hostcuda
 
 OPTIONAL = {
@@ -51,6 +53,13 @@ def has_cuda():
 
 def pytest_addoption(parser):
     parser.addoption("--require-cuda", action="store_true", help="fail if a CUDA test cannot run")
+    parser.addoption("--reference-python", help="the Python whose SciPy gives the reference answers")
+
+
+def pytest_configure(config):
+    if python := config.getoption("--reference-python"):
+        scipy.optimize.nnls = RemoteNnls(python)
+        config.add_cleanup(scipy.optimize.nnls.close)
 
 
 def pytest_sessionstart(session):

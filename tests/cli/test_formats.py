@@ -262,7 +262,7 @@ def huge_parquet(path):
 @pytest.mark.parametrize("save", [huge_hdf5, huge_workbook, huge_parquet])
 def test_a_small_file_that_expands_past_memory(run, monkeypatch, save):
     save("z")
-    monkeypatch.setattr(type(CPU), "free_bytes", lambda self: 1 << 26)
+    monkeypatch.setattr(CPU, "free_bytes", lambda: 1 << 26)
     assert "on cpu, which has" in run("A.npy z -o out.npy", 2)
 
 

@@ -40,7 +40,7 @@ def read(tmp_path):
 
 
 def test_what_scipy_writes(read, tmp_path):
-    matrix = scipy.sparse.random_array((30, 30), density=0.3, format="csc", rng=0) - scipy.sparse.eye_array(30)
+    matrix = scipy.sparse.random_array((30, 30), density=0.3, format="csc", random_state=0) - scipy.sparse.eye_array(30)
     scipy.io.hb_write(tmp_path / "a", matrix)
     assert np.array_equal(read(), matrix.toarray())
 

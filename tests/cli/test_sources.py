@@ -80,5 +80,5 @@ def test_a_file_that_expands_past_memory_is_refused_from_its_start(run, monkeypa
     megabyte = gzip.compress(b"0,0,0,0\n" * (1 << 17))
     Path("z.csv.gz").write_bytes(megabyte * 16 + b"never reached" + megabyte * 1000)
     monkeypatch.setattr(source, "_TRIAL_BYTES", 1 << 23)
-    monkeypatch.setattr(type(source.CPU), "free_bytes", lambda self: 1 << 26)
+    monkeypatch.setattr(source.CPU, "free_bytes", lambda: 1 << 26)
     assert "z.csv.gz expands to about" in run("A.npy z.csv.gz -o out.npy", 2)

@@ -86,7 +86,7 @@ def test_damping_rows_bound_the_spectrum(device, rng):
     singular = np.linalg.svd(A.toarray() / np.linalg.norm(A.toarray(), axis=0), compute_uv=False)
     least, most = SparseOperator(device.backend, A).extremes()
     assert singular[-1] ** 2 / 3 < least <= singular[-1] ** 2 and singular[0] ** 2 <= most < 2 * singular[0] ** 2
-    assert SparseOperator(device.backend, scipy.sparse.vstack([A[:-1], A[60:62]])).extremes() is None
+    assert SparseOperator(device.backend, scipy.sparse.vstack([A.tocsr()[:-1], A.tocsr()[60:62]])).extremes() is None
 
 
 def test_with_damping_rows_a_looser_tolerance_is_met_sooner(device, no_dense_copy, rng):
@@ -214,7 +214,7 @@ def test_a_dear_factor_is_not_ordered_while_products_do_well(no_dense_copy, monk
 def test_a_stiff_round_does_not_wait_for_a_dear_factor_either(no_dense_copy, monkeypatch, rng):
     monkeypatch.setattr("gpuproj.backends.cpu.elimination.minimum_degree_order", None)
     n = 4000
-    A = 0.25 * scipy.sparse.random_array((n, n), density=6 / n, rng=rng) + scipy.sparse.eye_array(n)
+    A = 0.25 * scipy.sparse.random_array((n, n), density=6 / n, random_state=rng) + scipy.sparse.eye_array(n)
     x, C, y = rng.uniform(0.1, 1, n), rng.random((3, n)), rng.uniform(1e-3, 1e-2, 3)
     found = gpuproj.solve_qp(A.T @ A, -(A @ x) @ A - y @ C, constraints=(C, -np.inf, C @ x))
     assert found.converged
