@@ -63,7 +63,7 @@ def in_rows(points: Table, orientation: str) -> Table:
 def keyed(wanted: Axis, points: Table) -> tuple[Key, Table]:
     """The points get the key for their header, which is then that of the output."""
     found = key(wanted, points.header_rows)
-    return found, replace(points, header_rows=unnamed(found.given))
+    return found, replace(points, header_rows=unnamed(found.given)) if wanted else points
 
 
 def aligned(wanted: Axis, points: Table, names: tuple[str, str]) -> Table:

@@ -66,6 +66,13 @@ def test_shared_labels_and_weights_go_by_the_key(solve):
     assert_close(solve(A, spoilt.iloc[[2, 0, 1, 4, 3]], "--shared-labels --weights weights.csv")[0], X)
 
 
+def test_weights_go_by_the_key_of_the_points_if_a_has_none(solve):
+    spoilt = Z.copy()
+    spoilt.iloc[1] = 99.5
+    pd.Series([1.0, 0, 1, 1, 1, 1], CONTEXTS, name="weight").iloc[WITHIN_TYPES].to_csv("weights.csv")
+    assert_close(solve(A.to_csv(index=False), spoilt, "--weights weights.csv")[0], X)
+
+
 def test_the_points_of_an_option_go_by_the_key(solve):
     samples = pd.MultiIndex.from_tuples([("ann", "early"), ("ann", "late")], names=["donor", "visit"])
     pd.Series(X.sum(axis=1), samples, name="total")[::-1].to_csv("totals.csv")
