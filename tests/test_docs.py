@@ -81,3 +81,9 @@ def test_public_annotations_can_be_read_at_run_time():
     public = [getattr(module, name) for module in (gpuproj, gpuproj.paper, gpuproj.plot) for name in module.__all__]
     functions = [*filter(inspect.isfunction, public), gpuproj.Cone.project, gpuproj.Cone.contains]
     assert all("return" in typing.get_type_hints(function) for function in functions)
+
+
+def test_the_worked_change_to_a_kernel_still_applies():
+    (change,) = code_blocks(ROOT / "docs/architecture.md", "diff")
+    heading, removed, _ = change.splitlines()
+    assert (ROOT / heading.removeprefix("--- a/")).read_text("utf-8").splitlines().count(removed[1:]) == 1
