@@ -52,9 +52,8 @@ def test_same_errors_as_scipy(A, b, message):
 def test_maxiter_by_position_and_atol():
     with pytest.raises(RuntimeError, match="Maximum number of iterations reached"):
         gpuproj.nnls(*workloads.make("uniform", 30), 1)
-    for solve in (scipy.optimize.nnls, gpuproj.nnls):
-        with pytest.warns(DeprecationWarning, match="Arguments {'atol'} are deprecated"):
-            solve(np.eye(2), np.ones(2), atol=1e-8)
+    with pytest.warns(DeprecationWarning, match="Arguments {'atol'} are deprecated"):  # the words of SciPy 1.17
+        gpuproj.nnls(np.eye(2), np.ones(2), atol=1e-8)
 
 
 def test_right_hand_sides_are_columns(device, rng):

@@ -80,7 +80,7 @@ def _with_constraints(target: Target, rows: int) -> None:
 def _sparse(target: Target, points: int) -> None:
     """Its blocks are too many for it to be made dense."""
     block, copies, xp = target.problem("orthogonal", 20, 20, points), 30, target.backend.xp
-    A = scipy.sparse.block_diag([CPU.asarray(block.A)] * copies, "csr")
+    A = scipy.sparse.block_diag([scipy.sparse.coo_array(CPU.asarray(block.A))] * copies, "csr")
     whole = Planted(target.backend, xp.asarray(A.toarray()), xp.tile(block.Z, copies), xp.tile(block.X, copies))
     result = project(A, whole.Z)
     require_planted(whole, result, result.coefficients)

@@ -29,7 +29,7 @@ def test_a_wide_cone(device, rng, form, method):
 @pytest.mark.parametrize("family", ["blur", "cond9"])
 def test_an_ill_conditioned_cone(form, family):
     block, Z = workloads.make(family, 65, points=8)
-    result = gpuproj.project(form(scipy.sparse.block_diag([block] * 8, "csr")), Z.ravel())
+    result = gpuproj.project(form(scipy.sparse.block_diag([scipy.sparse.coo_array(block)] * 8, "csr")), Z.ravel())
     assert result.converged
     assert_close(result.point, (scipy_coefficients(block, Z) @ block.T).ravel())
 
