@@ -17,7 +17,7 @@ from .backends.finite import not_finite
 from .backends.types import REAL_KINDS, Array
 from .engine import plan, route
 from .engine.solution import Solution
-from .inputs import arrays, blocked, call, labelled, tables
+from .inputs import arrays, blocked, call, labelled
 from .inputs.advice import failure_message
 from .inputs.alignment import Alignment
 from .inputs.options import Options
@@ -51,7 +51,6 @@ def _read(A: MatrixInput, b: PointsInput) -> tuple[Any, Array]:
     if labelled.any_has_labels(A) and labelled.any_has_labels(b):
         given = Alignment(labelled.unwrapped(A), labelled.transposed(b), ("A", "b"))
         A, b = given.matrix, given.points.T
-    A = tables.numbers(A) if tables.is_table(A) else A
     if blocked.is_blocked(A := blocked.matrix(A)) and arrays.is_dask(b):
         return A, cast(Array, b)
     if arrays.is_sparse(b):

@@ -8,7 +8,6 @@ import pickle
 import subprocess
 import sys
 import threading
-import warnings
 
 
 class RemoteNnls:
@@ -19,9 +18,7 @@ class RemoteNnls:
     def __call__(self, *arguments, **options):
         with self._lock:
             send((arguments, options), self._server.stdin)
-            answer, said = pickle.load(self._server.stdout)
-        for warning in said:
-            warnings.warn(warning, stacklevel=2)
+            answer = pickle.load(self._server.stdout)
         if isinstance(answer, Exception):
             raise answer
         return answer
@@ -40,12 +37,11 @@ def serve():
 
     while sys.stdin.buffer.peek(1):
         arguments, options = pickle.load(sys.stdin.buffer)
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            try:
-                answer = nnls(*arguments, **options)
-            except (ValueError, TypeError, RuntimeError) as error:
-                answer = error
-        send((answer, [warning.message for warning in caught]), sys.stdout.buffer)
+        try:
+            answer = nnls(*arguments, **options)
+        except (ValueError, TypeError, RuntimeError) as error:
+            answer = error
+        send(answer, sys.stdout.buffer)
 
 
 if __name__ == "__main__":

@@ -71,6 +71,13 @@ def test_a_stored_nan_is_a_gap():
     assert_close(found[3], scipy_coefficients(np.delete(A, 5, 0), np.delete(Z[3], 5))[0])
 
 
+def test_an_infinity_is_located_behind_a_gap(device):
+    points = Z.copy()
+    points[1, 2], points[3, 5] = np.nan, np.inf
+    with pytest.raises(ValueError, match=r"first at z\[3, 5\] = inf"):
+        gpuproj.solve_lsq(A, device(scipy.sparse.csr_array(points)), nan_policy="omit")
+
+
 def test_the_other_functions(device):
     X, points = scipy_coefficients(A, Z), device(SPARSE)
     assert_close(gpuproj.nnls(A, points.T)[0], X.T)

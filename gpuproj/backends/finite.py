@@ -26,6 +26,15 @@ def not_finite(name: str, array: Array) -> NotFinite:
     return NotFinite(name)
 
 
+def in_batch(error: NotFinite, batch: tuple[int, ...], first_row: int = 0) -> NotFinite:
+    """Place an entry that was found among points in rows in the shape in which the caller gave them."""
+    if not error.index:
+        return error
+    row, coordinate = error.index
+    point = np.unravel_index(first_row + int(row), batch) if batch else ()
+    return NotFinite(error.name, (*map(int, point), coordinate), error.value)
+
+
 def check_finite(name: str, array: Array) -> None:
     home = home_of(array)
     with home.active():

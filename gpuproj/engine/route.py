@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Protocol, cast
-
-import numpy as np
+from typing import Any, Protocol
 
 from .. import backends
 from .._errors import NotFinite, NotSemidefinite, warn
 from ..backends import tuning
 from ..backends.base import Backend
-from ..backends.finite import not_finite
+from ..backends.finite import in_batch, not_finite
 from ..backends.lanes import Lane
 from ..backends.types import Array
 from ..problem.answers import Found
@@ -69,9 +67,7 @@ def solve(problem: Problem) -> Solution | QuadraticSolution:
 def _among_all_points(error: NotFinite, problem: Problem) -> ValueError:
     """A batch knows only where in its own points, or its own matrices, the entry is."""
     if error.name == problem.name:
-        if (found := not_finite(problem.name, problem.z)).index:
-            point = np.unravel_index(cast(int, found.index[0]), problem.batch_shape) if problem.batch_shape else ()
-            found = NotFinite(found.name, (*map(int, point), found.index[1]), found.value)
+        found = in_batch(not_finite(problem.name, problem.z), problem.batch_shape)
     elif problem.varies and isinstance(problem.generators, DenseGenerators | StackedGenerators):
         found = not_finite(error.name, problem.generators.matrix)
     elif problem.weighting is not None and problem.weighting.weights is not None:

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, TypeGuard, TypeVar, cast
 import numpy as np
 
 from .. import backends
-from .._errors import NotFinite
 from .._results import LSQResult, QPResult
 from ..backends import foreign, imported
 from ..backends.base import Backend
@@ -185,10 +184,9 @@ def points(value: object, name: str, allows_nan: bool = False) -> Array:
         if len(value.shape) != 2:
             return value.toarray()
         rows = cast(Any, value).tocsr()
-        if (is_bad := home.xp.isinf(rows.data) if allows_nan else ~home.xp.isfinite(rows.data)).any():
-            entry = int(is_bad.argmax())
-            row = int(home.xp.searchsorted(rows.indptr, home.xp.asarray([entry]), side="right")[0]) - 1
-            raise NotFinite(name, (row, int(rows.indices[entry])), float(rows.data[entry]))
+        entries = home.xp.where(home.xp.isnan(rows.data), 0, rows.data) if allows_nan else rows.data
+        if not home.xp.isfinite(entries).all():
+            raise not_finite_sparse(name, type(rows)((entries, rows.indices, rows.indptr), rows.shape))
     return cast(Array, SparsePoints(rows))
 
 

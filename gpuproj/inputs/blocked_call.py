@@ -16,6 +16,7 @@ from .._errors import NotFinite
 from ..backends import CPU
 from ..backends.base import format_bytes
 from ..backends.blocks import bands, grid
+from ..backends.finite import in_batch
 from ..backends.types import Array, check_real, is_single
 from ..engine import route
 from ..engine.solution import Solution
@@ -123,8 +124,7 @@ class BlockedCall:
         except NotFinite as error:
             if error.name != self._caller.name:
                 raise
-            point = np.unravel_index(len(found) * size + cast(int, error.index[0]), self._batch) if self._batch else ()
-            raise NotFinite(error.name, (*map(int, point), error.index[1]), error.value) from None
+            raise in_batch(error, self._batch, first_row=len(found) * size) from None
         finally:
             if not self._generators.keeps_blocks:
                 self._blocks.release()
